@@ -1,0 +1,1 @@
+"""Executors of the lane step. They own memory and scheduling, and know no method by name."""

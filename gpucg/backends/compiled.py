@@ -1,0 +1,135 @@
+"""What the `cpu` and `cuda` back ends share: a kernel's buffers, its traces, and opaque objectives."""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+
+from ..expr.render import padded
+from ..status import RUNNING
+from .kernel import Kernel
+from .task import Answers, Array, Run, Task
+
+TRACE_NUMBERS = 2**20  # the room for trace rows between two slices
+
+
+class KernelRun(Run):
+    """Subclasses give `xp`, `_address`, `_to_host` and `_launch`, and call `_add_worker`."""
+
+    xp: Any
+
+    def __init__(self, task: Task, kernel: Kernel) -> None:
+        super().__init__(task)
+        xp, dtype = self.xp, task.dtype
+        self.kernel, self.steps = kernel, 0
+        self.answers = Answers.blank(xp, task)
+        self.x0 = self._resident(task.x0, dtype)
+        if task.opaque:  # values and gradients in, points out
+            self.rows = [xp.asarray(d) for d in task.data]
+            self.data = [xp.empty((task.lanes, size), dtype) for size in kernel.data_sizes]
+        else:
+            self.data = [self._resident(d, dtype) for d in task.data]
+        self.tables = kernel.parameters(task)
+        self.tables |= {name: xp.asarray(self.tables[name]) for name in ("arrays", "indices")}
+        self.params = kernel.params.fill(self.tables, self._address)
+        self.next = xp.zeros(1, np.int64)
+        self.workers: list[dict[str, Any]] = []
+        self.jobs: list[np.ndarray] = []
+
+    def _resident(self, array: Array, dtype: Any) -> Array:
+        return self.xp.ascontiguousarray(self.xp.asarray(array), dtype)
+
+    def _address(self, array: Array) -> int:
+        raise NotImplementedError
+
+    def _to_host(self, array: Array) -> np.ndarray:
+        raise NotImplementedError
+
+    def _launch(self) -> bool:
+        """Run every slot up to `self.steps`. Returns whether any still holds a lane."""
+        raise NotImplementedError
+
+    def _add_worker(self, places: int, **own: Any) -> None:
+        """One job over the shared queue, with its `own` slots for `places` lanes at a time."""
+        task, shape, xp = self.task, self.kernel.shape, self.xp
+        fields = {
+            **self.answers._asdict(),
+            "lanes": task.lanes,
+            "n": task.n,
+            "x0": self.x0,
+            "x0_stride": task.n * (len(self.x0) > 1),
+            "next": self.next,
+            "data": self.data,
+            "data_size": self.kernel.data_sizes,
+            "rows": shape.rows,
+            "scratch_start": padded(shape.rows),
+            "rows_start": padded(shape.rows) + shape.scratch,
+            "row_stride": padded(task.n),
+            "memory_size": shape.memory,
+        }
+        if task.tracing:
+            # A step adds at most one row for each place, which bounds the steps of a slice.
+            self.most_steps = max(1, min(TRACE_NUMBERS // (places * task.trace_width), task.lanes * 64))
+            room = places * self.most_steps
+            fields |= {
+                "trace": xp.empty((room, task.trace_width), task.dtype),
+                "trace_lane": xp.empty(room, np.int64),
+                "trace_rows": xp.zeros(1, np.int64),
+                "trace_width": task.trace_width,
+                "trace_every": task.tracing.every,
+            }
+            if task.tracing.lanes is not None:
+                fields["trace_lanes"] = self._resident(task.tracing.lanes, np.int8)
+        self.workers.append(fields | own)
+        self.jobs.append(self.kernel.job.fill(self.workers[-1], self._address))
+
+    def advance(self, steps: int) -> bool:
+        if not self.task.opaque:
+            return self._go(min(steps, self.most_steps))
+        if not self.steps:
+            self._launch()
+        for _ in range(steps):
+            self._evaluate()
+            if not self._go(1):
+                return False
+        return True
+
+    def stop(self) -> None:
+        for job in self.jobs:
+            job["stop"] = 1
+        self._go(1)
+
+    def _go(self, steps: int) -> bool:
+        self.steps += steps
+        more = self._launch()
+        for worker in self.workers if self.task.tracing else ():
+            count = int(self._to_host(worker["trace_rows"])[0])
+            self.trace.append((self._to_host(worker["trace_lane"][:count]), self._to_host(worker["trace"][:count])))
+            worker["trace_rows"].fill(0)
+        return more
+
+    def _evaluate(self) -> None:
+        values, gradients, points = self.data
+        live = self.xp.flatnonzero(self.answers.status == RUNNING)
+        values[live, 0], gradients[live] = self.call_objective(points[live], [d[live] for d in self.rows])
+
+    def _saved(self) -> dict[str, Array]:
+        state = {f"{name} {k}": w[name] for k, w in enumerate(self.workers) for name in ("slots", "memory")}
+        exchange = {"points": self.data[2]} if self.task.opaque else {}
+        return {**state, **exchange, **self.answers._asdict(), "next": self.next}
+
+    def _identity(self) -> str:
+        sizes = [array.shape for array in self._saved().values()]
+        return hashlib.sha256(f"{self.kernel.source}{sizes}".encode()).hexdigest()
+
+    def save(self) -> dict[str, np.ndarray]:
+        arrays = {name: array if self.xp is np else self._to_host(array) for name, array in self._saved().items()}
+        return {**arrays, "steps": np.array(self.steps), "kernel": np.array(self._identity())}
+
+    def restore(self, saved: dict[str, np.ndarray]) -> bool:
+        if str(saved.get("kernel")) != self._identity():
+            return False
+        self.steps = int(saved["steps"])
+        for name, array in self._saved().items():
+            array[...] = self.xp.asarray(saved[name])
+        return True

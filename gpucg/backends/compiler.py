@@ -1,0 +1,156 @@
+"""From C++ source to a loaded library, through a private, bounded and checksummed disk cache."""
+
+import atexit
+import contextlib
+import ctypes
+import functools
+import hashlib
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from .task import Unavailable
+
+CACHE_BYTES = 256 * 2**20
+COMPILE_SECONDS = 300
+_FLAGS = "-std=c++17 -O2 -shared -fPIC -fvisibility=hidden -ffp-contract=off -fno-math-errno -fno-strict-aliasing"
+_LEAN = "-fno-exceptions -fno-rtti -fno-tree-vectorize -fno-stack-protector -w"
+
+_loaded: dict[tuple[str | None, ...], ctypes.CDLL] = {}
+
+
+def load(source: str) -> ctypes.CDLL:
+    key = (source, *map(os.environ.get, ("CXX", "GPUCG_CXXFLAGS", "PATH")))
+    if key not in _loaded:
+        _loaded[key] = _load(source)
+    return _loaded[key]
+
+
+def compilers() -> Iterator[list[str]]:
+    """The commands to try, `CXX` first."""
+    seen = set()
+    for name, *options in filter(None, (_words("CXX"), ["c++"], ["g++"], ["clang++"])):
+        path = shutil.which(name)
+        if path and (identity := (os.path.realpath(path), *options)) not in seen:
+            seen.add(identity)
+            yield [path, *options]
+
+
+def flags() -> list[str]:
+    x86 = platform.machine().lower() in ("x86_64", "amd64")
+    native = ["-march=native", "-mprefer-vector-width=512"] if x86 else []
+    maths = ["-DGPUCG_VECTOR_MATHS", "-lmvec"] if x86 and _has_vector_maths() else []
+    return [*_FLAGS.split(), *_LEAN.split(), *native, *maths, "-lm", *_words("GPUCG_CXXFLAGS")]
+
+
+def _words(variable: str) -> list[str]:
+    text = os.environ.get(variable, "")
+    try:
+        return [text] if os.path.isfile(text) else shlex.split(text)
+    except ValueError:
+        return [text]
+
+
+def _has_vector_maths() -> bool:
+    """glibc has had vector forms of every function that the kernels call since 2.35."""
+    try:
+        name, version = (os.confstr("CS_GNU_LIBC_VERSION") or "").split()
+        return name == "glibc" and tuple(map(int, version.split(".")[:2])) >= (2, 35)
+    except (AttributeError, ValueError, OSError):
+        return False
+
+
+@functools.cache
+def processor() -> str:
+    with contextlib.suppress(OSError), open("/proc/cpuinfo", encoding="utf-8") as lines:
+        first = lines.read(8192).partition("\n\n")[0].splitlines()
+        return "\n".join(line for line in first if line.startswith(("model name", "flags", "Features", "CPU part")))
+    return f"{platform.machine()} {platform.processor()} {platform.node()}"
+
+
+def cache_folder() -> Path:
+    """The user's cache, or a temporary one if others could write to it or the user cannot."""
+    import platformdirs
+
+    folder = Path(os.environ.get("GPUCG_CACHE") or platformdirs.user_cache_dir("gpucg")) / "kernels"
+    with contextlib.suppress(OSError):
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        status = folder.stat()
+        if not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not status.st_mode & 0o022):
+            return folder
+    return _temporary_folder(os.getpid())
+
+
+@functools.cache
+def _temporary_folder(process: int) -> Path:
+    folder = tempfile.mkdtemp(prefix="gpucg-")
+    atexit.register(lambda: os.getpid() == process and shutil.rmtree(folder, ignore_errors=True))
+    return Path(folder)
+
+
+def _load(source: str) -> ctypes.CDLL:
+    reasons = []
+    for command in compilers():
+        binary = os.stat(command[0])
+        key = _digest(repr((source, command, binary.st_size, binary.st_mtime_ns, flags(), processor())).encode())
+        try:
+            try:
+                return _from_folder(cache_folder(), key, source, command)
+            except OSError:  # read-only, full, or not allowed to hold code
+                return _from_folder(_temporary_folder(os.getpid()), key, source, command)
+        except (OSError, Unavailable, subprocess.TimeoutExpired) as error:
+            reasons.append(f"{command[0]} failed: {error}")
+    raise Unavailable("; ".join(reasons) or "no C++ compiler was found; install g++ or clang, or set CXX")
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:32]
+
+
+def _from_folder(folder: Path, key: str, source: str, command: list[str]) -> ctypes.CDLL:
+    """An entry's name holds its checksum, and it appears by renaming, so races and damage are harmless."""
+    for entry in folder.glob(f"{key}-*.so"):
+        with contextlib.suppress(OSError):
+            if entry.stem == f"{key}-{_digest(entry.read_bytes())}":
+                with contextlib.suppress(OSError):
+                    os.utime(entry)
+                return ctypes.CDLL(str(entry))
+            entry.unlink()
+    with tempfile.TemporaryDirectory(prefix="gpucg-") as work:
+        (Path(work) / "kernel.cpp").write_text(source, encoding="utf-8")
+        done = subprocess.run(
+            [*command, "kernel.cpp", "-o", "kernel.so", *flags()],
+            cwd=work,
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            timeout=COMPILE_SECONDS,
+            check=False,
+        )
+        if done.returncode:
+            lines = done.stderr.decode(errors="replace").splitlines() or [f"exit code {done.returncode}"]
+            raise Unavailable(next((line for line in lines if "error" in line), lines[-1])[:300])
+        content = (Path(work) / "kernel.so").read_bytes()
+    entry = folder / f"{key}-{_digest(content)}.so"
+    handle, name = tempfile.mkstemp(dir=folder, suffix=".tmp")
+    with os.fdopen(handle, "wb") as file:
+        file.write(content)
+    os.replace(name, entry)
+    library = ctypes.CDLL(str(entry))
+    _evict(folder)
+    return library
+
+
+def _evict(folder: Path) -> None:
+    with contextlib.suppress(OSError):
+        entries = [(path.stat(), path) for path in folder.iterdir()]
+        room = CACHE_BYTES
+        for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
+            room -= status.st_size
+            if room < 0 if path.suffix == ".so" else path.suffix == ".tmp" and time.time() - status.st_mtime > 3600:
+                path.unlink()

@@ -1,0 +1,110 @@
+"""The `cpu` back end: fused C++ with vector instructions, on Python threads with the GIL released."""
+
+import ctypes
+import functools
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any
+
+import numpy as np
+
+from . import compiler
+from .compiled import KernelRun
+from .kernel import Layout, Shape, build
+from .task import Task
+
+PACKED_N = 64  # up to here, lanes across the vector beat vectors along n
+PACKED_WIDEST = 1024
+PACKED_NUMBERS = 8192  # a vector of lanes should stay in the second-level cache
+STAGED_FROM = 2**18
+PART = 2**15  # elements that one thread takes from a pass at a time
+
+
+def looped_layout(shape: Shape) -> Layout:
+    return Layout("cpu.cpp", staged=shape.widest >= STAGED_FROM)
+
+
+def layout(shape: Shape) -> Layout:
+    numbers = shape.rows * shape.n + shape.scratch + shape.data
+    small = shape.n <= PACKED_N and shape.widest <= PACKED_WIDEST and numbers <= PACKED_NUMBERS
+    return Layout("cpu.cpp", packed=True) if small and not shape.opaque else looped_layout(shape)
+
+
+@functools.lru_cache(maxsize=256)
+def _declared(library: ctypes.CDLL) -> Any:
+    library.gpucg_advance.argtypes = (ctypes.c_void_p, ctypes.c_void_p, ctypes.c_longlong)
+    for function in (library.gpucg_advance, library.gpucg_slot_bytes, library.gpucg_lanes_per_slot):
+        function.restype = ctypes.c_longlong
+    return library
+
+
+def _aligned(count: int, dtype: Any) -> np.ndarray:
+    size = count * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    start = -_address(raw) % 64
+    return raw[start : start + size].view(dtype)
+
+
+def _address(array: np.ndarray) -> int:
+    return int(array.__array_interface__["data"][0])
+
+
+class CpuRun(KernelRun):
+    xp = np
+    _address = staticmethod(_address)  # type: ignore[assignment]
+
+    def __init__(self, task: Task) -> None:
+        kernel = build(task, looped_layout if task.looped else layout)
+        shape, packed, staged = kernel.shape, kernel.layout.packed, kernel.layout.staged
+        self.pool: ThreadPoolExecutor | None = None
+        workers = 1 if staged or task.opaque else min(task.threads, -(-task.lanes // (64 if packed else 1)))
+        slots = max(1, min(task.lanes, 2**26 // shape.memory)) if task.opaque and not staged else 1
+        task.check_memory(workers * slots * shape.memory + task.opaque * 4 * task.lanes * task.n)
+        self.library = _declared(compiler.load(kernel.source))
+        super().__init__(task, kernel)
+        self.first_steps = max(1, 2**21 // (100 + shape.widest + shape.rows * task.n))
+        parts = min(max(shape.widest // PART, 16), 1024) * staged
+        for _ in range(workers):
+            self._add_worker(
+                slots * self.library.gpucg_lanes_per_slot(),
+                slots=_aligned(slots * self.library.gpucg_slot_bytes(), np.uint8),
+                slot_count=slots,
+                memory=_aligned(0 if packed else slots * shape.memory, task.dtype),
+                batch=min(max(task.lanes // (64 * workers), 1), 64),
+                parts=np.zeros(parts * kernel.code.width, task.dtype),
+                part_count=parts,
+            )
+        self.pointers = [_address(record) for record in (*self.jobs, self.params)]
+
+    def _to_host(self, array: np.ndarray) -> np.ndarray:
+        return array.copy()
+
+    def _launch(self) -> bool:
+        *jobs, params = self.pointers
+        advance = self.library.gpucg_advance
+        if not self.kernel.layout.staged:
+            return any(self._together(lambda k: advance(jobs[k], params, self.steps), len(jobs)))
+        while (live := advance(jobs[0], params, self.steps)) < 0:
+            self._share_pass(jobs[0], params)
+        return bool(live)
+
+    def _share_pass(self, job: int, params: int) -> None:
+        which = self.workers[0]["slots"].view(np.int64)[3]
+        trips = self.kernel.code.passes[which - 1] if which > 0 else self.task.n
+        arguments = ctypes.c_void_p(job), ctypes.c_void_p(params), ctypes.byref(ctypes.c_longlong(0))
+        self._together(lambda _: self.library.gpucg_pass(*arguments), min(self.task.threads, 1 + trips // PART))
+
+    def _together(self, work: Callable[[int], int], count: int) -> list[int]:
+        if count == 1:
+            return [work(0)]
+        self.pool = self.pool or ThreadPoolExecutor(self.task.threads - 1, "gpucg")
+        others = [self.pool.submit(work, k) for k in range(1, count)]
+        try:
+            own = work(0)
+        finally:
+            wait(others)
+        return [own, *(other.result() for other in others)]
+
+    def close(self) -> None:
+        if self.pool:
+            self.pool.shutdown()

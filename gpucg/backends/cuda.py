@@ -1,0 +1,167 @@
+"""The `cuda` back end: the same generated code as `cpu`, launched through CuPy."""
+
+import functools
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from ..resources import TooLarge, install_hint, readable
+from .compiled import KernelRun
+from .kernel import Kernel, Layout, Shape, build
+from .task import Array, Task, Unavailable
+
+# Products are fused only where the source says so, as on the CPU.
+OPTIONS = ("--std=c++17", "--fmad=false")
+
+THREAD_BYTES = 384  # of vectors and matrices: what registers hold beside the scalars
+THREAD_DATA = 256  # longer data is spread over a warp
+WARP_WIDEST = 2048
+STAGED_FROM = 2**17
+SHARED_BYTES = 46 * 1024  # every card gives a block this much, beside the kernels' static buffers
+THREADS_PER_PROCESSOR = 1024
+PASSES_PER_LOOK = 32  # passes launched between two read-backs
+
+
+def layout(shape: Shape) -> Layout:
+    if shape.widest >= STAGED_FROM:
+        return Layout("cuda.cu", staged=True, team=256, block=256)
+    in_registers = (shape.rows * shape.n + shape.scratch) * shape.itemsize <= THREAD_BYTES and shape.n <= 16
+    if shape.widest <= THREAD_DATA and (shape.n <= 4 if shape.opaque else in_registers):
+        return Layout("cuda.cu", packed=not shape.opaque, block=128)
+    team = 32 if shape.widest <= WARP_WIDEST and shape.n <= 256 else 256
+    block = max(team, 128)
+    fits = shape.memory * shape.itemsize * (block // team) <= SHARED_BYTES
+    return Layout("cuda.cu", team=team, block=block, shared=fits and not shape.opaque)
+
+
+def cupy() -> Any:
+    try:
+        import cupy
+    except Exception as error:  # it also fails if it cannot make its cache folder
+        hint = f"{install_hint('cuda13')} (cuda12 for a driver or card that CUDA 13 does not support)"
+        raise Unavailable(f"CuPy cannot be imported ({error}); {hint}") from None
+    return cupy
+
+
+def device_count() -> int:
+    runtime = cupy().cuda.runtime
+    try:
+        if not runtime.driverGetVersion():
+            raise Unavailable("no NVIDIA driver is installed")
+        return int(runtime.getDeviceCount())
+    except RuntimeError as error:
+        raise Unavailable(f"no GPU can be used: {error}") from None
+
+
+@contextmanager
+def on_device(device: int | None) -> Iterator[None]:
+    if device is not None and not 0 <= device < device_count():
+        raise ValueError(f"there is no device {device}; this machine has {device_count()}")
+    with cupy().cuda.Device(device):
+        yield
+
+
+def free_bytes() -> int:
+    xp = cupy()
+    pool = xp.get_default_memory_pool()
+    free = xp.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
+    return int(min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free)
+
+
+def chunk_lanes(task: Task) -> int:
+    """How many lanes to hold on the device at once."""
+    kernel, free = build(task, layout), free_bytes()
+    exchange = 2 * task.n * task.opaque  # the rows that the function gets and returns
+    per_lane = (2 * task.n + kernel.shape.data + exchange + 5) * task.dtype.itemsize
+    needed = per_lane + _slot_bytes(kernel)
+    if needed > free:
+        raise TooLarge(
+            f"one lane needs {readable(needed)} on the GPU, and {readable(free)} is free; use float32 or backend='cpu'"
+        )
+    return max(1, int(0.4 * free) // per_lane)
+
+
+def _slot_numbers(kernel: Kernel) -> int:
+    code, shape = kernel.code, kernel.shape
+    return len(code.state) + code.rows * shape.n + code.scratch + shape.data if kernel.layout.packed else shape.memory
+
+
+def _slot_bytes(kernel: Kernel) -> int:
+    return kernel.slot_bytes + _slot_numbers(kernel) * kernel.shape.itemsize
+
+
+@functools.lru_cache(maxsize=128)
+def _module(xp: Any, source: str) -> Any:
+    return xp.RawModule(code=source, options=OPTIONS)
+
+
+class CudaRun(KernelRun):
+    """Launches go to CuPy's current stream, on its current device."""
+
+    def __init__(self, task: Task) -> None:
+        self.xp = xp = cupy()
+        kernel = build(task, layout)
+        shape, plan = kernel.shape, kernel.layout
+        try:
+            module = _module(xp, kernel.source)
+            self.functions = {
+                name: module.get_function(f"gpucg_{name}") for name in ["advance"] + ["pass"] * plan.staged
+            }
+        except Exception as error:  # CuPy's compile errors share no base class
+            raise Unavailable(f"the kernel did not compile: {str(error)[:300]}") from error
+        self.device = xp.cuda.Device().id
+        super().__init__(task, kernel)
+        attributes = xp.cuda.Device().attributes
+        resident = attributes["MultiProcessorCount"] * THREADS_PER_PROCESSOR // plan.team
+        room = free_bytes() // 2 // _slot_bytes(kernel)
+        self.slots = 1 if plan.staged else max(1, min(task.lanes, room, task.lanes if task.opaque else resident))
+        self.parts = min(max(shape.widest // (8 * plan.block), 1), 2048) * plan.staged
+        self.live = xp.zeros(1, np.int64)
+        self._add_worker(
+            self.slots,
+            slots=xp.zeros(self.slots * kernel.slot_bytes, np.uint8),
+            slot_count=self.slots,
+            memory=xp.zeros(self.slots * _slot_numbers(kernel), task.dtype),
+            live=self.live,
+            parts=xp.zeros(max(1, self.parts * kernel.code.width), task.dtype),
+            part_count=self.parts,
+        )
+        # Later slices are sized by the clock, far below a display's watchdog.
+        serial = 100 + (shape.widest + shape.rows * task.n) // plan.team
+        self.first_steps = max(1, (2**12 if attributes["KernelExecTimeout"] else 2**14) // serial)
+
+    def _resident(self, array: Array, dtype: Any) -> Array:
+        if isinstance(array, np.ndarray):  # converted on the host, so that less is copied
+            array = np.ascontiguousarray(array, dtype)
+        return super()._resident(array, dtype)
+
+    def _address(self, array: Array) -> int:
+        if array.device.id != self.device:
+            raise ValueError(f"an array is on device {array.device.id}, but the solve runs on device {self.device}")
+        return int(array.data.ptr)
+
+    def _to_host(self, array: Array) -> np.ndarray:
+        return np.asarray(self.xp.asnumpy(array))
+
+    def _call(self, name: str, blocks: int, *scalars: int, shared: int = 0) -> None:
+        """Every launch goes through here: CuPy passes bytes without checking their number or type."""
+        arguments = (self.jobs[0][0], self.params[0], *map(np.int64, scalars))
+        self.functions[name]((blocks,), (self.kernel.layout.block,), arguments, shared_mem=shared)
+
+    def _launch(self) -> bool:
+        plan, shape = self.kernel.layout, self.kernel.shape
+        if plan.staged:
+            while True:  # once the slot has paused, further launches do nothing
+                for _ in range(4 if self.task.opaque else PASSES_PER_LOOK):
+                    self._call("advance", 1, self.steps)
+                    self._call("pass", self.parts)
+                if (live := int(self._to_host(self.live)[0])) >= 0:
+                    return bool(live)
+        teams = plan.block // plan.team
+        self.live.fill(0)
+        self._call(
+            "advance", -(-self.slots // teams), self.steps, shared=plan.shared * teams * shape.memory * shape.itemsize
+        )
+        return bool(self._to_host(self.live)[0])

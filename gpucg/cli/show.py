@@ -1,0 +1,138 @@
+"""`gpucg show`, and the summary that `solve` prints too."""
+
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+from ..api import load
+from ..status import Status
+from ..studies import tables
+from ..studies.study import Study
+from ..studies.tables import Table
+from ..sweeps.minima import Minima
+from ..sweeps.summary import Sweep
+from . import common
+
+
+@click.command("show")
+@click.argument("file", type=click.Path(path_type=Path))
+@click.option("--top", type=click.IntRange(1), default=10, help="How many minima to list.")
+@click.option("--csv", "csv_path", type=click.Path(path_type=Path), help="Write the minima, or a study's runs, as CSV.")
+@click.option("--lanes", is_flag=True, help="With --csv: write every lane instead.")
+@common.format_flag
+@common.json_flag
+def command(file: Path, top: int, csv_path: Path | None, lanes: bool, style: str, as_json: bool) -> None:
+    """Summarise the run or study in FILE."""
+    found = load(file)
+    if csv_path:
+        if csv_path.exists() and csv_path.samefile(file):
+            raise ValueError("--csv names the run file itself; choose another name")
+        with csv_path.open("w", encoding="utf-8", newline="") as target:
+            tables.write_csv(tables.runs(found) if isinstance(found, Study) else _export(found, lanes), target)
+    if isinstance(found, Sweep):
+        with found:
+            print_sweep(found, as_json, top=top, style=style)
+    elif as_json:
+        common.print_json(vars(found))
+    else:
+        tables.write(tables.report(found), style, sys.stdout)
+
+
+def _export(sweep: Sweep, lanes: bool) -> Table:
+    n = sweep.problem["n"]
+    variables = [f"x{k}" for k in range(n)]
+    if len(sweep.minima) + len(sweep.saddles) and not lanes:
+        groups = (("minimum", sweep.minima), ("saddle", sweep.saddles))
+        rows = (
+            [kind, *values, *x]
+            for kind, found in groups
+            for x, *values in zip(*(v.tolist() for v in vars(found).values()), strict=True)
+        )
+        return Table("", ["kind", "fun", "count", "lane", *variables], rows)
+
+    def every_lane() -> Iterator[list[Any]]:
+        step = max(1, 2**16 // n)
+        for start in range(0, sweep.lanes, step):
+            columns = (
+                getattr(sweep, name)[start : start + step].tolist()
+                for name in ("x", "status", "fun", "grad_norm", "nit", "nfev")
+            )
+            for lane, (x, status, *values) in enumerate(zip(*columns, strict=True), start):
+                yield [lane, Status(status).name, *values, *x]
+
+    return Table("", ["lane", "status", "fun", "grad_norm", "nit", "nfev", *variables], every_lane())
+
+
+def _point(x: np.ndarray) -> str:
+    shown = [f"{value:.6g}" for value in (x if len(x) <= 6 else x[:4])]
+    return f"({', '.join(shown + [f'…, {x[-1]:.6g}'] * (len(x) > 6))})"
+
+
+def _listing(title: str, found: Minima, top: int, lanes: int) -> Table:
+    rows = [
+        [k + 1, f"{m.fun:.10g}", m.count, f"{100 * m.count / lanes:.3g}%", str(m.lane), _point(m.x)]
+        for k in range(min(top, len(found)))
+        for m in [found[k]]
+    ]
+    return Table(
+        f"{title}: {len(found):,}" + f", the lowest {top}" * (len(found) > top),
+        ["#", "f", "hits", "share", "lane", "x"],
+        rows,
+    )
+
+
+def print_sweep(
+    sweep: Sweep, as_json: bool, seconds: float | None = None, top: int = 10, style: str = "terminal"
+) -> None:
+    best, merged = sweep.best, len(sweep.minima) + len(sweep.saddles) > 0
+    if as_json:
+        summary = {
+            name: getattr(sweep, name)
+            for name in ("lanes", "backend", "method", "evaluations", "message", "options", "dropped")
+        }
+        points = {
+            name: [vars(getattr(sweep, name)[k]) for k in range(len(getattr(sweep, name)))]
+            for name in ("minima", "saddles")
+        }
+        common.print_json(
+            {
+                "problem": sweep.problem["problem"],
+                "n": sweep.problem["n"],
+                **summary,
+                "seconds": seconds,
+                "out": sweep.path and str(sweep.path),
+                "counts": {status.name: count for status, count in sweep.counts.items()},
+                "best": best._asdict() | {"status": best.status.name, "success": best.success},
+                "unseen": sweep.unseen if merged else None,
+                **points,
+            }
+        )
+        return
+    took = "" if seconds is None else f" in {seconds:.3g} s"
+    click.echo(
+        f"{sweep.problem['problem']:.100}, n = {sweep.problem['n']:,}: {sweep.method} on {sweep.backend}, {sweep.evaluations:,} evaluations{took}"
+    )
+    for status, count in sweep.counts.items():
+        if count:
+            click.echo(f"  {count:>{len(f'{sweep.lanes:,}')},} {status.name}: {status.message}")
+    click.echo(
+        f"{'Best: ' * (sweep.lanes > 1)}f = {best.fun:.12g} at {_point(best.x)}, gradient {best.grad_norm:.2g}, {best.nit:,} iterations"
+    )
+    if merged:
+        click.echo()
+        listings = [
+            _listing("Distinct minima", sweep.minima, top, sweep.lanes),
+            _listing("Saddles", sweep.saddles, min(top, 5), sweep.lanes),
+        ]
+        tables.write([table for table in listings if table.rows], style, sys.stdout)
+        click.echo(
+            f"Chance that one more start finds a new minimum: {'at most' if sweep.dropped else 'about'} {100 * sweep.unseen:.2g}%"
+        )
+    for note in sweep.notes:
+        click.echo(f"Note: {note}")
+    if sweep.path and seconds is not None:
+        click.echo(f"Wrote {sweep.path}")

@@ -1,0 +1,1 @@
+"""Objectives as expression graphs: tracing, derivatives, lowering to loops, and C source."""

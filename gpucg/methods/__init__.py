@@ -1,0 +1,1 @@
+"""Directions, line searches and restarts, joined into one lane step."""

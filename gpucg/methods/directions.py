@@ -1,0 +1,138 @@
+"""How each kind of method makes its next direction."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from ..expr.machine import Machine, Value, dot
+from .matrices import Dense, Identity, Matrix, Pairs, SampledPairs
+from .rule import Rule, Step
+
+
+class Vectors(NamedTuple):
+    d: Value
+    g: Value
+    g0: Value
+
+    @property
+    def y(self) -> Value:
+        return self.g - self.g0
+
+
+class Direction(Protocol):
+    def forget(self) -> None:
+        """Called whenever the lane turns to steepest descent, the start included."""
+
+    def propose(self, step: Step, v: Vectors, wanted: Value) -> Value:
+        """The next direction as a vector expression. It is ignored where `wanted` is false."""
+
+
+class Coefficients:
+    """A rule that needs only the step's inner products."""
+
+    def __init__(self, machine: Machine, rule: Rule) -> None:
+        self.rule = rule
+        self.options = {name: machine.param(f"option {name}") for name in rule.defaults}
+
+    def forget(self) -> None:
+        pass
+
+    def propose(self, step: Step, v: Vectors, wanted: Value) -> Value:
+        a, b, c = self.rule.coefficients(step, self.options)
+        direction = a * v.g
+        for coefficient, vector in ((b, v.d), (c, v.y)):
+            if not (isinstance(coefficient, int | float) and coefficient == 0):
+                direction = direction + coefficient * vector
+        return direction
+
+
+class QuasiNewton:
+    """d⁺ = −H⁺·g."""
+
+    def __init__(self, machine: Machine, matrix: Matrix) -> None:
+        self.machine, self.matrix, self.z = machine, matrix, machine.vector("z")
+
+    def forget(self) -> None:
+        self.matrix.clear()
+
+    def propose(self, step: Step, v: Vectors, wanted: Value) -> Value:
+        m = self.machine
+        s, y = m.vector("s"), m.vector("y")
+        with m.when(wanted):
+            m.sweep((s, step.alpha * v.d), (y, v.y))
+            if isinstance(self.matrix, Dense):
+                self.matrix.update_and_apply(step, s, y, v.g, self.z)
+            else:
+                self.matrix.update(step, s, y)
+                self.matrix.apply(v.g, self.z)
+        return -self.z
+
+
+class PowellBeale:
+    """d⁺ = −z + (y·z/dy)·d + (y_t·z/d_t·y_t)·d_t, with z = H·g from before the newest pair."""
+
+    def __init__(self, machine: Machine, matrix: Matrix) -> None:
+        self.machine, self.matrix = machine, matrix
+        self.preconditioned = not isinstance(matrix, Identity)
+
+    def forget(self) -> None:
+        self.matrix.clear()
+        state = self.machine.state
+        state.since_beale, state.since_reset = np.inf, 0
+
+    def propose(self, step: Step, v: Vectors, wanted: Value) -> Value:
+        m, state = self.machine, self.machine.state
+        z, saved_d, saved_y = m.vector("z"), m.vector("dt"), m.vector("yt")
+        with m.when(wanted):
+            if self.preconditioned:
+                state.since_reset = state.since_reset + 1
+                with m.when(state.since_reset == m.param("option reset")):
+                    self.matrix.clear()
+                    state.since_reset = 0
+            self.matrix.apply(v.g, z)
+            sums = m.sweep(zg=dot(z, v.g), zg0=dot(z, v.g0), yz=dot(v.y, z), ytz=dot(saved_y, z), dtg=dot(saved_d, v.g))
+            zg, beta, gamma = sums["zg"], sums["yz"] / step.dy, sums["ytz"] / state.saved_dy
+            slope = beta * step.dg + gamma * sums["dtg"] - zg
+            state.since_beale = state.since_beale + 1
+            sound = (abs(sums["zg0"]) < 0.2 * zg) & (slope >= -1.2 * zg) & (slope <= -0.8 * zg)
+            keep = sound & (state.since_beale < m.param("n"))
+            m.sweep((z, beta * v.d - z + np.where(keep, gamma * saved_d, 0)))
+            with m.when(~keep):
+                m.sweep((saved_d, v.d), (saved_y, v.y))
+                state.saved_dy, state.since_beale = step.dy, 0
+            s, y = m.vector("s"), m.vector("y")
+            m.sweep((s, step.alpha * v.d), (y, v.y))
+            self.matrix.update(step, s, y)
+        return z
+
+
+def direction(machine: Machine, rule: Rule, size: int) -> Direction:
+    return rule.function(machine, size) if rule.memory else Coefficients(machine, rule)  # type: ignore[no-any-return]
+
+
+def _method(name: str, build: Callable[[Machine, int], Direction], formula: str, source: str, **options: Any) -> Rule:
+    limits: Mapping[str, tuple[float, float]] = {"m": (1, 100_000), "reset": (0, 2**24)}
+    return Rule(name, build, formula, source, options, limits, memory=True, newton=name.endswith("bfgs"))
+
+
+_SAMPLING = "Al-Bayati and Hassen"
+WITH_MEMORY = [
+    _method("pb", lambda m, _: PowellBeale(m, Identity(m)), "−g + (yg/dy)·d + (y_t·g/d_t·y_t)·d_t", "Beale; Powell"),
+    _method(
+        "ppb", lambda m, _: PowellBeale(m, Dense(m, False)), "pb on H·g, with the dense BFGS H", _SAMPLING, reset=0
+    ),
+    _method(
+        "sampled-pb",
+        lambda m, size: PowellBeale(m, SampledPairs(m, size)),
+        "pb on H·g, with a self-scaled H from m sampled pairs",
+        f"{_SAMPLING}; sampling by Morales and Nocedal",
+        m=9,
+        reset=0,
+    ),
+    _method(
+        "bfgs", lambda m, _: QuasiNewton(m, Dense(m, True)), "−H·g, H dense", "Broyden, Fletcher, Goldfarb and Shanno"
+    ),
+    _method("lbfgs", lambda m, size: QuasiNewton(m, Pairs(m, size)), "−H·g, H from the last m pairs", "Nocedal", m=9),
+]
+DENSE = {"bfgs": "lbfgs", "ppb": "sampled-pb"}  # and what to use where the matrix does not fit

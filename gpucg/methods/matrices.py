@@ -1,0 +1,168 @@
+"""Approximations H of the inverse Hessian, built from the pairs (s, y) of accepted steps."""
+
+from typing import Protocol
+
+import numpy as np
+
+from ..expr.machine import Machine, Value, dot
+from ..expr.program import Index
+from .rule import Step
+
+
+class Matrix(Protocol):
+    def clear(self) -> None:
+        """H = I."""
+
+    def apply(self, vector: Value, into: Value) -> None:
+        """into = H·vector."""
+
+    def update(self, step: Step, s: Value, y: Value) -> None:
+        """Take in a pair. One whose sy is not positive is skipped."""
+
+
+def _usable(step: Step) -> Value:
+    return (step.sy > 0) & (1 / step.sy < np.inf) & (step.yy < np.inf)
+
+
+class Identity:
+    def __init__(self, machine: Machine) -> None:
+        self.machine = machine
+
+    def clear(self) -> None:
+        pass
+
+    def apply(self, vector: Value, into: Value) -> None:
+        self.machine.sweep((into, vector))
+
+    def update(self, step: Step, s: Value, y: Value) -> None:
+        pass
+
+
+class Dense:
+    """The BFGS matrix of every pair. With `scaled`, the first pair scales I by sy/yy."""
+
+    def __init__(self, machine: Machine, scaled: bool) -> None:
+        self.machine, self.scaled = machine, scaled
+        self.rows = machine.bank("H", machine.n)
+        self.work = machine.vector("u")
+
+    def clear(self) -> None:
+        self.machine.state.empty = True
+
+    def apply(self, vector: Value, into: Value) -> None:
+        m = self.machine
+        self._fill(1)
+        m.sweep((into, vector))
+        self._multiply(into, self.work)
+        m.move(into, self.work)
+
+    def update(self, step: Step, s: Value, y: Value) -> None:
+        self.update_and_apply(step, s, y, None, self.work)
+
+    def update_and_apply(self, step: Step, s: Value, y: Value, vector: Value, into: Value) -> None:
+        """The update H + u·sᵀ + s·uᵀ and, in the same visit to each row, into = H·vector."""
+        m, u, usable = self.machine, self.work, _usable(step)
+        self._fill(np.where(usable, step.sy / step.yy, 1) if self.scaled else 1)
+        m.state.empty = np.logical_and(m.state.empty, ~usable)
+        self._multiply(y, u)
+        rho = np.where(usable, 1 / step.sy, 0)
+        half = (1 + rho * m.sweep(yHy=dot(y, u))["yHy"]) / 2
+        m.sweep((u, rho * (half * s - u)), *([] if vector is None else [(into, 0)]))
+        with m.repeat(m.n) as k:
+            row = self.rows[k] + m.element(u, k) * s + m.element(s, k) * u
+            m.sweep((self.rows[k], row), *([] if vector is None else [(into, into + m.element(vector, k) * row)]))
+
+    def _fill(self, diagonal: Value) -> None:
+        m = self.machine
+        with m.when(m.state.empty), m.repeat(m.n) as k:
+            m.sweep((self.rows[k], np.where(m.position() == m.position(k), diagonal, 0)))
+
+    def _multiply(self, vector: Value, into: Value) -> None:
+        m = self.machine
+        m.sweep((into, 0))
+        with m.repeat(m.n) as k:  # H is symmetric, so its rows serve as its columns
+            m.sweep((into, into + m.element(vector, k) * self.rows[k]))
+
+
+class Pairs:
+    """H from the newest `size` pairs by the two-loop recursion, on I scaled by the newest sy/yy.
+
+    Pairs are kept oldest first and end at the last row. An empty row has rho = 0.
+    """
+
+    def __init__(self, machine: Machine, size: int) -> None:
+        self.machine, self.size = machine, size
+        self.s, self.y = machine.bank("S", size), machine.bank("Y", size)
+        self.rho, self.sigma, self.first = (machine.table(name, size) for name in ("rho", "sigma", "first"))
+
+    def clear(self) -> None:
+        self.machine.state.diagonal = 1
+        with self.machine.repeat(self.size) as k:
+            self.rho[k] = 0
+
+    def apply(self, vector: Value, into: Value) -> None:
+        m = self.machine
+        m.sweep((into, vector))
+        with m.repeat(self.size, reverse=True) as k, m.when((rho := self.rho[k]) > 0):
+            self.first[k] = first = rho * m.sweep(sq=dot(self.s[k], into))["sq"]
+            m.sweep((into, into - first * self.y[k]))
+        m.sweep((into, m.state.diagonal * into))
+        with m.repeat(self.size) as k, m.when((rho := self.rho[k]) > 0):
+            second = rho * m.sweep(yr=dot(self.y[k], into))["yr"]
+            m.sweep((into, into + (self.sigma[k] * self.first[k] - second) * self.s[k]))
+
+    def update(self, step: Step, s: Value, y: Value) -> None:
+        with self.machine.when(_usable(step)):
+            self.machine.state.diagonal = step.sy / step.yy
+            self._drop(0, self.size)
+            self._write(self.size - 1, step, s, y, 1)
+
+    def _drop(self, row: Value, rows: int) -> None:
+        """Close up the first `rows` rows over `row`, which frees the last of them."""
+        m = self.machine
+        with m.repeat(rows - 1) as k, m.when(m.position(k) >= row):
+            after = k.shifted(1)
+            m.move(self.s[k], self.s[after])
+            m.move(self.y[k], self.y[after])
+            self.rho[k], self.sigma[k] = self.rho[after], self.sigma[after]
+
+    def _write(self, row: int, step: Step, s: Value, y: Value, sigma: Value) -> None:
+        at = Index(row)
+        self.machine.sweep((self.s[at], s), (self.y[at], y))
+        self.rho[at], self.sigma[at] = 1 / step.sy, sigma
+
+
+class SampledPairs(Pairs):
+    """Al-Bayati's self-scaled update on pairs spread over the whole run, as Morales and Nocedal do.
+
+    With M the even part of `size`, pairs 1 … M enter. Then for c = 1, 2, … and l = 1 … M/2, pair
+    1 + (M/2 + l − 1)·2^c enters and pair 1 + (2l − 1)·2^(c−1), which is in row l, leaves. An odd
+    size keeps the newest pair as well.
+    """
+
+    def clear(self) -> None:
+        super().clear()
+        state = self.machine.state
+        state.pairs, state.gap, state.turn = 0, 2, 1
+
+    def update(self, step: Step, s: Value, y: Value) -> None:
+        m, state, work = self.machine, self.machine.state, self.machine.vector("u")
+        even = self.size - self.size % 2
+        half = np.floor(m.param("option m") / 2)
+        with m.when(_usable(step)):
+            self.apply(y, work)
+            sigma = m.sweep(yHy=dot(y, work))["yHy"] / step.sy
+            state.pairs = state.pairs + 1
+            filling = state.pairs <= 2 * half
+            sampled = ~filling & (state.pairs == 1 + (half + state.turn - 1) * state.gap) & (half > 0)
+            if even:
+                with m.when(filling | sampled):
+                    self._drop(np.where(filling, 0, state.turn), even)
+                    self._write(even - 1, step, s, y, sigma)
+            if self.size % 2:
+                self.rho[Index(even)] = 0
+                with m.when(~(filling | sampled)):
+                    self._write(even, step, s, y, sigma)
+            with m.when(sampled):
+                last = state.turn == half
+                state.gap, state.turn = np.where(last, 2 * state.gap, state.gap), np.where(last, 1, state.turn + 1)

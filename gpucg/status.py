@@ -1,0 +1,30 @@
+"""How a lane ended."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    CONVERGED = 0
+    MAXITER = 1
+    MAXFEV = 2
+    PRECISION_LIMIT = 3
+    NON_FINITE = 4
+    UNBOUNDED = 5
+    STOPPED = 6
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+RUNNING = -1
+
+_MESSAGES = {
+    Status.CONVERGED: "the gradient test holds",
+    Status.MAXITER: "the iteration limit was reached; raise maxiter, or give x_scale",
+    Status.MAXFEV: "the evaluation limit was reached; raise maxfev, or give x_scale",
+    Status.PRECISION_LIMIT: "rounding or a kink allows no further progress; loosen gtol, or give x_scale",
+    Status.NON_FINITE: "the value or gradient is not finite at the start, or just beyond the point returned",
+    Status.UNBOUNDED: "the objective appears to fall without bound",
+    Status.STOPPED: "the run was stopped early",
+}

@@ -1,0 +1,56 @@
+"""What every HDF5 file of gpucg's shares: its marks, and opening it with clear errors."""
+
+import json
+import platform
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..resources import __version__
+from .journal import partial_folder
+
+FORMAT_VERSION = 1
+
+
+def stamp(file: Any, kind: str, **records: Mapping[str, Any]) -> None:
+    """Root attributes. Each record is JSON text."""
+    versions = {"gpucg": __version__, "numpy": np.__version__, "python": platform.python_version()}
+    file.attrs.update(format=f"gpucg {kind}", format_version=FORMAT_VERSION)
+    file.attrs.update({name: json.dumps(record) for name, record in {"versions": versions, **records}.items()})
+
+
+def open_hdf(path: Path) -> Any:
+    import h5py
+
+    if not path.is_file():
+        if partial_folder(path).is_dir():
+            raise FileNotFoundError(f"{path} is not finished; repeat its command with --resume")
+        raise FileNotFoundError(f"there is no file {path}")
+    if not h5py.is_hdf5(path):
+        raise ValueError(f"{path} is not an HDF5 file")
+    try:
+        return h5py.File(path, "r")
+    except OSError as error:
+        cause = "truncated" if "truncated" in str(error) else f"unreadable ({error})"
+        raise ValueError(f"{path} is {cause}; copy or make it again") from None
+
+
+def open_own(path: Path) -> tuple[Any, str]:
+    """A file that gpucg wrote, and its kind: "run" or "study"."""
+    file = open_hdf(path)
+    kind, version = str(file.attrs.get("format")), file.attrs.get("format_version")
+    if kind.startswith("gpucg ") and isinstance(version, int | np.integer) and version <= FORMAT_VERSION:
+        return file, kind.removeprefix("gpucg ")
+    file.close()
+    if kind.startswith("gpucg "):
+        raise ValueError(
+            f"{path} has format version {version}, and this gpucg reads up to {FORMAT_VERSION}; upgrade gpucg"
+        )
+    raise ValueError(f"{path} is an HDF5 file, but gpucg did not write it")
+
+
+def record(file: Any, name: str) -> dict[str, Any]:
+    found: dict[str, Any] = json.loads(file.attrs[name])
+    return found

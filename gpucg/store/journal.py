@@ -1,0 +1,136 @@
+"""Work in progress that survives a kill at any moment.
+
+HDF5 files do not: an interrupted write can ruin all of one. So finished pieces go, each by an
+atomic rename, into `OUT.partial/`, and OUT itself appears by one more rename once it is whole.
+"""
+
+import contextlib
+import json
+import os
+import shutil
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+Arrays = dict[str, np.ndarray]
+
+
+def partial_folder(out: Path) -> Path:
+    return out.with_name(out.name + ".partial")
+
+
+def check_same(out: Path, stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> None:
+    wanted = json.loads(json.dumps(wanted))
+    differences = [
+        f"the {key.removesuffix(' digest')} changed"
+        if key.endswith(" digest")
+        else f"{key} was {stored.get(key)!r:.60}, not {wanted.get(key)!r:.60}"
+        for key in {**stored, **wanted}
+        if stored.get(key) != wanted.get(key)
+    ]
+    if differences:
+        raise ValueError(f"cannot resume {out.name}: {'; '.join(differences)}. Repeat the first call, or overwrite")
+
+
+class Journal:
+    def __init__(self, out: Path) -> None:
+        self.out, self.folder = out, partial_folder(out)
+
+    @classmethod
+    @contextlib.contextmanager
+    def open(cls, out: Path, identity: Mapping[str, Any], resume: bool, overwrite: bool) -> Iterator["Journal | None"]:
+        """Hold OUT for this process. Gives None when `resume` finds it finished already."""
+        import filelock
+
+        if resume and overwrite:
+            raise ValueError("resume and overwrite exclude each other")
+        if not out.parent.is_dir() or out.is_dir():
+            raise FileNotFoundError(
+                f"cannot write {out}: " + ("it is a folder" if out.is_dir() else "its folder does not exist")
+            )
+        journal = cls(out)
+        lock = filelock.FileLock(out.with_name(out.name + ".lock"))
+        try:
+            lock.acquire(timeout=0)
+        except filelock.Timeout:
+            raise FileExistsError(f"another run is writing {out}; wait for it, or choose another file") from None
+        try:
+            yield journal if journal._begin(identity, resume, overwrite) else None
+        finally:
+            with contextlib.suppress(OSError):  # while it is held, so that no one can lock the old one
+                os.unlink(lock.lock_file)
+            lock.release()
+
+    def _begin(self, identity: Mapping[str, Any], resume: bool, overwrite: bool) -> bool:
+        manifest = self.folder / "run.json"
+        if manifest.exists() and not overwrite:
+            if not resume:
+                raise FileExistsError(f"{self.out} has an unfinished run; continue it with resume, or use overwrite")
+            check_same(self.out, json.loads(manifest.read_bytes()), identity)
+            return True
+        if self.out.exists() and not overwrite:
+            if not resume:
+                raise FileExistsError(f"{self.out} exists; choose another name, or use overwrite")
+            self._discard()
+            return False
+        self._discard()
+        self.folder.mkdir(exist_ok=True)
+        self._commit(manifest, lambda file: file.write(json.dumps(identity).encode()))
+        return True
+
+    def _discard(self) -> None:
+        (self.folder / "run.json").unlink(missing_ok=True)  # first, so that what is left counts for nothing
+        if self.folder.exists():
+            shutil.rmtree(self.folder)
+
+    def _commit(self, path: Path, write: Callable[[IO[bytes]], object]) -> None:
+        draft = self.folder / (path.name + ".draft")
+        try:
+            with open(draft, "w+b") as file:
+                write(file)
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(draft, path)
+        except OSError as error:
+            draft.unlink(missing_ok=True)
+            raise OSError(
+                error.errno,
+                f"cannot write {self.out}: {error.strerror or error}. Finished work is kept; resume when mended",
+            ) from None
+
+    def has(self, name: str) -> bool:
+        return (self.folder / name).exists()
+
+    def write(self, name: str, arrays: Mapping[str, np.ndarray]) -> None:
+        def dump(file: IO[bytes]) -> None:
+            for array in (np.array(list(arrays)), *arrays.values()):
+                np.save(file, array, allow_pickle=False)
+
+        self._commit(self.folder / name, dump)
+
+    def read(self, name: str, until: str | None = None) -> Arrays:
+        """The arrays of one piece, or those before the one named `until`."""
+        try:
+            with open(self.folder / name, "rb") as file:
+                names = [str(key) for key in np.load(file)]
+                return {key: np.load(file) for key in names[: names.index(until) if until in names else None]}
+        except (ValueError, EOFError):
+            raise ValueError(f"{self.folder / name} is damaged; delete it and resume, and it will be redone") from None
+
+    def publish(self, write: Callable[[Any], None]) -> None:
+        """Write OUT through an `h5py.File`, and end the journal."""
+        import h5py
+
+        def dump(file: IO[bytes]) -> None:
+            # Through a Python file, a full disk is an ordinary error rather than HDF5's.
+            with h5py.File(file, "w") as hdf:
+                write(hdf)
+
+        self._commit(self.out, dump)
+        with contextlib.suppress(OSError):  # the rename must be on disk before the pieces go
+            handle = os.open(self.out.parent, os.O_RDONLY)
+            os.fsync(handle)
+            os.close(handle)
+        self._discard()

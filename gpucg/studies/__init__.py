@@ -1,0 +1,1 @@
+"""Comparisons of methods, the papers' experiments, and pictures."""

@@ -1,0 +1,240 @@
+"""Methods × problems × sizes × starts: running a comparison, and keeping it."""
+
+import contextlib
+import os
+import time
+import zlib
+from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..backends.task import Run
+from ..catalogue import Problem, suites
+from ..methods.rule import Rule
+from ..methods.settings import find_rule, is_auto, whole
+from ..names import look_up
+from ..progress import bar
+from ..request import Options, Request, as_problem, prepare
+from ..resources import cores
+from ..solve import Watcher, solve
+from ..store import hdf
+from ..store.journal import Arrays, Journal, check_same
+from ..sweeps.identity import digest
+
+COLUMNS = ("status", "fun", "grad_norm", "nit", "nfev", "seconds")
+Method = Mapping[str, Any]  # arguments of `minimize`; a callable "options" is given n
+
+
+@dataclass(frozen=True)
+class Study:
+    """Each array has shape (cases, methods, starts). A case is one problem at one size."""
+
+    methods: list[str]
+    problems: list[str]
+    sizes: np.ndarray
+    status: np.ndarray
+    fun: np.ndarray
+    grad_norm: np.ndarray
+    nit: np.ndarray
+    nfev: np.ndarray
+    seconds: np.ndarray
+
+    def cost(self, measure: str) -> np.ndarray:
+        """Shape (runs, methods), with infinity for a run that did not converge."""
+        values = getattr(self, look_up("measure", measure, MEASURES))
+        return np.where(self.status == 0, values, np.inf).transpose(0, 2, 1).reshape(-1, len(self.methods))
+
+    def profile(self, measure: str = "evaluations") -> tuple[np.ndarray, np.ndarray]:
+        """Dolan and Moré's profile: factors τ, and for each the share of runs that each method solved
+        within τ times the least cost. Runs that all methods failed stay in the denominator.
+        """
+        cost = np.maximum(self.cost(measure), 1e-9 if measure == "time" else 1)
+        with np.errstate(invalid="ignore"):
+            ratios = np.nan_to_num(cost / cost.min(1, keepdims=True), nan=np.inf, posinf=np.inf)
+        factors = np.unique(np.append(ratios[np.isfinite(ratios)], 1))
+        shares = [np.searchsorted(np.sort(column), factors, "right") for column in ratios.T]
+        return factors, np.array(shares).T / len(ratios)
+
+    def duel(self, a: str, b: str, measure: str = "evaluations") -> dict[str, int]:
+        """How often `a` beat `b`. Solving beats failing; two answers over 1e-3 apart are not compared."""
+        pair = [self.methods.index(a), self.methods.index(b)]
+        mine, theirs = self.cost(measure)[:, pair].T
+        with np.errstate(invalid="ignore"):
+            gap = abs(self.fun[:, pair[0]] - self.fun[:, pair[1]]).ravel()
+        fair = (np.isfinite(mine) != np.isfinite(theirs)) | (np.isfinite(mine) & (gap < 1e-3))
+        outcomes = {
+            "wins": fair & (mine < theirs),
+            "losses": fair & (mine > theirs),
+            "ties": fair & (mine == theirs),
+            "not comparable": ~fair,
+        }
+        return {name: int(found.sum()) for name, found in outcomes.items()}
+
+
+MEASURES = {"iterations": "nit", "evaluations": "nfev", "time": "seconds"}
+
+
+def bench(
+    methods: Iterable[str | Rule] | Mapping[str, Method],
+    problems: str | Iterable[str | os.PathLike[str] | Problem],
+    sizes: Iterable[int] | None = None,
+    *,
+    starts: int = 1,
+    spread: float = 0.1,
+    seed: int = 0,
+    out: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: bool = False,
+    **options: Any,
+) -> Study:
+    """Compare methods on a suite, or on a list of problems, at each size.
+
+    methods: names and rules; or a dict from labels to arguments of `minimize`.
+    sizes: rounded down where a problem needs it. The default is the suite's own.
+    starts: the first is the problem's own; each other moves every variable by up to `spread·(1 + |x|)`.
+    Other arguments go to every solve.
+    """
+    if isinstance(problems, str):
+        suite = look_up("suite", problems, suites())
+        problems, sizes = suite.members(), suite.sizes if sizes is None else sizes
+    found = [as_problem(item) for item in problems]
+    sizes = None if sizes is None else [whole("a size", n, 1) for n in sizes]
+    cases = []
+    for item in found:
+        if item is None or (item.n is None and not sizes):
+            raise ValueError("a study takes catalogue ids, problem files and Problems, and needs sizes for them")
+        cases += [
+            item.at(n) for n in dict.fromkeys([item.n] if item.n else [item.sizes.nearest(n)[0] for n in sizes or ()])
+        ]
+    if not isinstance(methods, Mapping):
+        rules = [methods] if isinstance(methods, str | Rule) else list(methods)
+        methods = {"auto" if is_auto(rule) else find_rule(rule).name: {"method": rule} for rule in rules}
+        if len(methods) < len(rules):
+            raise ValueError("two methods have one name; pass a dict from labels to arguments")
+    if not cases or not methods or not 0 <= spread < np.inf:
+        raise ValueError("a study needs a method, a problem, and a spread of zero or more")
+    work = _Work(
+        cases,
+        {label: {"threads": 1, **options, **own} for label, own in methods.items()},
+        whole("starts", starts, 1),
+        spread,
+        whole("seed", seed, 0),
+    )
+    return work.run(None if out is None else Path(out), resume, overwrite, progress)
+
+
+@dataclass
+class _Work:
+    cases: list[Problem]
+    methods: dict[str, dict[str, Any]]
+    starts: int
+    spread: float
+    seed: int
+
+    def run(self, out: Path | None, resume: bool, overwrite: bool, progress: bool) -> Study:
+        if out is None:
+            if resume:
+                raise ValueError("resume needs out, the file to continue")
+            return self._solve(None, progress)
+        identity = self._identity()
+        with Journal.open(out, identity, resume, overwrite) as journal:
+            if journal is None:
+                file, kind = hdf.open_own(out)
+                with file:
+                    check_same(out, hdf.record(file, "options") if kind == "study" else {}, identity)
+                    return read_study(file)
+            study = self._solve(journal, progress)
+            journal.publish(lambda file: _write(file, study, identity))
+            return study
+
+    def _identity(self) -> dict[str, Any]:
+        cases = [(c.id, c.n, c.formula.text, [f.text for f in c.let.values()], c.x0) for c in self.cases]
+        identity = {"methods": list(self.methods), "starts": self.starts, "spread": self.spread, "seed": self.seed}
+        for label, request in zip(self.methods, self._requests(self.cases[0]), strict=True):
+            settings = request.settings("cpu")
+            identity |= {f"{key} of {label}": value for key, value in settings.describe().items()}
+            identity[f"rule of {label} digest"] = digest(settings.recipe.fingerprint, request.backend, request.x_scale)
+        return identity | {"list of problems and sizes digest": digest(cases)}
+
+    def _requests(self, case: Problem) -> list[Request]:
+        assert case.n
+        requests = []
+        for own in self.methods.values():
+            given = own | {"options": own["options"](case.n)} if callable(own.get("options")) else own
+            request = prepare(case, case.n, np.zeros(0), [], Options.of(given))
+            requests.append(replace(request, looped=self.starts < 8))
+        return requests
+
+    def _solve(self, journal: Journal | None, progress: bool) -> Study:
+        """Each thread takes a problem at all its sizes, so each kernel is compiled once."""
+        names = list(dict.fromkeys((case.id, case.formula.text) for case in self.cases))
+        rows: dict[int, Arrays] = {}
+        self.cancelled = False
+        self._requests(self.cases[0])
+
+        def solve_problem(name: tuple[str, str]) -> None:
+            for k, case in enumerate(self.cases):
+                if (case.id, case.formula.text) == name and not self.cancelled:
+                    piece = f"case-{k:06d}"
+                    if journal and journal.has(piece):
+                        rows[k] = journal.read(piece)
+                    else:
+                        rows[k] = self._case(case)
+                        if journal and not self.cancelled:
+                            journal.write(piece, rows[k])
+                    show(len(rows), case.id)
+
+        # One thread more than cores, so that compilers run while Python builds the next kernel.
+        with (
+            bar(progress, len(self.cases), "cases") as show,
+            ThreadPoolExecutor(cores() + 1) as pool,
+            contextlib.ExitStack() as stack,
+        ):
+            stack.callback(setattr, self, "cancelled", True)
+            list(pool.map(solve_problem, names))
+        columns = (np.array([rows[k][name] for k in range(len(self.cases))]) for name in COLUMNS)
+        return Study(
+            list(self.methods), [case.id for case in self.cases], np.array([case.n for case in self.cases]), *columns
+        )
+
+    def _case(self, case: Problem) -> Arrays:
+        x0 = np.tile(case.x0, (self.starts, 1))
+        random = np.random.default_rng([self.seed, zlib.crc32(case.id.encode()), len(x0[0])])
+        x0[1:] += self.spread * (1 + abs(x0[1:])) * random.uniform(-1, 1, x0[1:].shape)
+        found = [self._timed(request, x0) for request in self._requests(case)]
+        return {name: np.array([columns[name] for columns in found]) for name in COLUMNS}
+
+    def _timed(self, request: Request, x0: np.ndarray) -> Arrays:
+        """The clock runs from a ready kernel to its last step. Starts share the time by their evaluations."""
+        marks: list[float] = []
+        own_time = request.given.threads == 1 and request.backend != "cuda"
+
+        def mark(run: Run, before: int = 0) -> bool:
+            on_cpu = own_time and getattr(run, "xp", np) is np
+            marks.append(time.thread_time() if on_cpu else time.perf_counter())
+            return self.cancelled
+
+        seconds: list[float] = []
+        while len(seconds) < 3 and sum(seconds) < 2e-3:  # short runs are repeated, and the least is kept
+            marks.clear()
+            result = solve(request, x0, [], Watcher(mark, mark))
+            seconds.append(marks[-1] - marks[0])
+        columns = {name: getattr(result, name) for name in COLUMNS[:-1]}
+        return columns | {"seconds": min(seconds) * result.nfev / max(result.nfev.sum(), 1)}
+
+
+def _write(file: Any, study: Study, identity: Mapping[str, Any]) -> None:
+    hdf.stamp(file, "study", options=identity)
+    file.update(
+        {name: np.array(value, object) if isinstance(value, list) else value for name, value in vars(study).items()}
+    )
+
+
+def read_study(file: Any) -> Study:
+    names: Sequence[list[str]] = [file[name].asstr()[()].tolist() for name in ("methods", "problems")]
+    return Study(names[0], names[1], *(file[name][()] for name in ("sizes", *COLUMNS)))

@@ -1,0 +1,1 @@
+"""Many starts, streamed in chunks: sampling, distinct minima, run files and clusters."""

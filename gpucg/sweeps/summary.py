@@ -1,0 +1,140 @@
+"""What a sweep found, in memory or read lazily from its run file."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..backends.task import Answers
+from ..result import History, Lane, Trace, describe_counts, lane_of
+from ..status import Status
+from ..store import hdf
+from .minima import Minima
+
+
+@dataclass(repr=False)
+class Sweep:
+    """With a run file, `x`, `fun`, `grad_norm`, `nit`, `nfev` and `status` are its datasets, read on demand."""
+
+    problem: dict[str, Any]
+    options: dict[str, Any]
+    backend: str
+    method: str
+    counts: dict[Status, int]
+    evaluations: int
+    best: Lane
+    minima: Minima
+    saddles: Minima
+    dropped: int = 0  # converged lanes whose minimum was too high for the bounded table
+    notes: list[str] = field(default_factory=list)
+    path: Path | None = None
+    _file: Any = None
+
+    @property
+    def lanes(self) -> int:
+        return sum(self.counts.values())
+
+    @property
+    def unseen(self) -> float:
+        """Good and Turing's estimate of the chance that one more start finds a new minimum.
+
+        Once the table has been cut, every lane left out of it counts as new, so this is an upper estimate.
+        """
+        return (int(np.count_nonzero(self.minima.count == 1)) + self.dropped) / self.lanes
+
+    @property
+    def message(self) -> str:
+        return "; ".join([describe_counts(list(self.counts.values())), *self.notes])
+
+    def _open(self) -> Any:
+        if self.path is None:
+            raise ValueError("only the summary was kept; give out= to keep every lane")
+        self._file = self._file or hdf.open_own(self.path)[0]
+        return self._file
+
+    x = property(lambda self: self._open()["x"])
+    fun = property(lambda self: self._open()["fun"])
+    grad_norm = property(lambda self: self._open()["grad_norm"])
+    nit = property(lambda self: self._open()["nit"])
+    nfev = property(lambda self: self._open()["nfev"])
+    status = property(lambda self: self._open()["status"])
+    success = property(lambda self: self.status[:] == 0)
+
+    def history(self, lane: int = 0) -> History:
+        trace = stored_trace(self._open())
+        if trace is None:
+            raise ValueError("no trace was kept; solve with trace='scalars' or trace='x'")
+        return trace.history(lane)
+
+    def close(self) -> None:
+        if self._file:
+            self._file.close()
+
+    def __enter__(self) -> "Sweep":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return f"<Sweep of {self.problem['problem']}: {len(self.minima)} minima, best f = {self.best.fun:.10g}; {self.message}>"
+
+
+def stored_trace(file: Any) -> Trace | None:
+    group = file.get("trace")
+    return (
+        None if group is None else Trace(group["offsets"], {name: group[name] for name in group if name != "offsets"})
+    )
+
+
+def write_run(
+    file: Any,
+    sweep: Sweep,
+    chunks: Iterable[Mapping[str, np.ndarray]],
+    trace_rows: int,
+    extras: Mapping[str, np.ndarray],
+) -> None:
+    """Format version 1, which docs/sweeps.md describes."""
+    summary = {name: getattr(sweep, name) for name in ("backend", "method", "evaluations", "dropped", "notes")}
+    summary |= {"counts": {status.name: count for status, count in sweep.counts.items()}, "best_lane": sweep.best.lane}
+    hdf.stamp(file, "run", problem=sweep.problem, options=sweep.options, summary=summary)
+    lane = row = 0
+    for chunk in chunks:
+        for name, values in chunk.items():
+            at, length = (row, trace_rows) if name.startswith("trace/") else (lane, sweep.lanes)
+            if name == "trace/offsets":
+                at, length, values = lane, sweep.lanes + 1, values + row
+            elif name not in Answers._fields and not name.startswith("trace/"):
+                continue
+            dataset = file.get(name)
+            if dataset is None:
+                dataset = file.create_dataset(name, (length, *values.shape[1:]), values.dtype)
+            dataset[at : at + len(values)] = values
+        lane, row = lane + len(chunk["fun"]), row + len(chunk.get("trace/fun", ()))
+    for group in ("minima", "saddles"):
+        file.update({f"{group}/{name}": values for name, values in vars(getattr(sweep, group)).items()})
+    file.update(extras)
+
+
+def read_run(file: Any, path: Path) -> Sweep:
+    summary = hdf.record(file, "summary")
+    minima, saddles = (
+        Minima(**{name: values[()] for name, values in file[group].items()}) for group in ("minima", "saddles")
+    )
+    return Sweep(
+        hdf.record(file, "problem"),
+        hdf.record(file, "options"),
+        summary["backend"],
+        summary["method"],
+        {status: summary["counts"][status.name] for status in Status},
+        summary["evaluations"],
+        lane_of(Answers(*(file[name] for name in Answers._fields)), summary["best_lane"]),
+        minima,
+        saddles,
+        summary["dropped"],
+        summary["notes"],
+        path,
+        file,
+    )

@@ -1,0 +1,70 @@
+// The CPU's entry points. Each thread has its own job, with its own slots and trace buffer.
+
+//@ include cpu.h
+//@ include lane.h
+
+ROUTINE Size claim_row(Size* rows) { return (*rows)++; }
+
+#if PACKED
+struct LaneData {
+  Lane values[data_start(DATA) + 1];
+  METHOD Lane* from(Size start) { return values + start; }
+};
+
+// Lanes are claimed several at a time, so that threads seldom meet at the counter.
+struct Queue {
+  Size next, end;
+  METHOD Size take(const Job& job) {
+    if (next == end) {
+      next = __atomic_fetch_add(job.next, job.batch, __ATOMIC_RELAXED);
+      end = next + job.batch;
+    }
+    return next++;
+  }
+};
+
+//@ include packed.h
+
+struct Slot { Context context; Size lane[W], steps; Queue queue; unsigned live; };
+
+// Returns how many lanes are still in hand.
+KERNEL Size gpucg_advance(const Job* shared, const Params* params, Size until) {
+  const Job job = *shared;
+  const Params p = *params;
+  Slot& slot = *static_cast<Slot*>(job.slots);
+  slot.live = advance(slot.context, job, p, slot.lane, slot.live, slot.queue, until - slot.steps);
+  slot.steps = until;
+  return __builtin_popcount(slot.live);
+}
+
+#else
+//@ include team.h
+
+// Returns how many lanes are still in hand; or, when STAGED, -1 if a pass must be run first.
+KERNEL Size gpucg_advance(const Job* shared, const Params* params, Size until) {
+  const Job job = *shared;
+  const Params p = *params;
+  Size live = 0;
+  for (Size k = 0; k < job.slot_count; ++k) {
+    Slot& slot = static_cast<Slot*>(job.slots)[k];
+    if (!slot.lane_after && slot.steps) continue;  // it found the queue empty
+    Context c(slot, job, job.memory + k * job.memory_size);
+    advance(c, p, until);
+    slot = c;
+    if (c.pass) return -1;
+    live += c.lane_after != 0;
+  }
+  return live;
+}
+
+#if STAGED
+// Runs parts of the waiting pass until none is left.
+KERNEL void gpucg_pass(const Job* job, const Params* p, Size* next_part) {
+  Context c(*static_cast<Slot*>(job->slots), *job, job->memory);
+  for (Size part; (part = claim(next_part)) < job->part_count;) run_part(c, *p, Share{part, job->part_count}, part);
+}
+#endif
+#endif
+
+KERNEL Size gpucg_slot_bytes() { return sizeof(Slot); }
+KERNEL Size gpucg_lanes_per_slot() { return PACKED ? W : 1; }

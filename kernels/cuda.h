@@ -1,0 +1,130 @@
+// The GPU: arithmetic, and teams of TEAM threads. NVRTC has no standard headers.
+
+#define ROUTINE __device__ __forceinline__
+#define METHOD __device__ __forceinline__
+#define LAMBDA
+#define UNROLL _Pragma("unroll")
+#define ROLLED _Pragma("unroll 1")
+#if DOUBLE
+#define SCALAR(name) ::name
+ROUTINE real infinity() { return __longlong_as_double(0x7ff0000000000000LL); }
+ROUTINE real not_a_number() { return __longlong_as_double(0x7ff8000000000000LL); }
+#else
+#define SCALAR(name) ::name##f
+ROUTINE real infinity() { return __int_as_float(0x7f800000); }
+ROUTINE real not_a_number() { return __int_as_float(0x7fc00000); }
+#endif
+#define UNARY(name) ROUTINE real name(real a) { return SCALAR(name)(a); }
+#define BINARY(name) ROUTINE real name(real a, real b) { return SCALAR(name)(a, b); }
+
+typedef real Lane;
+typedef bool Mask;
+template <class T> ROUTINE T wide(real a) { return a; }
+
+namespace op {
+UNARY(sqrt) UNARY(floor) UNARY(rint)
+ROUTINE real abs(real a) { return SCALAR(fabs)(a); }
+ROUTINE real fma(real a, real b, real c) { return SCALAR(fma)(a, b, c); }
+}  // namespace op
+
+ROUTINE Size claim(Size* counter) { return Size(atomicAdd(reinterpret_cast<unsigned long long*>(counter), 1ULL)); }
+ROUTINE Size claim_row(Size* rows) { return claim(rows); }
+
+//@ include common.h
+
+#if PACKED
+enum { W = 1 };
+ROUTINE real get(real lane, int) { return lane; }
+ROUTINE void set(real& lane, int, real value) { lane = value; }
+ROUTINE bool any(bool m) { return m; }
+ROUTINE unsigned bits_of(bool m) { return m; }
+ROUTINE bool mask_of(unsigned) { return true; }
+ROUTINE int lowest_bit(unsigned) { return 0; }
+#endif
+
+ROUTINE Share team() { return {Size(threadIdx.x % TEAM), TEAM}; }
+
+#if TEAM == 1
+ROUTINE void barrier() {}
+ROUTINE Size from_leader(Size value) { return value; }
+//@ include sequential.h
+
+#else
+enum : unsigned { WHOLE_WARP = 0xffffffffu };
+enum { WARPS = TEAM / 32 };
+
+ROUTINE void barrier() {
+  if (TEAM == 32) __syncwarp(); else __syncthreads();
+}
+
+ROUTINE Size from_leader(Size value) {
+#if TEAM == 32
+  return __shfl_sync(WHOLE_WARP, value, 0);
+#else
+  __shared__ Size posted;
+  if (threadIdx.x == 0) posted = value;
+  __syncthreads();
+  value = posted;
+  __syncthreads();
+  return value;
+#endif
+}
+
+// Every thread gets the same bits, so the team's branches never diverge.
+template <class Op> ROUTINE real across_team(real value) {
+  UNROLL for (int gap = 16; gap > 0; gap /= 2) value = Op::join(value, __shfl_xor_sync(WHOLE_WARP, value, gap));
+#if TEAM > 32
+  __shared__ real of_warp[WARPS];
+  if (threadIdx.x % 32 == 0) of_warp[threadIdx.x / 32] = value;
+  __syncthreads();  // written
+  value = of_warp[0];
+  UNROLL for (int warp = 1; warp < WARPS; ++warp) value = Op::join(value, of_warp[warp]);
+  __syncthreads();  // read, so the next sum may reuse it
+#endif
+  return value;
+}
+
+template <class At> using Element = real;
+template <class Body> ROUTINE void each(Share share, Size start, Size stop, Body body) {
+  ROLLED for (Size j = start + share.rank; j < stop; j += share.size) body(j);
+}
+template <class Body> ROUTINE void each_few(Share share, Size start, Size stop, Body body) { each(share, start, stop, body); }
+ROUTINE real position(Size offset, Size stride, Size j) { return real(offset + stride * j); }
+
+template <class Op> struct Total {
+  real total = Op::start();
+  METHOD void take(real a) { total = Op::join(total, a); }
+  METHOD void take(real a, real b) { total = op::fma(a, b, total); }
+  METHOD real result() const { return across_team<Op>(total); }
+};
+
+// A running sum in place, TEAM adjacent elements at a time.
+template <bool Reverse> ROUTINE void scan(real* values, Size size) {
+  const int rank = int(team().rank);
+  real carried = 0;
+  barrier();
+  for (Size first = 0; first < size; first += TEAM) {
+    const Size j = first + rank, at = Reverse ? size - 1 - j : j;
+    real value = j < size ? values[at] : real(0);
+    UNROLL for (int gap = 1; gap < 32; gap *= 2) {
+      const real before = __shfl_up_sync(WHOLE_WARP, value, gap);
+      if (rank % 32 >= gap) value += before;
+    }
+    real lead = carried;
+#if TEAM == 32
+    carried += __shfl_sync(WHOLE_WARP, value, 31);
+#else
+    __shared__ real of_warp[WARPS];
+    if (rank % 32 == 31) of_warp[rank / 32] = value;
+    __syncthreads();
+    for (int warp = 0; warp < WARPS; ++warp) {
+      if (warp == rank / 32) lead = carried;
+      carried += of_warp[warp];
+    }
+    __syncthreads();
+#endif
+    if (j < size) values[at] = lead + value;
+  }
+  barrier();
+}
+#endif

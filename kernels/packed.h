@@ -1,0 +1,87 @@
+// Small problems: a lane per vector element on the CPU, a lane per thread on the GPU. A finished
+// lane's place is refilled at once from the queue.
+
+struct Context {
+  Lane s[STATE];
+  Lane rows[ROWS][N];
+  Lane spare[SCRATCH + 1];
+  LaneData own;  // the lanes' rows of data, interleaved
+
+  METHOD Lane* row(Size which) { return rows[which]; }
+  METHOD Lane* scratch(Size offset) { return spare + offset; }
+  METHOD auto data(int which) { return own.from(data_start(which)); }
+  METHOD void move(Size target, Size source, Mask on) {
+    UNROLL for (int i = 0; i < N; ++i) assign(rows[target][i], on, rows[source][i]);
+  }
+};
+
+#define TEMP(k) t##k
+#define ENTER Io io; Size k = 0; (void)io; (void)k;
+#define LEAVE return true;
+#define WHEN(inner, outer, condition) if (const Mask inner = op::both(outer, condition); any(inner))
+#define REPEAT(count) ROLLED for (k = 0; k < count; ++k)
+#define REPEAT_FEW(count) UNROLL for (k = 0; k < count; ++k)
+#define PASS(which, on) io.k = k; pass##which(c, p, io, on, Share{0, 1});
+#define RESULT(Op, which) io.value[which]
+ROUTINE bool begin_writes() { return true; }
+ROUTINE void end_writes() {}
+
+//@ generated
+
+#define FOR_BITS(e, bits) for (unsigned left = bits, e; left && (e = lowest_bit(left), true); left &= left - 1)
+
+ROUTINE void record(Context& c, const Job& job, const Size* lane, unsigned live, unsigned ending) {
+#if TRACED
+  FOR_BITS(e, live & bits_of(op::flag(c.s[s_moved]))) {
+    if (!due(job, lane[e], get(c.s[s_nit], e), ending >> e & 1)) continue;
+    const Size row = claim_row(job.trace_rows);
+    write_trace(job, row, lane[e], [&](int which) LAMBDA { return get(c.s[which], e); });
+    if (job.trace_width > TRACE_SCALARS)
+      UNROLL for (int i = 0; i < N; ++i) job.trace[row * job.trace_width + TRACE_SCALARS + i] = get(c.rows[0][i], e);
+  }
+#else
+  (void)c; (void)job; (void)lane; (void)live; (void)ending;
+#endif
+}
+
+// At most `steps` evaluations for each of W places. Returns which places still hold a lane.
+ROUTINE unsigned advance(Context& c, const Job& job, const Params& p, Size* lane, unsigned live, Queue& queue, Size steps) {
+  const unsigned all = (1u << W) - 1;
+  bool more = !job.stop;
+  for (;; --steps) {
+    if (live != all && more) {
+      unsigned fresh = 0;
+      FOR_BITS(e, all & ~live) {
+        const Size next = queue.take(job);
+        if (!(more = next < job.lanes)) break;
+        lane[e] = next;
+        fresh |= 1u << e;
+        UNROLL for (int i = 0; i < N; ++i) set(c.rows[0][i], e, job.x0[next * job.x0_stride + i]);
+        UNROLL for (int d = 0; d < DATA; ++d) {
+          const Size size = data_start(d + 1) - data_start(d);
+          ROLLED for (Size i = 0; i < size; ++i) set(c.data(d)[i], e, job.data[d][next * size + i]);
+        }
+      }
+      if (fresh) begin(c, p, mask_of(fresh));
+      live |= fresh;
+    }
+    if (!live || steps == 0) {
+      FOR_BITS(e, live) write_progress(job, lane[e], [&](int which) LAMBDA { return get(c.s[which], e); });
+      return live;
+    }
+    unsigned done = live;
+    if (!job.stop) {
+      step(c, p, mask_of(live));
+      done &= bits_of(op::le(wide<Lane>(real(0)), c.s[s_status]));
+    }
+    if (done) {
+      settle(c, p, mask_of(done));
+      FOR_BITS(e, done) {
+        write_result(job, lane[e], [&](int which) LAMBDA { return get(c.s[which], e); });
+        UNROLL for (int i = 0; i < N; ++i) job.x[lane[e] * N + i] = get(c.rows[0][i], e);
+      }
+    }
+    record(c, job, lane, live, done);
+    live &= ~done;
+  }
+}
