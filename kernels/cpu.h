@@ -34,7 +34,8 @@ typedef Bits VecBits __attribute__((vector_size(VECTOR_BYTES)));
 ROUTINE real infinity() { return real(__builtin_inf()); }
 ROUTINE real not_a_number() { return real(__builtin_nan("")); }
 
-template <class T> ROUTINE T wide(real a) { return a - T{}; }
+#define WIDE(T, number) ((number) - T{})
+template <class T> ROUTINE T wide(real a) { return WIDE(T, a); }
 template <class T> ROUTINE T wide(Vec a) { return a; }
 
 // Masks. GCC keeps AVX-512 masks in mask registers only when they are spelled as such.
@@ -156,12 +157,18 @@ template <class T> ROUTINE T claim(T* counter) { return __atomic_fetch_add(count
 
 #if PACKED
 // One lane per vector element. Loops are sequential.
+#if TWIN
+//@ include twin.h
+#else
 typedef Vec Lane;
 typedef VecMask Mask;
-ROUTINE real get(const Vec& lanes, int e) { return reinterpret_cast<const real*>(&lanes)[e]; }
-ROUTINE void set(Vec& lanes, int e, real value) { reinterpret_cast<real*>(&lanes)[e] = value; }
-ROUTINE bool any(VecMask m) { return bits_of(m) != 0; }
-ROUTINE void assign(Vec& target, VecMask on, Vec value) { target = op::where(on, value, target); }
+ROUTINE Mask places(unsigned bits) { return mask_of(bits); }
+#endif
+enum { PLACES = sizeof(Lane) / sizeof(real) };
+ROUTINE real get(const Lane& lanes, int e) { return reinterpret_cast<const real*>(&lanes)[e]; }
+ROUTINE void set(Lane& lanes, int e, real value) { reinterpret_cast<real*>(&lanes)[e] = value; }
+ROUTINE bool any(Mask m) { return bits_of(m) != 0; }
+ROUTINE void assign(Lane& target, Mask on, Lane value) { target = op::where(on, value, target); }
 ROUTINE int lowest_bit(unsigned bits) { return __builtin_ctz(bits); }
 //@ include sequential.h
 

@@ -19,6 +19,7 @@ ROUTINE real not_a_number() { return __int_as_float(0x7fc00000); }
 
 typedef real Lane;
 typedef bool Mask;
+#define WIDE(T, number) (number)
 template <class T> ROUTINE T wide(real a) { return a; }
 
 namespace op {
@@ -33,12 +34,12 @@ ROUTINE Size claim_row(Size* rows) { return claim(rows); }
 //@ include common.h
 
 #if PACKED
-enum { W = 1 };
+enum { PLACES = 1 };
 ROUTINE real get(real lane, int) { return lane; }
 ROUTINE void set(real& lane, int, real value) { lane = value; }
 ROUTINE bool any(bool m) { return m; }
 ROUTINE unsigned bits_of(bool m) { return m; }
-ROUTINE bool mask_of(unsigned) { return true; }
+ROUTINE bool places(unsigned) { return true; }
 ROUTINE int lowest_bit(unsigned) { return 0; }
 #endif
 

@@ -8,6 +8,15 @@ template <class On, class... V> ROUTINE void store(Lane* to, Size j, On on, V...
   (assign(*to++, on, values), ...);
 }
 
+// A temporary that is needed again after a pass. A staged routine returns in between.
+#if STAGED
+#define KEPT(name, k) &name = c.temps[k]
+#define KEPT_MASK(name, k) &name = c.flags[k]
+#else
+#define KEPT(name, k) name
+#define KEPT_MASK(name, k) name
+#endif
+
 #define PASS_ARGUMENTS Context& c, const Params& p, Io& io, const Always on, const Share share
 
 #if TRACED

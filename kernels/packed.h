@@ -15,7 +15,6 @@ struct Context {
   }
 };
 
-#define TEMP(k) t##k
 #define ENTER Io io; Size k = 0; (void)io; (void)k;
 #define LEAVE return true;
 #define WHEN(inner, outer, condition) if (const Mask inner = op::both(outer, condition); any(inner))
@@ -32,7 +31,7 @@ ROUTINE void end_writes() {}
 
 ROUTINE void record(Context& c, const Job& job, const Size* lane, unsigned live, unsigned ending) {
 #if TRACED
-  FOR_BITS(e, live & bits_of(op::flag(c.s[s_moved]))) {
+  FOR_BITS(e, live & bits_of(op::ne(c.s[s_moved], WIDE(Lane, real(0))))) {
     if (!due(job, lane[e], get(c.s[s_nit], e), ending >> e & 1)) continue;
     const Size row = claim_row(job.trace_rows);
     write_trace(job, row, lane[e], [&](int which) LAMBDA { return get(c.s[which], e); });
@@ -44,9 +43,9 @@ ROUTINE void record(Context& c, const Job& job, const Size* lane, unsigned live,
 #endif
 }
 
-// At most `steps` evaluations for each of W places. Returns which places still hold a lane.
+// At most `steps` evaluations for each place. Returns which places still hold a lane.
 ROUTINE unsigned advance(Context& c, const Job& job, const Params& p, Size* lane, unsigned live, Queue& queue, Size steps) {
-  const unsigned all = (1u << W) - 1;
+  const unsigned all = ~0u >> (32 - PLACES);
   bool more = !job.stop;
   for (;; --steps) {
     if (live != all && more) {
@@ -62,7 +61,7 @@ ROUTINE unsigned advance(Context& c, const Job& job, const Params& p, Size* lane
           ROLLED for (Size i = 0; i < size; ++i) set(c.data(d)[i], e, job.data[d][next * size + i]);
         }
       }
-      if (fresh) begin(c, p, mask_of(fresh));
+      if (fresh) begin(c, p, places(fresh));
       live |= fresh;
     }
     if (!live || steps == 0) {
@@ -71,11 +70,11 @@ ROUTINE unsigned advance(Context& c, const Job& job, const Params& p, Size* lane
     }
     unsigned done = live;
     if (!job.stop) {
-      step(c, p, mask_of(live));
+      step(c, p, places(live));
       done &= bits_of(op::le(wide<Lane>(real(0)), c.s[s_status]));
     }
     if (done) {
-      settle(c, p, mask_of(done));
+      settle(c, p, places(done));
       FOR_BITS(e, done) {
         write_result(job, lane[e], [&](int which) LAMBDA { return get(c.s[which], e); });
         UNROLL for (int i = 0; i < N; ++i) job.x[lane[e] * N + i] = get(c.rows[0][i], e);

@@ -14,6 +14,7 @@ struct Slot {
 #if STAGED
   Io io;
   Lane temps[TEMPS];
+  Mask flags[TEMPS];
 #endif
 };
 
@@ -63,7 +64,6 @@ template <class Op> ROUTINE real join_parts(const Job& job, int which) {
   each(team(), 0, job.part_count, [&](const auto at) LAMBDA { total.take(load<1, 0>(parts, at)); });
   return total.result();
 }
-#define TEMP(k) &t##k = c.temps[k]
 #define ENTER Io& io = c.io; Size& k = c.io.k; (void)io; (void)k; switch (c.line) { case 0:
 #define LEAVE } c.line = 0; return true;
 #define PASS(which, on) c.pass = c.line = which; return false; case which:;
@@ -73,7 +73,6 @@ template <class Op> ROUTINE real join_parts(const Job& job, int which) {
 #define AWAIT(call) c.phase = __LINE__; case __LINE__: if (!call) return; c.phase = 0;
 #define COPY(which) { c.pass = which; c.phase = __LINE__; return; case __LINE__: c.phase = 0; }
 #else
-#define TEMP(k) t##k
 #define ENTER Io io; Size k = 0; (void)io; (void)k;
 #define LEAVE return true;
 #define PASS(which, on) io.k = k; barrier(); pass##which(c, p, io, Always(), team()); barrier();

@@ -75,6 +75,9 @@ def _statement(statement: ir.Statement, known: set[Node]) -> Action:
                 values[temp] = values[value]
             case ir.Set(name, value):
                 lanes.write(("state", name), values[value], on)
+            case ir.Put(writes) if writes[0][0].kind == "row":
+                elements = [np.broadcast_to(values[value], lanes.live.shape) for _, _, value in writes]
+                lanes.write(lanes.key(writes[0][0]), np.stack(elements), on)
             case ir.Put(writes):
                 for place, index, value in writes:
                     lanes.write(lanes.key(place, index), values[value], on)

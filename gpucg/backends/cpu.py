@@ -15,6 +15,7 @@ from .task import Task
 
 PACKED_N = 64  # up to here, lanes across the vector beat vectors along n
 PACKED_WIDEST = 1024
+TWIN_WIDEST = 4  # up to here the step waits on its divisions, unless a second vector fills the gaps
 PACKED_NUMBERS = 8192  # a vector of lanes should stay in the second-level cache
 STAGED_FROM = 2**18
 PART = 2**15  # elements that one thread takes from a pass at a time
@@ -27,7 +28,9 @@ def looped_layout(shape: Shape) -> Layout:
 def layout(shape: Shape) -> Layout:
     numbers = shape.rows * shape.n + shape.scratch + shape.data
     small = shape.n <= PACKED_N and shape.widest <= PACKED_WIDEST and numbers <= PACKED_NUMBERS
-    return Layout("cpu.cpp", packed=True) if small and not shape.opaque else looped_layout(shape)
+    if not small or shape.opaque:
+        return looped_layout(shape)
+    return Layout("cpu.cpp", packed=True, twin=shape.widest <= int(__import__("os").environ.get("TW",TWIN_WIDEST)))
 
 
 @functools.lru_cache(maxsize=256)

@@ -15,19 +15,20 @@ from .task import Array, Task, Unavailable
 # Products are fused only where the source says so, as on the CPU.
 OPTIONS = ("--std=c++17", "--fmad=false")
 
-THREAD_BYTES = 384  # of vectors and matrices: what registers hold beside the scalars
+THREAD_BYTES = 576  # of a lane's state: what registers hold beside the work in hand
 THREAD_DATA = 256  # longer data is spread over a warp
 WARP_WIDEST = 2048
 STAGED_FROM = 2**17
 SHARED_BYTES = 46 * 1024  # every card gives a block this much, beside the kernels' static buffers
 THREADS_PER_PROCESSOR = 1024
+TRIPS_PER_THREAD = 8  # at least, in a staged pass
 PASSES_PER_LOOK = 32  # passes launched between two read-backs
 
 
 def layout(shape: Shape) -> Layout:
     if shape.widest >= STAGED_FROM:
         return Layout("cuda.cu", staged=True, team=256, block=256)
-    in_registers = (shape.rows * shape.n + shape.scratch) * shape.itemsize <= THREAD_BYTES and shape.n <= 16
+    in_registers = (shape.scalars + shape.rows * shape.n + shape.scratch) * shape.itemsize <= THREAD_BYTES and shape.n <= 16
     if shape.widest <= THREAD_DATA and (shape.n <= 4 if shape.opaque else in_registers):
         return Layout("cuda.cu", packed=not shape.opaque, block=128)
     team = 32 if shape.widest <= WARP_WIDEST and shape.n <= 256 else 256
@@ -117,7 +118,7 @@ class CudaRun(KernelRun):
         resident = attributes["MultiProcessorCount"] * THREADS_PER_PROCESSOR // plan.team
         room = free_bytes() // 2 // _slot_bytes(kernel)
         self.slots = 1 if plan.staged else max(1, min(task.lanes, room, task.lanes if task.opaque else resident))
-        self.parts = min(max(shape.widest // (8 * plan.block), 1), 2048) * plan.staged
+        self.parts = min(max(shape.widest // (TRIPS_PER_THREAD * plan.block), 1), 2048) * plan.staged
         self.live = xp.zeros(1, np.int64)
         self._add_worker(
             self.slots,
@@ -146,8 +147,11 @@ class CudaRun(KernelRun):
         return np.asarray(self.xp.asnumpy(array))
 
     def _call(self, name: str, blocks: int, *scalars: int, shared: int = 0) -> None:
-        """Every launch goes through here: CuPy passes bytes without checking their number or type."""
-        arguments = (self.jobs[0][0], self.params[0], *map(np.int64, scalars))
+        """Every launch goes through here: CuPy passes bytes without checking their number or type.
+
+        A NumPy array of one record goes by value.
+        """
+        arguments = (self.jobs[0], self.params, *map(np.int64, scalars))
         self.functions[name]((blocks,), (self.kernel.layout.block,), arguments, shared_mem=shared)
 
     def _launch(self) -> bool:

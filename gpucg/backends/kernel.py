@@ -27,6 +27,7 @@ class Shape(NamedTuple):
 
     n: int
     widest: int  # the longest array
+    scalars: int
     rows: int
     scratch: int
     data: int
@@ -42,6 +43,7 @@ class Shape(NamedTuple):
 class Layout(NamedTuple):
     skeleton: str
     packed: bool = False
+    twin: bool = False  # two vectors of lanes at once
     staged: bool = False
     team: int = 1
     block: int = 1
@@ -154,7 +156,7 @@ def _pool(parts: Mapping[int, np.ndarray], dtype: Any) -> np.ndarray:
 
 
 def _slot_bytes(code: Code, layout: Layout) -> int:
-    return 16 if layout.packed else 8 * (8 + len(code.state) + (code.width + code.temps) * layout.staged)
+    return 16 if layout.packed else 8 * (8 + len(code.state) + (code.width + 2 * code.kept) * layout.staged)
 
 
 def build(task: Task, choose_layout: Callable[[Shape], Layout]) -> Kernel:
@@ -183,7 +185,7 @@ def _build(
     nodes = graph.walk([value] if value else [])
     widest = max([n, *(node.size for node in nodes if node.op != "array")])
     scratch = sum(map(padded, program.scratch.values()))
-    shape = Shape(n, widest, sum(program.rows.values()), scratch, sum(data_sizes), recipe.dtype.itemsize, value is None)
+    shape = Shape(n, widest, len(program.state), sum(program.rows.values()), scratch, sum(data_sizes), recipe.dtype.itemsize, value is None)
     layout = choose_layout(shape)
     code = render(program, {node.attr: node.size for node in nodes if node.op == "array"}, layout.packed)
 
@@ -199,7 +201,7 @@ def _build(
     counts = {
         "STATE": len(code.state),
         "WIDTH": code.width,
-        "TEMPS": code.temps,
+        "TEMPS": code.kept,
         "SLOT_BYTES": _slot_bytes(code, layout),
     }
     counts |= {"RUNNING": RUNNING, "STOPPED": Status.STOPPED, "TRACE_SCALARS": len(TRACE_SCALARS)}

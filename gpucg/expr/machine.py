@@ -114,7 +114,24 @@ class Machine:
         return Table(self, name)
 
     def element(self, vector: Value, index: Index) -> Value:
-        return Traced(self.let(ir.load(_place(vector), index)))
+        """One element of a vector expression, read now."""
+
+        def read(leaf: Node) -> Node | None:
+            return self.let(ir.load(leaf.attr[0], index)) if leaf.op == "load" else None
+
+        return Traced(graph.substitute(vector.node, read))
+
+    def assemble(self, vector: Value, elements: Sequence[Value]) -> None:
+        self.block.append(ir.Put(tuple((_place(vector), Index(k), _node(value)) for k, value in enumerate(elements))))
+
+    def fixed(self, value: Value) -> Value:
+        """The value, computed here rather than where it is first needed."""
+        return Traced(self.let(_node(value)))
+
+    def reread(self, name: str) -> Value:
+        """A scalar of the state, loaded again rather than kept from an earlier read."""
+        self.known.pop(name, None)
+        return getattr(self.state, name)
 
     def let(self, value: Node) -> Node:
         temp = self._temp()

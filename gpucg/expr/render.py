@@ -5,6 +5,7 @@ every n once loops take over. Nothing that a user typed appears in it.
 """
 
 import math
+import re
 from collections import ChainMap, Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -41,7 +42,7 @@ class Code:
     state: list[str] = field(default_factory=list)
     rows: int = 0
     scratch: int = 0
-    temps: int = 0
+    kept: int = 1  # the most temporaries that a routine needs again after a pass
     passes: list[int] = field(default_factory=list)  # the trips that each makes
     width: int = 1  # the most values that enter or leave a pass
 
@@ -63,6 +64,7 @@ class _Scope:
     def __init__(self, element: str, at: str | None) -> None:
         self.element, self.at = element, at
         self.lines: list[str] = []
+        self.declared: list[str] = []
         self.names: ChainMap[Node, str] = ChainMap()
         self.pointers: dict[Place, str] | None = None
         self.depth = 1
@@ -154,7 +156,7 @@ class _Renderer:
         if node.op == "state":
             return f"c.s[s_{node.attr}]"
         if node.op in ("const", "param", "constant"):
-            return f"wide<{scope.element}>({_literal(node.attr) if node.op == 'const' else self._number(node.attr)})"
+            return f"WIDE({scope.element}, {_literal(node.attr) if node.op == 'const' else self._number(node.attr)})"
         index = node.attr if node.op == "position" else node.attr[1]
         along = bool(index.j)
         stride = self._invariant(self._size(index.j), scope)
@@ -174,7 +176,8 @@ class _Renderer:
             found = f"load<{index.j}, {phase}>({pointer} + {offset}, at)"
         else:
             found = f"gather({pointer} + {offset}, {stride}, at)"
-        return f"wide<{scope.element}>({found})"
+        own = node.attr[0].kind != "array" and (self.fixed or along or not scope.at)
+        return found if own else f"wide<{scope.element}>({found})"
 
     def _fused(self, node: Node, scope: _Scope) -> tuple[Node, Node] | None:
         """The factors of a product that is used once, and so can join its sum in one instruction."""
@@ -204,42 +207,34 @@ class _Renderer:
             forms[node] = self._form(node, scope)
             return forms[node][1]
 
-        # A mask is made anew in each statement, so that only numbers live across a pass.
-        masks: dict[Node, str] = {}
         for node in graph.walk([root], scope.names, operands):
             if node in scope.names:
                 continue
             if node.op == "loop":
                 scope.names[node] = self._loop(node, scope)
-            elif not node.args:
-                text = self._leaf(node, scope)
-                scope.names[node] = text if node.op == "const" else self._define(text, scope)
-            else:
+            elif node.args:
                 template, args = forms[node]
-                text = template.format(*(masks.get(arg) or scope.names[arg] for arg in args))
-                if node.op in MASKS:
-                    masks[node] = (
-                        text
-                        if len(text) < 200
-                        else f"op::flag({self._define(f'op::number<{scope.element}>({text})', scope)})"
-                    )
-                else:
-                    scope.names[node] = self._define(text, scope)
-        return masks.get(root) or scope.names[root]
+                scope.names[node] = self._define(template.format(*map(scope.names.get, args)), scope, node.op in MASKS)
+            elif node.op == "const":
+                scope.names[node] = self._leaf(node, scope)
+            else:
+                scope.names[node] = self._define(self._leaf(node, scope), scope)
+        return scope.names[root]
 
-    def _define(self, text: str, scope: _Scope) -> str:
+    def _define(self, text: str, scope: _Scope, mask: bool = False) -> str:
         if scope.at:
             name = self._name("v")
-            scope.add(f"const E {name} = {text};")
+            scope.add(f"const {'auto' if mask else 'E'} {name} = {text};")
         else:
-            name, self.code.temps = f"t{self.code.temps}", self.code.temps + 1
+            name = self._name("m" if mask else "t")
+            scope.declared.append(name)
             scope.add(f"{name} = {text};")
         return name
 
     def _loop(self, node: Node, scope: _Scope) -> str:
         (op, count), body = node.attr, node.args[0]
         inner = _varying([body], "k")
-        for outside in {arg: None for n in inner for arg in n.args if arg not in inner and arg.op not in MASKS}:
+        for outside in {arg: None for n in inner for arg in n.args if arg not in inner}:
             self._value(outside, scope)
         name = self._name("v") if scope.at else self._define(f"wide<Lane>({_ACCUMULATOR[op]}::start())", scope)
         if scope.at:
@@ -254,10 +249,13 @@ class _Renderer:
         return name
 
     def _routine(self, name: str, block: ir.Block) -> str:
-        scope, first = _Scope("Lane", None), self.code.temps
+        scope = _Scope("Lane", None)
         self._block(block, scope, "on", top=name == "step")
-        temps = [f"TEMP({k})" for k in range(first, self.code.temps)]
-        declared = [f"  Lane {', '.join(temps[k : k + 10])};" for k in range(0, len(temps), 10)]
+        kept, declared = _outliving_a_pass(scope.lines), []
+        for prefix, kind, macro in (("t", "Lane", "KEPT"), ("m", "Mask", "KEPT_MASK")):
+            temps = [f"{macro}({t}, {kept.index(t)})" if t in kept else t for t in scope.declared if t[0] == prefix]
+            declared += [f"  {kind} {line};" for line in _in_lines(temps)]
+        self.code.kept = max(self.code.kept, len(kept))
         head = f"ROUTINE bool {name}(Context& c, const Params& p, const Mask on) {{"
         return "\n".join([head, *declared, "  ENTER", *scope.lines, "  LEAVE", "}", ""])
 
@@ -341,6 +339,21 @@ class _Renderer:
         caller.add(f"PASS({number}, {on})")
         for k, (total, op) in enumerate(totals.items()):
             caller.names[total] = self._define(f"RESULT({_ACCUMULATOR[op]}, {k})", caller)
+
+
+def _in_lines(items: Sequence[str]) -> list[str]:
+    return [", ".join(items[k : k + 10]) for k in range(0, len(items), 10)]
+
+
+def _outliving_a_pass(lines: Sequence[str]) -> list[str]:
+    """The temporaries that a staged routine must save, since it returns at each pass."""
+    born: dict[str, int] = {}
+    kept: dict[str, None] = {}
+    passes = 0
+    for line in lines:
+        passes += line.lstrip().startswith(("PASS", "REPEAT"))  # a loop may come back from a later pass
+        kept.update({name: None for name in re.findall(r"\b[tm]\d+\b", line) if born.setdefault(name, passes) < passes})
+    return list(kept)
 
 
 def _varying(roots: Iterable[Node], counters: str) -> dict[Node, None]:

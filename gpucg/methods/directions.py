@@ -24,8 +24,8 @@ class Direction(Protocol):
     def forget(self) -> None:
         """Called whenever the lane turns to steepest descent, the start included."""
 
-    def propose(self, step: Step, v: Vectors, wanted: Value) -> Value:
-        """The next direction as a vector expression. It is ignored where `wanted` is false."""
+    def propose(self, step: Step, v: Vectors, restart: Value, scale: Value) -> Value:
+        """The next direction as a vector expression: `−scale·g` where `restart` holds."""
 
 
 class Coefficients:
@@ -38,12 +38,12 @@ class Coefficients:
     def forget(self) -> None:
         pass
 
-    def propose(self, step: Step, v: Vectors, wanted: Value) -> Value:
+    def propose(self, step: Step, v: Vectors, restart: Value, scale: Value) -> Value:
         a, b, c = self.rule.coefficients(step, self.options)
-        direction = a * v.g
+        direction = np.where(restart, -scale, a) * v.g
         for coefficient, vector in ((b, v.d), (c, v.y)):
             if not (isinstance(coefficient, int | float) and coefficient == 0):
-                direction = direction + coefficient * vector
+                direction = direction + np.where(restart, 0, coefficient) * vector
         return direction
 
 
@@ -56,17 +56,15 @@ class QuasiNewton:
     def forget(self) -> None:
         self.matrix.clear()
 
-    def propose(self, step: Step, v: Vectors, wanted: Value) -> Value:
+    def propose(self, step: Step, v: Vectors, restart: Value, scale: Value) -> Value:
         m = self.machine
-        s, y = m.vector("s"), m.vector("y")
-        with m.when(wanted):
-            m.sweep((s, step.alpha * v.d), (y, v.y))
+        with m.when(~restart):
             if isinstance(self.matrix, Dense):
-                self.matrix.update_and_apply(step, s, y, v.g, self.z)
+                self.matrix.update(step, step.alpha * v.d, v.y, v.g, self.z)
             else:
-                self.matrix.update(step, s, y)
+                self.matrix.update(step, step.alpha * v.d, v.y)
                 self.matrix.apply(v.g, self.z)
-        return -self.z
+        return -np.where(restart, scale * v.g, self.z)
 
 
 class PowellBeale:
@@ -81,10 +79,10 @@ class PowellBeale:
         state = self.machine.state
         state.since_beale, state.since_reset = np.inf, 0
 
-    def propose(self, step: Step, v: Vectors, wanted: Value) -> Value:
+    def propose(self, step: Step, v: Vectors, restart: Value, scale: Value) -> Value:
         m, state = self.machine, self.machine.state
         z, saved_d, saved_y = m.vector("z"), m.vector("dt"), m.vector("yt")
-        with m.when(wanted):
+        with m.when(~restart):
             if self.preconditioned:
                 state.since_reset = state.since_reset + 1
                 with m.when(state.since_reset == m.param("option reset")):
@@ -101,10 +99,8 @@ class PowellBeale:
             with m.when(~keep):
                 m.sweep((saved_d, v.d), (saved_y, v.y))
                 state.saved_dy, state.since_beale = step.dy, 0
-            s, y = m.vector("s"), m.vector("y")
-            m.sweep((s, step.alpha * v.d), (y, v.y))
-            self.matrix.update(step, s, y)
-        return z
+            self.matrix.update(step, step.alpha * v.d, v.y)
+        return np.where(restart, -scale * v.g, z)
 
 
 def direction(machine: Machine, rule: Rule, size: int) -> Direction:
@@ -120,7 +116,7 @@ _SAMPLING = "Al-Bayati and Hassen"
 WITH_MEMORY = [
     _method("pb", lambda m, _: PowellBeale(m, Identity(m)), "−g + (yg/dy)·d + (y_t·g/d_t·y_t)·d_t", "Beale; Powell"),
     _method(
-        "ppb", lambda m, _: PowellBeale(m, Dense(m, False)), "pb on H·g, with the dense BFGS H", _SAMPLING, reset=0
+        "ppb", lambda m, _: PowellBeale(m, Dense(m)), "pb on H·g, with the dense BFGS H", _SAMPLING, reset=0
     ),
     _method(
         "sampled-pb",
@@ -131,8 +127,14 @@ WITH_MEMORY = [
         reset=0,
     ),
     _method(
-        "bfgs", lambda m, _: QuasiNewton(m, Dense(m, True)), "−H·g, H dense", "Broyden, Fletcher, Goldfarb and Shanno"
+        "bfgs", lambda m, _: QuasiNewton(m, Dense(m, scaled=True)), "−H·g, H dense", "Broyden, Fletcher, Goldfarb and Shanno"
+    ),
+    _method(
+        "ssbfgs",
+        lambda m, _: QuasiNewton(m, Dense(m, scaled=True, growing=True)),
+        "bfgs, with H scaled by max(1, sy/y·Hy) before each update",
+        "Oren and Luenberger; Al-Baali",
     ),
     _method("lbfgs", lambda m, size: QuasiNewton(m, Pairs(m, size)), "−H·g, H from the last m pairs", "Nocedal", m=9),
 ]
-DENSE = {"bfgs": "lbfgs", "ppb": "sampled-pb"}  # and what to use where the matrix does not fit
+DENSE = {"bfgs": "lbfgs", "ssbfgs": "lbfgs", "ppb": "sampled-pb"}  # and what to use where the matrix does not fit

@@ -7,6 +7,7 @@ import numpy as np
 from ..expr.machine import Machine, Value, dot
 from ..expr.program import Index
 from .rule import Step
+from .symmetric import Rows, Triangle
 
 
 class Matrix(Protocol):
@@ -39,49 +40,36 @@ class Identity:
 
 
 class Dense:
-    """The BFGS matrix of every pair. With `scaled`, the first pair scales I by sy/yy."""
+    """The BFGS matrix of every pair.
 
-    def __init__(self, machine: Machine, scaled: bool) -> None:
-        self.machine, self.scaled = machine, scaled
-        self.rows = machine.bank("H", machine.n)
-        self.work = machine.vector("u")
+    With `scaled`, the first pair scales I by sy/yy. With `growing`, H is scaled up by sy/yHy before
+    each update where that exceeds 1 (Al-Baali), since BFGS is slow to correct an H that is too small.
+    """
+
+    def __init__(self, machine: Machine, scaled: bool = False, growing: bool = False) -> None:
+        self.machine, self.scaled, self.growing = machine, scaled, growing
+        self.store = Triangle(machine) if machine.n <= Triangle.MOST else Rows(machine)
 
     def clear(self) -> None:
         self.machine.state.empty = True
 
     def apply(self, vector: Value, into: Value) -> None:
-        m = self.machine
-        self._fill(1)
-        m.sweep((into, vector))
-        self._multiply(into, self.work)
-        m.move(into, self.work)
+        with self.machine.when(self.machine.state.empty):
+            self.store.fill(1)
+        self.store.write(into, self.store.times(self.store.read(vector)))
 
-    def update(self, step: Step, s: Value, y: Value) -> None:
-        self.update_and_apply(step, s, y, None, self.work)
-
-    def update_and_apply(self, step: Step, s: Value, y: Value, vector: Value, into: Value) -> None:
-        """The update H + u·sᵀ + s·uᵀ and, in the same visit to each row, into = H·vector."""
-        m, u, usable = self.machine, self.work, _usable(step)
-        self._fill(np.where(usable, step.sy / step.yy, 1) if self.scaled else 1)
-        m.state.empty = np.logical_and(m.state.empty, ~usable)
-        self._multiply(y, u)
-        rho = np.where(usable, 1 / step.sy, 0)
-        half = (1 + rho * m.sweep(yHy=dot(y, u))["yHy"]) / 2
-        m.sweep((u, rho * (half * s - u)), *([] if vector is None else [(into, 0)]))
-        with m.repeat(m.n) as k:
-            row = self.rows[k] + m.element(u, k) * s + m.element(s, k) * u
-            m.sweep((self.rows[k], row), *([] if vector is None else [(into, into + m.element(vector, k) * row)]))
-
-    def _fill(self, diagonal: Value) -> None:
-        m = self.machine
-        with m.when(m.state.empty), m.repeat(m.n) as k:
-            m.sweep((self.rows[k], np.where(m.position() == m.position(k), diagonal, 0)))
-
-    def _multiply(self, vector: Value, into: Value) -> None:
-        m = self.machine
-        m.sweep((into, 0))
-        with m.repeat(m.n) as k:  # H is symmetric, so its rows serve as its columns
-            m.sweep((into, into + m.element(vector, k) * self.rows[k]))
+    def update(self, step: Step, s: Value, y: Value, vector: Value = None, into: Value = None) -> None:
+        """H = τ·H + u·sᵀ + s·uᵀ and, in the same visit to each element, into = H·vector."""
+        m, store, usable = self.machine, self.store, _usable(step)
+        with m.when(m.state.empty):
+            store.fill(np.where(usable, step.sy / step.yy, 1) if self.scaled else 1)
+            m.state.empty = ~usable
+        s, y = store.read(s), store.read(y)
+        Hy = store.times(y)
+        yHy, rho = store.dot(y, Hy), np.where(usable, 1 / step.sy, 0)
+        tau = np.where(usable & (step.sy > yHy), step.sy / yHy, 1) if self.growing else 1
+        u = s * (rho * (1 + rho * tau * yHy) / 2) - Hy * (rho * tau)
+        store.add_outer(tau, u, s, vector, into)
 
 
 class Pairs:

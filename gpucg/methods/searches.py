@@ -46,10 +46,9 @@ class Search:
     dtype: np.dtype
     newton: bool
 
-    def open(self, guess: Value) -> None:
-        s = self.machine.state
-        self._keep(Point(0, s.f, s.slope), Point(0, s.f, s.slope))
-        s.bracketed, s.tries, s.alpha = False, 0, guess
+    def open(self) -> None:
+        """Begin a search, whose first trial is the state's `alpha`."""
+        self.machine.state.tries = 0
 
     def judge(self, trial: Point, finite: Value) -> Verdict:
         raise NotImplementedError
@@ -58,21 +57,19 @@ class Search:
         """Set the next trial. Returns whether there is none worth making."""
         raise NotImplementedError
 
-    def _ends(self) -> tuple[Point, Point]:
+    def _ends(self) -> tuple[Point, Point, Value]:
+        """The low end, the far point, and whether they bracket a minimum."""
         s = self.machine.state
-        return Point(s.low, s.low_f, s.low_slope), Point(s.far, s.far_f, s.far_slope)
-
-    def _keep(self, low: Point, far: Point) -> None:
-        s = self.machine.state
-        (s.low, s.low_f, s.low_slope), (s.far, s.far_f, s.far_slope) = low, far
+        low = _choose(s.tries > 0, Point(s.low, s.low_f, s.low_slope), Point(0, s.f, s.slope))
+        return low, Point(s.far, s.far_f, s.far_slope), (s.tries > 0) & (s.bracketed != 0)
 
     def _narrow(self, trial: Point, beyond: Value) -> tuple[Point, Point, Value]:
         """Put the trial in the bracket. Until one is found, the far point is the previous low end."""
-        s, (low, far) = self.machine.state, self._ends()
-        low, far = _choose(beyond, low, trial), _choose(beyond, trial, _choose(s.bracketed, far, low))
-        self._keep(low, far)
-        s.bracketed, s.tries = np.logical_or(s.bracketed, beyond), s.tries + 1
-        return low, far, s.bracketed != 0
+        s, (low, far, bracketed) = self.machine.state, self._ends()
+        low, far = _choose(beyond, low, trial), _choose(beyond, trial, _choose(bracketed, far, low))
+        (s.low, s.low_f, s.low_slope), (s.far, s.far_f, s.far_slope) = low, far
+        s.bracketed, s.tries = bracketed | beyond, s.tries + 1
+        return low, far, bracketed | beyond
 
     def _cubic(self, a: Point, b: Point) -> tuple[Value, Value]:
         """The cubic's minimiser, as a fraction of the way from a to b: numerator and denominator."""
@@ -116,7 +113,7 @@ class Wolfe(Search):
 
     def retry(self, trial: Point, finite: Value) -> Value:
         s, noise = self.machine.state, self._noise()
-        falling = finite & self._low(trial) & (trial.slope <= 0) & (trial.value <= s.low_f + noise)
+        falling = finite & self._low(trial) & (trial.slope <= 0) & (trial.value <= self._ends()[0].value + noise)
         low, far, bracketed = self._narrow(trial, ~falling)
         # Where f cannot tell the two apart, their slopes still can.
         blurred = abs(far.value - low.value) < 100 * noise
@@ -148,10 +145,10 @@ class ApproximateWolfe(Wolfe):
     Sufficient decrease is asked for up to the noise in f, a small share of the running mean of |f|.
     """
 
-    def open(self, guess: Value) -> None:
+    def open(self) -> None:
         s = self.machine.state
         s.level = np.where(s.nit > 0, 0.7 * s.level + 0.3 * abs(s.f), abs(s.f))
-        super().open(guess)
+        super().open()
 
     def _noise(self) -> Value:
         return (1e-10 if self.dtype == np.float64 else 1e-5) * self.machine.state.level
@@ -172,18 +169,19 @@ class Bunday(Search):
     no higher than both ends. Unlike the original, it bisects when the cubic makes no progress.
     """
 
-    def open(self, guess: Value) -> None:
+    def open(self) -> None:
         s = self.machine.state
         first = smaller(abs(2 * s.f / s.slope), 1)
-        super().open(np.where(first > 0, first, 1))
+        s.alpha = np.where(first > 0, first, 1)
+        super().open()
 
     def judge(self, trial: Point, finite: Value) -> Verdict:
-        low, far = self._ends()
-        accept = finite & (self.machine.state.bracketed != 0) & (trial.value <= low.value) & ~(trial.value > far.value)
+        low, far, bracketed = self._ends()
+        accept = finite & bracketed & (trial.value <= low.value) & ~(trial.value > far.value)
         return Verdict(accept, accept)
 
     def retry(self, trial: Point, finite: Value) -> Value:
-        falling = finite & (trial.slope <= 0) & (trial.value <= self.machine.state.low_f)
+        falling = finite & (trial.slope <= 0) & (trial.value <= self._ends()[0].value)
         low, far, bracketed = self._narrow(trial, ~falling)
         over, under = self._cubic(low, far)
         width = far.alpha - low.alpha

@@ -15,7 +15,7 @@ from ..expr.machine import Machine, Value, dot, fma, peak
 from ..status import RUNNING, Status
 from .directions import Vectors, direction
 from .rule import Rule, Step
-from .searches import SEARCHES, Point, smaller
+from .searches import SEARCHES, Point
 
 RESULTS = ("status", "nit", "nfev", "best_f", "best_norm")
 TRACED = ("moved", "taken", "took_steepest")
@@ -159,30 +159,31 @@ class _Lane:
         for name in recipe.restarts:
             restart = restart | RESTARTS[name](step, s.since_restart)
 
-        # Steepest descent is −g, unless a protocol scales it or g·g is out of range.
-        scale: Value = 1
+        scale: Value = 1  # steepest descent is −scale·g
         if recipe.first_step == "direction":
             scale = np.where(forced, 1 / np.sqrt(step.gg), step.alpha * step.dd / step.gg)
-        in_range = (step.gg * scale * scale < self.huge) & (step.gg * scale * scale > 1 / self.huge)
-        scale = np.where(in_range, scale, 1 / largest)
-
-        new = np.where(restart, -scale * g, self.direction.propose(step, self.v, ~restart))
-        sums = m.sweep((self.x, fma(step.alpha, d, self.x)), (d, new), slope=dot(new, g), dd=dot(new, new))
-        s.slope, s.dd = sums["slope"], sums["dd"]
+        self._set_out(self.direction.propose(step, self.v, restart, scale), (self.x, fma(step.alpha, d, self.x)))
+        s.steepest, s.reach = restart, scale * largest
         steep_enough = -1e-3 * np.sqrt(step.gg) * np.sqrt(s.dd) if "angle" in recipe.restarts else 0
-        rejected = ~restart & ~((s.slope < steep_enough) & (s.dd < np.inf))
-        with m.when(rejected):
-            sums = m.sweep((d, -scale * g), slope=dot(-scale * g, g), dd=dot(scale * g, scale * g))
-            s.slope, s.dd = sums["slope"], sums["dd"]
-        s.steepest = restart | rejected
+        with m.when(~((s.slope < steep_enough) & (s.dd < np.inf))):
+            square = step.gg * scale * scale
+            scale = np.where((square < self.huge) & (square > 1 / self.huge), scale, 1 / largest)
+            self._set_out(-scale * g)
+            s.steepest, s.reach = True, scale * largest
+        m.move(g0, g)
+
+        def opening() -> Value:
+            """The step of unit length along steepest descent."""
+            return 1 / (np.sqrt(s.dd) if recipe.first_step == "euclidean" else s.reach)
+
+        s.f, s.gg, s.forced = step.f, step.gg, False
+        s.alpha = 1 if recipe.rule.newton else step.alpha * np.sqrt(step.dd / s.dd)  # as long as the last step
         with m.when(s.steepest):
             s.since_restart = 0
             self.direction.forget()
-        m.move(g0, g)
+            s.alpha = opening() if recipe.rule.newton else np.where(s.alpha > 0, s.alpha, opening())
+        self.search.open()
 
-        s.f, s.gg, s.forced, s.alpha = step.f, step.gg, False, 1
-        with m.when(s.steepest if recipe.rule.newton else True):
-            opening = 1 / (np.sqrt(s.dd) if recipe.first_step == "euclidean" else scale * largest)
-            guess = step.alpha * np.sqrt(step.dd / s.dd)
-            s.alpha = np.where(guess > 0, smaller(guess, self.huge), opening)
-        self.search.open(s.alpha)
+    def _set_out(self, new: Value, *also: tuple[Value, Value]) -> None:
+        sums = self.m.sweep(*also, (self.v.d, new), slope=dot(new, self.v.g), dd=dot(new, new))
+        self.s.slope, self.s.dd = sums["slope"], sums["dd"]

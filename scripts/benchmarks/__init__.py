@@ -1,0 +1,1 @@
+"""The benchmarks that docs/performance.md quotes. Run them with scripts/benchmark."""

@@ -1,0 +1,61 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import gpucg
+
+ROOT = Path(__file__).parents[1]
+COLUMNS = ("x", "fun", "grad_norm", "nit", "nfev", "status")
+
+
+def rosen(x):
+    return np.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+def rosen_rows(x):
+    """Values and gradients of the rows of a NumPy or CuPy array, by hand."""
+    valley, gap = x[:, 1:] - x[:, :-1] ** 2, 1 - x[:, :-1]
+    gradient = 0 * x
+    gradient[:, :-1] = -400 * valley * x[:, :-1] - 2 * gap
+    gradient[:, 1:] = gradient[:, 1:] + 200 * valley
+    return (100 * valley**2 + gap**2).sum(axis=1), gradient
+
+
+def rosen_pair(x):
+    value, gradient = rosen_rows(x[None])
+    return value[0], gradient[0]
+
+
+def uniform(shape, low=-2, high=2, seed=0):
+    return np.random.default_rng(seed).uniform(low, high, shape)
+
+
+def complex_step(fun, x):
+    return np.array([np.imag(fun(x + 1e-30j * unit)) for unit in np.eye(len(x))]).ravel() * 1e30
+
+
+def compiled_value_and_grad(fun, x, backend, **options):
+    """What a kernel computed at x. Its first step is along −g, which gives the gradient away."""
+    path = gpucg.minimize(fun, x, backend=backend, method="sd", maxiter=1, gtol=0, trace="x", **options).history()
+    if len(path.x) == 1:
+        return path.fun[0], np.full(len(x), path.grad_norm[0])
+    return path.fun[0], (path.x[0] - path.x[1]) / path.step[1]
+
+
+def assert_same_bits(a, b, here=slice(None), there=slice(None)):
+    for name in COLUMNS:
+        np.testing.assert_array_equal(getattr(a, name)[here], getattr(b, name)[there], err_msg=name)
+
+
+def environment(**extra):
+    return {**os.environ, "PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")]), **extra}
+
+
+def python(code, **extra):
+    """Runs code in a new process, and returns what it printed on both streams."""
+    done = subprocess.run([sys.executable, "-c", code], env=environment(**extra), capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+    return done.stdout, done.stderr

@@ -1,0 +1,252 @@
+"""Objectives as people write them, against NumPy's own value and complex-step derivatives."""
+
+import math
+
+import numpy as np
+import pytest
+import scipy.special
+from helpers import compiled_value_and_grad, complex_step, rosen, uniform
+from hypothesis import given
+from hypothesis import strategies as st
+
+import gpucg
+from gpucg.backends import cpu
+from gpucg.backends.kernel import build
+from gpucg.request import Options, prepare
+
+
+def matrix(rows, columns):
+    return uniform((rows, columns), -1, 1, seed=5) / math.sqrt(columns)
+
+
+def filled_by_loop(x):
+    r = np.zeros_like(x)
+    for k in range(len(x) - 1):
+        r[k] = x[k + 1] - (k + 1) * x[k] ** 2 / len(x)
+    return r @ r
+
+
+def written_through_a_view(x):
+    y = x.copy()
+    tail = y[1::2]
+    tail *= x[::2]
+    y[[0, 3]] = 2
+    total = y[1]
+    total += np.sum(y**3)
+    return total + y[1]
+
+
+def pairwise(x):
+    p = x.reshape(-1, 2)
+    return np.sum(1 / np.sqrt(np.sum((p[:, None] - p[None, :]) ** 2, axis=-1) + 1))
+
+
+def image(x):
+    u = x.reshape(-1, len(x) // 6).T if len(x) < 100 else x.reshape(20, -1)
+    return np.sum(np.diff(u, axis=0) ** 2) + np.sum(np.sin(np.diff(u, axis=1))) + np.sum(u.mean(0) ** 2) + np.sum(u.sum(1) ** 3)
+
+
+STRUCTURES = {
+    "python loop": lambda x: sum(100 * (x[k + 1] - x[k] ** 2) ** 2 + (k + 0.5) * x[k] for k in range(len(x) - 1)),
+    "list": lambda x: np.sum(np.exp(np.array([v * w for v, w in zip(x, x[1:], strict=False)]))) + np.asarray(x)[2],
+    "filled by a loop": filled_by_loop,
+    "views": written_through_a_view,
+    "dot and norm": lambda x: x.dot(x) ** 2 + np.vdot(x[::-1], np.sin(x)) + np.inner(x[1:], x[:-1]),
+    "matrix": lambda x: np.sum(np.tanh(matrix(90, len(x)) @ x)) + x @ matrix(len(x), len(x)) @ x,
+    "short matrix": lambda x: np.sum((matrix(3, len(x)) @ x) ** 2) + np.sum(np.cos(matrix(len(x), 3) @ x[:3])),
+    "blocks": lambda x: np.sum(np.prod(x.reshape(-1, 3), axis=1) ** 2) + np.sum((x.reshape(-1, 2) * [1.0, 2.5]) ** 3),
+    "halves": lambda x: np.sum(x.reshape(2, -1)[0] * x.reshape(2, -1).sum(0) ** 2),
+    "pairwise": pairwise,
+    "image": image,
+    "cumsum": lambda x: np.sum(np.sin(np.cumsum(x))) + np.sum(np.cumsum(x.reshape(2, -1), axis=1) ** 2) / len(x),
+    "roll": lambda x: np.sum(x * np.roll(x, 1) ** 2 + np.roll(x, -5) * np.pad(x, (0, 2))[2:]),
+    "joined": lambda x: np.sum(np.concatenate([[1.0], x, x[:4] ** 2])[1:] ** 3) + np.sum(np.stack([x, x**2], 1).ravel()[1:] ** 2),
+    "fancy": lambda x: np.sum(x[np.random.default_rng(0).integers(len(x), size=2 * len(x))] ** 2 * np.tile(x, 2)),
+    "mask": lambda x: np.sum(x[np.arange(len(x)) % 5 < 2] ** 3) + np.sum(x[::17] ** 3),
+    "einsum": lambda x: np.einsum("ij,i,j", matrix(len(x), len(x)), x, x**2) + np.sum(np.outer(x[:3], x) ** 2),
+    "product": lambda x: np.prod(1 + x / len(x)) + np.mean(x**2) * np.polyval([1, 2, 3], x[0]),
+}
+
+
+@pytest.mark.parametrize("name", STRUCTURES)
+@pytest.mark.parametrize("n", [12, 360])
+def test_structures_agree_with_complex_step(name, n):
+    fun, x = STRUCTURES[name], uniform(n, -1, 1)
+    expected = complex_step(fun, x) if name != "dot and norm" else complex_step(lambda z: (z @ z) ** 2 + z[::-1] @ np.sin(z) + z[1:] @ z[:-1], x)
+    for value, gradient in (gpucg.value_and_grad(fun, x), compiled_value_and_grad(fun, x, "cpu")):
+        assert value == pytest.approx(fun(x), rel=1e-12)
+        np.testing.assert_allclose(gradient, expected, atol=1e-8 * abs(expected).max())
+
+
+@pytest.mark.parametrize("name", ["matrix", "pairwise", "cumsum", "fancy"])
+@pytest.mark.parametrize("shape", ["cpu packed", "cpu staged", "thread", "warp", "grid"])
+def test_structures_that_need_memory_in_other_shapes(name, shape, card, force):
+    fun, x = STRUCTURES[name], uniform(66, -1, 1)
+    expected = complex_step(fun, x)
+    value, gradient = compiled_value_and_grad(fun, x, force(shape))
+    assert value == pytest.approx(fun(x), rel=1e-12)
+    np.testing.assert_allclose(gradient, expected, atol=1e-8 * abs(expected).max())
+
+
+SMOOTH = [np.sin, np.cos, np.tanh, np.arctan, np.square, np.negative, np.arcsinh, lambda a: np.exp(-(a * a)), lambda a: np.log(2 + a * a), lambda a: (2 + a * a) ** 0.3, lambda a: np.sqrt(1 + a * a)]
+MOVES = [lambda a: a[::-1], lambda a: np.roll(a, 2), lambda a: np.cumsum(a) / len(a), lambda a: a * a[0] + a[-2], lambda a: a - a.mean(), lambda a: np.concatenate([a[1::2], a[::2]]), lambda a: np.diff(a, prepend=0.5), lambda a: a.reshape(-1, 3)[:, ::-1].ravel()]
+JOINS = [np.add, np.subtract, np.multiply, lambda a, b: a / (2 + b * b), lambda a, b: np.where(a.real > 0.1, a, b)]
+
+
+def random_expression(random, depth=4):
+    if not depth:
+        factor = random.uniform(0.5, 1.5)
+        return lambda x: factor * x
+    kind = [SMOOTH, MOVES, JOINS][random.integers(3)]
+    op, parts = kind[random.integers(len(kind))], [random_expression(random, depth - 1) for _ in range(1 + (kind is JOINS))]
+    return lambda x: op(*(part(x) for part in parts))
+
+
+def random_objective(seed, terms=1):
+    parts = [random_expression(np.random.default_rng([seed, k])) for k in range(terms)]
+    return lambda x: sum(np.sum(part(x) * np.cos(np.arange(len(x)))) for part in parts)
+
+
+@given(st.integers(0, 10**6), st.sampled_from([6, 18, 42]))
+def test_random_expressions_on_arrays(seed, n):
+    fun, x = random_objective(seed), uniform(n, -1, 1, seed)
+    value, gradient = gpucg.value_and_grad(fun, x)
+    assert value == pytest.approx(fun(x), abs=1e-11)
+    np.testing.assert_allclose(gradient, complex_step(fun, x), atol=1e-11)
+
+
+@pytest.mark.parametrize("seed", range(int(__import__("os").environ.get("FUZZ", 6))))
+@pytest.mark.parametrize("n", [6, 30, 210])
+def test_random_expressions_compiled(seed, n):
+    fun, x = random_objective(seed, terms=3), uniform(n, -1, 1, seed)
+    value, gradient = compiled_value_and_grad(fun, x, "cpu")
+    assert value == pytest.approx(fun(x), abs=1e-10)
+    np.testing.assert_allclose(gradient, complex_step(fun, x), atol=1e-8)
+
+
+ONE_ARGUMENT = "sqrt cbrt exp exp2 expm1 log log2 log10 log1p sin cos tan arcsin arccos arctan sinh cosh tanh arcsinh arctanh reciprocal sign floor ceil rint trunc deg2rad rad2deg sinc fabs"
+TWO_ARGUMENTS = "power hypot arctan2 logaddexp maximum minimum fmax fmin remainder floor_divide heaviside"
+FUNCTIONS = [
+    *(getattr(np, name) for name in ONE_ARGUMENT.split()),
+    *(lambda x, f=getattr(np, name): f(x, x[::-1] + 0.013) for name in TWO_ARGUMENTS.split()),
+    scipy.special.erf,
+    scipy.special.expit,
+    lambda x: scipy.special.log_expit(x) + scipy.special.xlogy(x, x) + np.arccosh(1 + x),
+    lambda x: np.clip(x, 0.3, 0.6) + (x > 0.5) * x**-2 + np.where((x < 0.3) | ~(x <= 0.7), 2**x, abs(x - 0.5)),
+    lambda x: x.max() * x.min() + np.var(x) + x.std(ddof=1) + np.trapezoid(x, x**2) + np.average(x, weights=x),
+    lambda x: sum(np.linalg.norm(x - 0.5, order) for order in (None, 1, 3, np.inf)),
+    lambda x: np.trace(np.triu(np.outer(x, x), -1)) + np.sum(np.vstack(np.split(x, 2)).max(axis=0) ** 2),
+]
+
+
+def differences(fun, x):
+    return np.array([(fun(x + 1e-6 * unit) - fun(x - 1e-6 * unit)) / 2e-6 for unit in np.eye(len(x))])
+
+
+@pytest.mark.parametrize("function", FUNCTIONS)
+def test_each_function_and_its_derivative(function):
+    x = uniform(6, 0.1, 0.9)
+    value, gradient = gpucg.value_and_grad(lambda x: np.sum(function(x)), x)
+    assert value == pytest.approx(np.sum(function(x)), rel=1e-13)
+    np.testing.assert_allclose(gradient, differences(lambda x: np.sum(function(x)), x), rtol=1e-6, atol=1e-7)
+
+
+def every_function(x):
+    return sum(np.sum(function(x)) * (1 + k / 10) for k, function in enumerate(FUNCTIONS[:-1]))
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-7), (np.float32, 1e-2)])
+def test_every_function_compiled(backend, dtype, tolerance):
+    x = uniform(70 if backend == "cpu" else 18, 0.1, 0.9).astype(dtype)
+    expected = gpucg.value_and_grad(every_function, x.astype(float))[1]
+    value, gradient = compiled_value_and_grad(every_function, x, backend)
+    assert value == pytest.approx(every_function(x.astype(float)), rel=tolerance * 1e-3)
+    np.testing.assert_allclose(gradient, expected, atol=tolerance * abs(expected).max())
+
+
+def test_a_product_with_zeros_and_a_norm_at_zero():
+    assert gpucg.value_and_grad(np.prod, [2.0, 0, 3])[1].tolist() == [0, 6, 0]
+    assert gpucg.value_and_grad(np.prod, [0.0, 0, 3])[1].tolist() == [0, 0, 0]
+    assert gpucg.value_and_grad(np.linalg.norm, [0.0, 0])[1].tolist() == [0, 0]
+    assert gpucg.value_and_grad("sqrt(x[0])", [0.0])[1].tolist() == [np.inf]
+    assert gpucg.value_and_grad("sum(log(x)[1:])", [0.0, 2])[1].tolist() == [0, 0.5]
+
+
+def source(fun, n):
+    x0 = np.zeros((1, n))
+    return build(prepare(fun, n, x0, [], Options(method="dk")).task("cpu", x0, []), cpu.layout).source
+
+
+@pytest.mark.parametrize("name", ["python loop", "matrix", "blocks", "cumsum", "roll"])
+def test_source_does_not_grow_with_n(name):
+    assert source(STRUCTURES[name], 300) == source(STRUCTURES[name], 1200)
+
+
+def test_a_deep_recurrence():
+    def logistic_map(x):
+        y = x[0]
+        for _ in range(1500):
+            y = y + 1e-3 * x[1] * y * (1 - y)
+        return y
+
+    x = np.array([0.3, 1.2])
+    np.testing.assert_allclose(compiled_value_and_grad(logistic_map, x, "cpu")[1], complex_step(logistic_map, x), rtol=1e-8)
+
+
+def test_what_fits_no_kernel_runs_on_arrays_and_says_so():
+    picks = np.concatenate([np.zeros(3000, int), np.arange(3000)])
+    with pytest.warns(RuntimeWarning, match="does not fit a kernel"):
+        result = gpucg.minimize(lambda x: np.sum((x[picks] - 1) ** 2), np.zeros(3000), backend="auto")
+    assert result.success
+    assert "ran on numpy because" in result.message
+
+
+def test_an_array_changed_during_the_trace():
+    def fun(x):
+        weights = np.ones(3)
+        first = weights @ x
+        weights[0] = 5
+        return first + weights @ x
+
+    assert gpucg.value_and_grad(fun, np.zeros(3))[1].tolist() == [6, 2, 2]
+
+
+def branches(x):
+    return x[0] if x[0] > 0 else 2 * x[0]
+
+
+def writes_into_zeros(x):
+    out = np.zeros(2)
+    out[0] = x[0]
+    return out.sum()
+
+
+@pytest.mark.parametrize(
+    ("fun", "line"),
+    [
+        (branches, "x[0] if x[0] > 0"),
+        (lambda x: math.exp(x[0]), "math.exp"),
+        (lambda x: float(x[0]), "float(x[0])"),
+        (lambda x: max(x[0], x[1]), "max(x[0]"),
+        (lambda x: np.sort(x)[0], "np.sort"),
+        (lambda x: x[x > 0].sum(), "x[x > 0]"),
+        (lambda x: np.asarray(x, dtype=float).sum(), "np.asarray"),
+        (writes_into_zeros, "out[0] = x[0]"),
+    ],
+)
+def test_what_cannot_be_traced_names_its_line_and_the_ways_out(fun, line):
+    with pytest.raises(TypeError, match=r"test_tracing\.py, line \d+.*jac='central'") as caught:
+        gpucg.minimize(fun, [1.0, 2.0])
+    assert line in str(caught.value)
+
+
+def test_the_graph_has_a_limit(monkeypatch):
+    monkeypatch.setattr("gpucg.expr.tracer.MAX_OPERATIONS", 1000)
+    with pytest.raises(TypeError, match="over 1,000 operations"):
+        gpucg.minimize(lambda x: sum(v * v for v in x), np.ones(10**4))
+
+
+def test_value_and_grad_of_rows_with_data():
+    value, gradient = gpucg.value_and_grad(lambda x, a, c: a * rosen(x) + c * x[0], [1.0, 1.0], args=(3,), data=([4, 5],))
+    assert value.tolist() == [4, 5]
+    assert gradient.tolist() == [[4, 0], [5, 0]]
