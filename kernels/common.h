@@ -1,13 +1,10 @@
 // What every platform and layout shares: scalar operations, reductions, and access by index.
 
-#define LIBRARY_FUNCTIONS(ONE, TWO) \
-  ONE(cbrt) ONE(exp) ONE(expm1) ONE(log) ONE(log1p) ONE(erf) \
-  ONE(sin) ONE(cos) ONE(tan) ONE(asin) ONE(acos) ONE(atan) \
-  ONE(sinh) ONE(cosh) ONE(tanh) ONE(asinh) ONE(acosh) ONE(atanh) \
-  TWO(pow) TWO(atan2) TWO(hypot)
-
 namespace op {
-LIBRARY_FUNCTIONS(UNARY, BINARY)
+UNARY(cbrt) UNARY(exp) UNARY(expm1) UNARY(log) UNARY(log1p) UNARY(erf)
+UNARY(sin) UNARY(cos) UNARY(tan) UNARY(asin) UNARY(acos) UNARY(atan)
+UNARY(sinh) UNARY(cosh) UNARY(tanh) UNARY(asinh) UNARY(acosh) UNARY(atanh)
+BINARY(pow) BINARY(atan2) BINARY(hypot)
 
 ROUTINE bool lt(real a, real b) { return a < b; }
 ROUTINE bool le(real a, real b) { return a <= b; }
@@ -27,12 +24,12 @@ template <class T> ROUTINE T minimum(T a, T b) { return where(either(lt(a, b), n
 #define REDUCTION(Name, identity, joined) \
   struct Name { \
     static METHOD real start() { return identity; } \
-    template <class T> static METHOD T join(T a, T b) { using op::maximum, op::peak; return joined; } \
+    template <class T> static METHOD T join(T a, T b) { return joined; } \
   };
 REDUCTION(Sum, real(0), a + b)
 REDUCTION(Product, real(1), a * b)
-REDUCTION(Maximum, -infinity(), maximum(a, b))
-REDUCTION(Peak, real(0), peak(a, b))
+REDUCTION(Maximum, -infinity(), op::maximum(a, b))
+REDUCTION(Peak, real(0), op::peak(a, b))
 
 // One worker's part of a pass.
 struct Share { Size rank, size; };

@@ -25,7 +25,7 @@ struct Queue {
 
 //@ include packed.h
 
-struct Slot { Context context; Size lane[PLACES], steps; Queue queue; unsigned live; };
+struct Slot { Context context; Size lane[W], steps; Queue queue; unsigned live; };
 
 // Returns how many lanes are still in hand.
 KERNEL Size gpucg_advance(const Job* shared, const Params* params, Size until) {

@@ -157,18 +157,18 @@ template <class T> ROUTINE T claim(T* counter) { return __atomic_fetch_add(count
 
 #if PACKED
 // One lane per vector element. Loops are sequential.
-#if TWIN
-//@ include twin.h
-#else
 typedef Vec Lane;
 typedef VecMask Mask;
-ROUTINE Mask places(unsigned bits) { return mask_of(bits); }
-#endif
-enum { PLACES = sizeof(Lane) / sizeof(real) };
 ROUTINE real get(const Lane& lanes, int e) { return reinterpret_cast<const real*>(&lanes)[e]; }
 ROUTINE void set(Lane& lanes, int e, real value) { reinterpret_cast<real*>(&lanes)[e] = value; }
 ROUTINE bool any(Mask m) { return bits_of(m) != 0; }
-ROUTINE void assign(Lane& target, Mask on, Lane value) { target = op::where(on, value, target); }
+ROUTINE void assign(Lane& target, Mask on, Lane value) {
+#if VECTOR_BYTES == 64 && !defined(__clang__)
+  BY_TYPE(__builtin_ia32_storeapd512_mask, __builtin_ia32_storeaps512_mask)(&target, value, on.bits);
+#else
+  target = op::where(on, value, target);
+#endif
+}
 ROUTINE int lowest_bit(unsigned bits) { return __builtin_ctz(bits); }
 //@ include sequential.h
 

@@ -15,7 +15,6 @@ from .task import Task
 
 PACKED_N = 64  # up to here, lanes across the vector beat vectors along n
 PACKED_WIDEST = 1024
-TWIN_WIDEST = 4  # up to here the step waits on its divisions, unless a second vector fills the gaps
 PACKED_NUMBERS = 8192  # a vector of lanes should stay in the second-level cache
 STAGED_FROM = 2**18
 PART = 2**15  # elements that one thread takes from a pass at a time
@@ -30,7 +29,7 @@ def layout(shape: Shape) -> Layout:
     small = shape.n <= PACKED_N and shape.widest <= PACKED_WIDEST and numbers <= PACKED_NUMBERS
     if not small or shape.opaque:
         return looped_layout(shape)
-    return Layout("cpu.cpp", packed=True, twin=shape.widest <= int(__import__("os").environ.get("TW",TWIN_WIDEST)))
+    return Layout("cpu.cpp", packed=True)
 
 
 @functools.lru_cache(maxsize=256)

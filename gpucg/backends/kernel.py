@@ -43,7 +43,6 @@ class Shape(NamedTuple):
 class Layout(NamedTuple):
     skeleton: str
     packed: bool = False
-    twin: bool = False  # two vectors of lanes at once
     staged: bool = False
     team: int = 1
     block: int = 1

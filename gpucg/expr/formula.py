@@ -84,7 +84,7 @@ class Formula:
             if depth > MAX_DEPTH:
                 raise self._refusal(f"it is nested more than {MAX_DEPTH} deep")
             if isinstance(node, ast.Attribute):
-                raise self._refusal("a dot is not allowed; write sum(x), not np.sum(x) or x.sum()")
+                raise self._refusal("a dot is not allowed; write pi, not np.pi")
             if not isinstance(node, _ALLOWED):
                 raise self._refusal(f"{type(node).__name__} is not allowed; use array operations and where")
             if isinstance(node, ast.Constant) and not (node.value is None or type(node.value) in (int, float)):
@@ -95,6 +95,8 @@ class Formula:
                 self.names.add(node.id)
             children = list(ast.iter_child_nodes(node))
             if isinstance(node, ast.Call):
+                if isinstance(node.func, ast.Attribute):
+                    raise self._refusal("a dot is not allowed; write sum(x), not np.sum(x) or x.sum()")
                 if not isinstance(node.func, ast.Name):
                     raise self._refusal("only named functions can be called; is a * missing?")
                 if node.func.id.lower() not in NAMES:

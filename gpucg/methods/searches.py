@@ -50,7 +50,7 @@ class Search:
         """Begin a search, whose first trial is the state's `alpha`."""
         self.machine.state.tries = 0
 
-    def judge(self, trial: Point, finite: Value) -> Verdict:
+    def judge(self, trial: Point) -> Verdict:
         raise NotImplementedError
 
     def retry(self, trial: Point, finite: Value) -> Value:
@@ -61,14 +61,14 @@ class Search:
         """The low end, the far point, and whether they bracket a minimum."""
         s = self.machine.state
         low = _choose(s.tries > 0, Point(s.low, s.low_f, s.low_slope), Point(0, s.f, s.slope))
-        return low, Point(s.far, s.far_f, s.far_slope), (s.tries > 0) & (s.bracketed != 0)
+        return low, Point(s.far, s.far_f, s.far_slope), (s.tries > 0) & (s.far > s.low)
 
     def _narrow(self, trial: Point, beyond: Value) -> tuple[Point, Point, Value]:
         """Put the trial in the bracket. Until one is found, the far point is the previous low end."""
         s, (low, far, bracketed) = self.machine.state, self._ends()
         low, far = _choose(beyond, low, trial), _choose(beyond, trial, _choose(bracketed, far, low))
         (s.low, s.low_f, s.low_slope), (s.far, s.far_f, s.far_slope) = low, far
-        s.bracketed, s.tries = bracketed | beyond, s.tries + 1
+        s.tries = s.tries + 1
         return low, far, bracketed | beyond
 
     def _cubic(self, a: Point, b: Point) -> tuple[Value, Value]:
@@ -107,8 +107,8 @@ class Wolfe(Search):
         s = self.machine.state
         return (trial.slope >= 0.9 * s.slope) & ((s.tries > 0) | (abs(trial.slope) <= -0.5 * s.slope))
 
-    def judge(self, trial: Point, finite: Value) -> Verdict:
-        accept = finite & self._low(trial) & self._flat(trial)
+    def judge(self, trial: Point) -> Verdict:
+        accept = self._low(trial) & self._flat(trial)
         return Verdict(accept, accept)
 
     def retry(self, trial: Point, finite: Value) -> Value:
@@ -147,7 +147,7 @@ class ApproximateWolfe(Wolfe):
 
     def open(self) -> None:
         s = self.machine.state
-        s.level = np.where(s.nit > 0, 0.7 * s.level + 0.3 * abs(s.f), abs(s.f))
+        s.level = 0.7 * s.level + 0.3 * abs(s.f)
         super().open()
 
     def _noise(self) -> Value:
@@ -159,8 +159,8 @@ class ApproximateWolfe(Wolfe):
     def _flat(self, trial: Point) -> Value:
         return abs(trial.slope) <= -(0.9 if self.newton else 0.1) * self.machine.state.slope
 
-    def judge(self, trial: Point, finite: Value) -> Verdict:
-        low = finite & self._low(trial)
+    def judge(self, trial: Point) -> Verdict:
+        low = self._low(trial)
         return Verdict(low & self._flat(trial), low)
 
 
@@ -175,9 +175,9 @@ class Bunday(Search):
         s.alpha = np.where(first > 0, first, 1)
         super().open()
 
-    def judge(self, trial: Point, finite: Value) -> Verdict:
+    def judge(self, trial: Point) -> Verdict:
         low, far, bracketed = self._ends()
-        accept = finite & bracketed & (trial.value <= low.value) & ~(trial.value > far.value)
+        accept = bracketed & (trial.value <= low.value) & ~(trial.value > far.value)
         return Verdict(accept, accept)
 
     def retry(self, trial: Point, finite: Value) -> Value:

@@ -6,6 +6,7 @@ ended to the best point it saw. Between steps the lane's answer is `x + best·d`
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,12 @@ from ..expr.machine import Machine, Value, dot, fma, peak
 from ..status import RUNNING, Status
 from .directions import Vectors, direction
 from .rule import Rule, Step
-from .searches import SEARCHES, Point
+from .searches import SEARCHES, Point, smaller
 
 RESULTS = ("status", "nit", "nfev", "best_f", "best_norm")
 TRACED = ("moved", "taken", "took_steepest")
+FORCED = -1  # as the count of tries: take this trial whatever it gives
+MOST_FAILURES = 5  # of searches, in close succession
 
 # Each says, from the step and the number of steps since the last restart, whether to restart.
 RESTARTS: dict[str, Callable[[Step, Value], Value]] = {
@@ -70,118 +73,120 @@ class _Lane:
     def begin(self) -> None:
         s = self.s
         self.m.sweep((self.v.d, 0), (self.v.g0, 0))
-        s.status, s.nit, s.nfev, s.alpha = RUNNING, -1, 0, 0
-        s.best, s.best_f, s.best_norm, s.unlogged = 0, np.nan, np.nan, True
-        s.forced, s.failures, s.steepest, s.idle = True, 0, False, 0
+        s.status, s.nit, s.nfev, s.alpha, s.tries = RUNNING, -1, 0, 0, FORCED
+        s.best, s.best_f, s.best_norm, s.steepest, s.level = 0, np.nan, np.nan, False, 0
+        s.failures, s.failed_at, s.idle, s.record_f, s.record_norm = 0, 0, 0, np.inf, np.inf
 
     def step(self) -> None:
         m, s, (d, g, g0), y = self.m, self.s, self.v, self.v.y
-        sums = dict(dg=dot(d, g), gg=dot(g, g), peak=peak(g), yg=dot(y, g), yy=dot(y, y), g_g0=dot(g, g0))
-        found = m.evaluate(fma(s.alpha, d, self.x), g, **sums)
+        sums = {"dg": dot(d, g), "gg": dot(g, g), "yg": dot(y, g), "yy": dot(y, y), "g_g0": dot(g, g0)}
+        found = m.evaluate(fma(s.alpha, d, self.x), g, peak=peak(g), **sums)
         trial = Point(s.alpha, found["f"], found["dg"])
-        start = s.nfev == 0
         s.nfev, s.moved = s.nfev + 1, False
-        finite = np.isfinite(trial.value) & np.isfinite(trial.slope)  # 0·∞ shows a bad gradient at the start too
+        # At the start d is zero, and 0·∞ still shows a bad gradient.
+        finite = 0 * trial.value == 0 * trial.slope
         norm = found["peak"]
         if self.recipe.euclidean:  # the sum of squares can underflow, but is never truly the smaller
             norm = np.maximum(np.sqrt(found["gg"]), norm)
 
-        verdict, forced = self.search.judge(trial, finite), s.forced != 0
-        accept = verdict.accept | (forced & finite)
-        converged = (verdict.may_stop | accept) & (norm <= m.param("gtol"))
-        better = accept | converged | start | (finite & (trial.value < s.best_f))
-        s.best = np.where(better, trial.alpha, s.best)
-        s.best_f = np.where(better, trial.value, s.best_f)
-        s.best_norm = np.where(better, np.where(finite, norm, np.nan), s.best_norm)
-        s.unlogged = np.logical_or(s.unlogged, better)
+        verdict, forced = self.search.judge(trial), s.tries == FORCED
+        accept = finite & (verdict.accept | forced)
+        converged = finite & (verdict.may_stop | forced) & (norm <= m.param("gtol"))
+        better = accept | converged | (finite & (trial.value < s.best_f))
+        s.best, s.best_f = np.where(better, trial.alpha, s.best), np.where(better, trial.value, s.best_f)
+        s.best_norm = np.where(better, norm, s.best_norm)
 
-        outcomes = [
-            (converged, Status.CONVERGED),
-            (forced & ~finite, Status.NON_FINITE),
-            (~start & (trial.value < -self.huge), Status.UNBOUNDED),
-            (accept & (s.nit + 1 >= m.param("maxiter")), Status.MAXITER),
-            (s.nfev >= m.param("maxfev"), Status.MAXFEV),
-        ]
-        status: Value = RUNNING
-        for condition, outcome in reversed(outcomes):
-            status = np.where(condition, outcome, status)
-        s.status = status
-        with m.when((status < 0) & ~accept):
+        outcomes = {
+            Status.MAXFEV: s.nfev >= m.param("maxfev"),
+            Status.MAXITER: accept & (s.nit >= m.param("maxiter") - 1),
+            Status.UNBOUNDED: ~forced & (trial.value < -self.huge),
+            Status.NON_FINITE: forced & ~finite,
+            Status.CONVERGED: converged,
+        }
+        ending = reduce(np.logical_or, outcomes.values())
+        with m.when(ending):
+            for outcome, condition in outcomes.items():  # a later one outranks an earlier
+                s.status = np.where(condition, outcome, s.status)
+            s.best_f = np.where(s.nit < 0, trial.value, s.best_f)
+        with m.when(~(ending | accept)):
             self._retry(trial, finite)
-        with m.when((status < 0) & accept):
-            products = {name: found[name] for name in ("gg", "g_g0", "dg", "yg", "yy", "f")}
-            before = dict(gg0=s.gg, dg0=s.slope, dd=s.dd, f0=s.f)
-            step = Step(**products, **before, alpha=trial.alpha, n=m.param("n"))
-            self._watch(step, norm, start, forced)
-            self._turn(step, found["peak"], start, forced)
+        with m.when(~ending & accept):
+            products = {name: found[name] for name in (*sums, "f")}
+            step = Step(**products, gg0=s.gg, dg0=s.slope, dd=s.dd, f0=s.f, alpha=trial.alpha, n=m.param("n"))
+            with m.when(~forced & (step.f >= step.f0)):
+                self._watch(step.f, norm)
+            self._turn(step, found["peak"], forced)
 
     def settle(self) -> None:
         s = self.s
         s.moved = True  # so that a trace always ends on the answer
         s.status = np.where(s.best_norm <= self.m.param("gtol"), Status.CONVERGED, s.status)
-        with self.m.when(s.unlogged):
+        with self.m.when((s.best > 0) | (s.nit < 0)):
             self.m.sweep((self.x, fma(s.best, self.v.d, self.x)))
             self._log(s.best)
 
     def _log(self, alpha: Value) -> None:
         s = self.s
-        s.nit, s.moved, s.taken, s.took_steepest = s.nit + 1, True, alpha, s.steepest
-        s.best, s.unlogged = 0, False
+        s.nit, s.moved, s.taken, s.took_steepest, s.best = s.nit + 1, True, alpha, s.steepest, 0
 
     def _retry(self, trial: Point, finite: Value) -> None:
-        """After a failed search, go to its best point and try −g; a second failure is the end."""
+        """After a failed search, go to the best point that it saw. Repeated failures are the end."""
         m, s = self.m, self.s
         failed = self.search.retry(trial, finite)
-        runaway = (s.bracketed == 0) & (failed | (s.alpha * s.alpha * s.dd > self.huge))
+        open_ended = s.far < s.low
+        runaway = open_ended & (s.alpha * s.alpha * s.dd > self.huge)
         with m.when(failed | runaway):
-            s.failures, s.forced, s.alpha = s.failures + 1, True, s.best
-            hopeless = (s.failures > 1) | ((s.steepest != 0) & (s.best == 0))
+            s.failures, s.failed_at = np.where(s.nit > s.failed_at + 3, 1, s.failures + 1), s.nit
+            s.tries, s.alpha = FORCED, s.best
+            hopeless = (s.failures >= MOST_FAILURES) | ((s.steepest != 0) & (s.best == 0))
             wall = ~(np.isfinite(s.far_f) & np.isfinite(s.far_slope))
             reason = np.where(wall, Status.NON_FINITE, Status.PRECISION_LIMIT)
-            fell = runaway & (s.best_f < s.f) & (s.best * s.best * s.dd > self.huge**0.2)
+            fell = open_ended & (s.best * s.best * s.dd > self.huge**0.2)
             s.status = np.where(fell, Status.UNBOUNDED, np.where(hopeless, reason, RUNNING))
 
-    def _watch(self, step: Step, norm: Value, start: Value, forced: Value) -> None:
-        """End a lane in which neither the value nor the gradient has set a record for long."""
+    def _watch(self, f: Value, norm: Value) -> None:
+        """Of the steps that do not lower f, end the lane when none has set a record for long."""
         s = self.s
-        lower, flatter = start | (step.f < s.record_f), start | (norm < s.record_norm)
-        s.record_f, s.record_norm = np.where(lower, step.f, s.record_f), np.where(flatter, norm, s.record_norm)
-        s.idle = np.where(lower | flatter, 0, s.idle + 1)
-        s.failures = np.where(lower & ~forced, 0, s.failures)
+        s.idle = np.where((f < s.record_f) | (norm < s.record_norm), 0, s.idle + 1)
+        s.record_f, s.record_norm = smaller(f, s.record_f), smaller(norm, s.record_norm)
         s.status = np.where(s.idle > self.m.param("patience"), Status.PRECISION_LIMIT, RUNNING)
 
-    def _turn(self, step: Step, largest: Value, start: Value, forced: Value) -> None:
+    def _turn(self, step: Step, largest: Value, forced: Value) -> None:
         """Take the accepted step, and set out on the next direction."""
         m, s, recipe, (d, g, g0) = self.m, self.s, self.recipe, self.v
         self._log(step.alpha)
         s.since_restart = s.since_restart + 1
-        restart = forced
+        # A failed search that gained something may have met only rounding; after a second, try −g.
+        restart = fresh = forced & ((step.alpha == 0) | (s.failures == 2))
         for name in recipe.restarts:
             restart = restart | RESTARTS[name](step, s.since_restart)
 
+        def first_trial() -> Value:
+            """As long as the last step, unless the direction has a natural length."""
+            return 1 if recipe.rule.newton else step.alpha * np.sqrt(step.dd / s.dd)
+
+        def begin_afresh(scale: Value) -> None:
+            s.steepest, s.since_restart = True, 0
+            self.direction.forget()
+            with m.when(True if recipe.rule.newton else ~(s.alpha > 0)):
+                s.alpha = 1 / (np.sqrt(s.dd) if recipe.first_step == "euclidean" else scale * largest)
+
         scale: Value = 1  # steepest descent is −scale·g
         if recipe.first_step == "direction":
-            scale = np.where(forced, 1 / np.sqrt(step.gg), step.alpha * step.dd / step.gg)
+            scale = np.where(fresh, 1 / np.sqrt(step.gg), step.alpha * step.dd / step.gg)
         self._set_out(self.direction.propose(step, self.v, restart, scale), (self.x, fma(step.alpha, d, self.x)))
-        s.steepest, s.reach = restart, scale * largest
+        s.steepest, s.alpha = False, first_trial()
+        with m.when(restart):
+            begin_afresh(scale)
         steep_enough = -1e-3 * np.sqrt(step.gg) * np.sqrt(s.dd) if "angle" in recipe.restarts else 0
         with m.when(~((s.slope < steep_enough) & (s.dd < np.inf))):
             square = step.gg * scale * scale
             scale = np.where((square < self.huge) & (square > 1 / self.huge), scale, 1 / largest)
             self._set_out(-scale * g)
-            s.steepest, s.reach = True, scale * largest
+            s.alpha = first_trial()
+            begin_afresh(scale)
         m.move(g0, g)
-
-        def opening() -> Value:
-            """The step of unit length along steepest descent."""
-            return 1 / (np.sqrt(s.dd) if recipe.first_step == "euclidean" else s.reach)
-
-        s.f, s.gg, s.forced = step.f, step.gg, False
-        s.alpha = 1 if recipe.rule.newton else step.alpha * np.sqrt(step.dd / s.dd)  # as long as the last step
-        with m.when(s.steepest):
-            s.since_restart = 0
-            self.direction.forget()
-            s.alpha = opening() if recipe.rule.newton else np.where(s.alpha > 0, s.alpha, opening())
+        s.f, s.gg = step.f, step.gg
         self.search.open()
 
     def _set_out(self, new: Value, *also: tuple[Value, Value]) -> None:

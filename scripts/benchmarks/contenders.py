@@ -54,13 +54,12 @@ def cg_descent_peer(work: Workload, shared: Array, memory: int) -> Solver:
 
     by_hand, spare = compiled(work), np.empty(work.n)
     settings = pycgdescent.OptimizeOptions(memory=memory)
-    space = pycgdescent.allocate_work_for(settings, work.n)
 
     def one(x0: Array, row: Array) -> Array:
         def both(g: Array, x: Array) -> float:
             return by_hand(x, g, shared, row)
 
-        return pycgdescent.minimize(lambda x: by_hand(x, spare, shared, row), x0.copy(), jac=both, funjac=both, tol=GTOL, options=settings, work=space).x
+        return pycgdescent.minimize(lambda x: by_hand(x, spare, shared, row), x0.copy(), jac=both, funjac=both, tol=GTOL, options=settings).x
 
     return lambda x0, rows: np.array([one(x, row) for x, row in zip(x0, rows, strict=True)])
 
