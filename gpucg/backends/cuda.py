@@ -28,7 +28,9 @@ PASSES_PER_LOOK = 32  # passes launched between two read-backs
 def layout(shape: Shape) -> Layout:
     if shape.widest >= STAGED_FROM:
         return Layout("cuda.cu", staged=True, team=256, block=256)
-    in_registers = (shape.scalars + shape.rows * shape.n + shape.scratch) * shape.itemsize <= THREAD_BYTES and shape.n <= 16
+    in_registers = (
+        shape.scalars + shape.rows * shape.n + shape.scratch
+    ) * shape.itemsize <= THREAD_BYTES and shape.n <= 16
     if shape.widest <= THREAD_DATA and (shape.n <= 4 if shape.opaque else in_registers):
         return Layout("cuda.cu", packed=not shape.opaque, block=128)
     team = 32 if shape.widest <= WARP_WIDEST and shape.n <= 256 else 256

@@ -184,7 +184,16 @@ def _build(
     nodes = graph.walk([value] if value else [])
     widest = max([n, *(node.size for node in nodes if node.op != "array")])
     scratch = sum(map(padded, program.scratch.values()))
-    shape = Shape(n, widest, len(program.state), sum(program.rows.values()), scratch, sum(data_sizes), recipe.dtype.itemsize, value is None)
+    shape = Shape(
+        n,
+        widest,
+        len(program.state),
+        sum(program.rows.values()),
+        scratch,
+        sum(data_sizes),
+        recipe.dtype.itemsize,
+        value is None,
+    )
     layout = choose_layout(shape)
     code = render(program, {node.attr: node.size for node in nodes if node.op == "array"}, layout.packed)
 

@@ -115,9 +115,7 @@ def _method(name: str, build: Callable[[Machine, int], Direction], formula: str,
 _SAMPLING = "Al-Bayati and Hassen"
 WITH_MEMORY = [
     _method("pb", lambda m, _: PowellBeale(m, Identity(m)), "−g + (yg/dy)·d + (y_t·g/d_t·y_t)·d_t", "Beale; Powell"),
-    _method(
-        "ppb", lambda m, _: PowellBeale(m, Dense(m)), "pb on H·g, with the dense BFGS H", _SAMPLING, reset=0
-    ),
+    _method("ppb", lambda m, _: PowellBeale(m, Dense(m)), "pb on H·g, with the dense BFGS H", _SAMPLING, reset=0),
     _method(
         "sampled-pb",
         lambda m, size: PowellBeale(m, SampledPairs(m, size)),
@@ -127,7 +125,10 @@ WITH_MEMORY = [
         reset=0,
     ),
     _method(
-        "bfgs", lambda m, _: QuasiNewton(m, Dense(m, scaled=True)), "−H·g, H dense", "Broyden, Fletcher, Goldfarb and Shanno"
+        "bfgs",
+        lambda m, _: QuasiNewton(m, Dense(m, scaled=True)),
+        "−H·g, H dense",
+        "Broyden, Fletcher, Goldfarb and Shanno",
     ),
     _method(
         "ssbfgs",

@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -41,25 +42,20 @@ def scipy_peer(work: Workload, shared: Array, method: str) -> Solver:
     return lambda x0, rows: np.array([minimize(both, x, (row,), method, jac=True, options=options).x for x, row in zip(x0, rows, strict=True)])
 
 
-def cg_descent(x0: Array, both: Callable[[Array, Array], float], memory: int, spare: Array, **options: Any) -> Any:
+def cg_descent(x0: Array, both: Callable[[Array, Array], float], settings: Any, spare: Array) -> Array:
     """`both(g, x)` fills the gradient and returns the value."""
     import pycgdescent
 
-    settings = pycgdescent.OptimizeOptions(memory=memory, **options)
-    return pycgdescent.minimize(lambda x: both(spare, x), x0, jac=both, funjac=both, tol=GTOL, options=settings)
+    return pycgdescent.minimize(lambda x: both(spare, x), x0.copy(), jac=both, funjac=both, tol=GTOL, options=settings).x
 
 
 def cg_descent_peer(work: Workload, shared: Array, memory: int) -> Solver:
     import pycgdescent
 
-    by_hand, spare = compiled(work), np.empty(work.n)
-    settings = pycgdescent.OptimizeOptions(memory=memory)
+    by_hand, spare, settings = compiled(work), np.empty(work.n), pycgdescent.OptimizeOptions(memory=memory)
 
     def one(x0: Array, row: Array) -> Array:
-        def both(g: Array, x: Array) -> float:
-            return by_hand(x, g, shared, row)
-
-        return pycgdescent.minimize(lambda x: by_hand(x, spare, shared, row), x0.copy(), jac=both, funjac=both, tol=GTOL, options=settings).x
+        return cg_descent(x0, lambda g, x: by_hand(x, g, shared, row), settings, spare)
 
     return lambda x0, rows: np.array([one(x, row) for x, row in zip(x0, rows, strict=True)])
 
@@ -140,7 +136,7 @@ def _serve(pipe: Any, workload: str, recipe: tuple[Any, ...], options: dict[str,
         solver = make(work, shared, *arguments, *[batch] * (make is jax_peer), **options)
         if work.lanes == 1 and make is not ours:  # too slow to run twice; it is compiled on a small case
             began = time.perf_counter()
-            make(work.__class__(**vars(work) | {"n": 100}), shared, *arguments)(x0[:, :100], rows)
+            make(replace(work, n=100), shared, *arguments)(x0[:, :100], rows)
             trials.append((0.0, time.perf_counter() - began, solver, 1))
             break
         whole = make is ours and options.get("backend") != "numpy"

@@ -1,6 +1,8 @@
 """Verified solves per second, beside every peer."""
 
 from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
 
 from gpucg.backends.choice import cuda_trouble
 from gpucg.studies.tables import Table
@@ -29,8 +31,8 @@ def race(name: str) -> dict[str, Contender]:
     return field
 
 
-def ratios(names: Sequence[str]) -> Iterator[Table]:
-    headline = []
+def ratios(names: Sequence[str], charts: Path | None) -> Iterator[Table]:
+    headline: list[list[Any]] = []
     for name in names:
         field = race(name)
         rate = {peer: contender.median("rate") for peer, contender in field.items()}
@@ -41,3 +43,19 @@ def ratios(names: Sequence[str]) -> Iterator[Table]:
         ratio = rate["gpucg"] / rate[best] if rate[best] else "no peer solved it"
         headline.append([name, rate["gpucg"], best, rate[best], ratio, WORKLOADS[name].target or "-", rate["gpucg, 2 threads"] / rate["gpucg"], over_scipy])
     yield Table("Ratios", ["workload", "gpucg", "fastest peer", "its rate", "ratio", "target", "2 threads / 1", "numpy / SciPy CG"], headline)
+    if charts:
+        _draw([row for row in headline if row[3]], charts / "ratios.png")
+
+
+def _draw(headline: list[list[Any]], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(7, 3.1), layout="constrained")
+    panel = figure.subplots()
+    bars = panel.barh([row[0] for row in headline], [row[4] for row in headline], color="#0072B2")
+    panel.bar_label(bars, [f"{row[4]:.0f}× {row[2].partition(',')[0]}" for row in headline], padding=4)
+    panel.invert_yaxis()
+    panel.set(xlabel="verified solves per second on one CPU core, as a multiple of the fastest peer")
+    panel.set_xlim(0, 1.4 * max(row[4] for row in headline))
+    panel.spines[["top", "right"]].set_visible(False)
+    figure.savefig(path, dpi=130)

@@ -6,6 +6,10 @@ from typing import Any
 
 import numpy as np
 
+import gpucg
+from gpucg.backends.task import Task
+from gpucg.request import Options, prepare
+
 Array = Any
 NO_DATA = np.zeros((1, 0))
 
@@ -27,12 +31,20 @@ class Workload:
         x0, shared, rows = self.draw(np.random.default_rng(1), lanes, self.n)
         return x0, shared, np.zeros((lanes, 0)) if rows is NO_DATA else rows
 
-    def solve(self, x0: Array, shared: Array, rows: Array, **options: Any) -> Any:
-        import gpucg
-
+    def posed(self, shared: Array, rows: Array) -> tuple[Callable[..., Array], tuple[Array, ...]]:
+        """The function and the data, as a user would give them."""
         if rows.size:
-            return gpucg.minimize(lambda x, row: self.objective(np, x, shared, row), x0, data=(rows,), **options)
-        return gpucg.minimize(lambda x: self.objective(np, x, shared, None), x0, **options)
+            return lambda x, row: self.objective(np, x, shared, row), (rows,)
+        return lambda x: self.objective(np, x, shared, None), ()
+
+    def solve(self, x0: Array, shared: Array, rows: Array, **options: Any) -> Any:
+        fun, data = self.posed(shared, rows)
+        return gpucg.minimize(fun, x0, data=data, **options)
+
+    def task(self, backend: str, **options: Any) -> Task:
+        x0, shared, rows = self.inputs(1)
+        fun, data = self.posed(shared, rows)
+        return prepare(fun, self.n, x0, data, Options(**options)).task(backend, x0, data)
 
 
 def uniform(low: float, high: float) -> Callable[..., tuple[Array, Array, Array]]:
