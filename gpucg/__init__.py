@@ -1,8 +1,8 @@
 """Batched nonlinear conjugate gradients: a plain NumPy objective, millions of starts, one fused kernel."""
 
 from .api import load, minimize, multistart, value_and_grad
-from .methods.rule import rule
 from .catalogue import Problem, problem
+from .methods.rule import rule
 from .resources import __version__
 from .result import Result
 from .scipy_adapter import scipy_method

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from .backends.task import Array, Task, Tracing
+from .catalogue import Problem, from_text
 from .expr.objective import Objective, trace
 from .methods import settings
 from .methods.auto import choose_method
@@ -18,7 +19,6 @@ from .methods.directions import DENSE
 from .methods.rule import Rule
 from .names import canonical, choose, unknown
 from .opaque import Batched, as_array, namespace, on_gpu, to_host
-from .catalogue import Problem, from_text
 from .resources import TooLarge, check_memory, cores
 
 BACKENDS = ("cuda", "cpu", "numpy")

@@ -56,6 +56,8 @@ def environment(**extra):
 
 def python(code, **extra):
     """Runs code in a new process, and returns what it printed on both streams."""
-    done = subprocess.run([sys.executable, "-c", code], env=environment(**extra), capture_output=True, text=True, timeout=300)
+    done = subprocess.run(
+        [sys.executable, "-c", code], env=environment(**extra), capture_output=True, text=True, timeout=300
+    )
     assert done.returncode == 0, done.stderr
     return done.stdout, done.stderr

@@ -16,7 +16,14 @@ START = np.array([-1.2, 1.0, 0.5])
 
 def test_one_problem_gives_scalars_and_many_give_arrays():
     one, many = gpucg.minimize(rosen, START), gpucg.minimize(rosen, [START, START * np.nan])
-    assert [type(v) for v in (one.fun, one.grad_norm, one.nit, one.nfev, one.status, one.success)] == [float, float, int, int, Status, bool]
+    assert [type(v) for v in (one.fun, one.grad_norm, one.nit, one.nfev, one.status, one.success)] == [
+        float,
+        float,
+        int,
+        int,
+        Status,
+        bool,
+    ]
     assert (many.x.shape, many.success.tolist(), many.best.lane, many.best.fun) == ((2, 3), [True, False], 0, one.fun)
     assert "1 of 2 lanes converged; 1 NON_FINITE" in many.message
     assert pickle.loads(pickle.dumps(one)).fun == one.fun
@@ -26,7 +33,10 @@ def test_one_problem_gives_scalars_and_many_give_arrays():
 
 def test_x_scale_is_a_change_of_variables():
     scale = np.array([4, 0.25, 2.0])
-    scaled, by_hand = gpucg.minimize(rosen, START, x_scale=scale, trace="x"), gpucg.minimize(lambda z: rosen(z * scale), START / scale)
+    scaled, by_hand = (
+        gpucg.minimize(rosen, START, x_scale=scale, trace="x"),
+        gpucg.minimize(lambda z: rosen(z * scale), START / scale),
+    )
     opaque = gpucg.minimize(rosen_pair, START, x_scale=scale, jac=True)
     assert (scaled.nit, scaled.history().x[0].tolist()) == (by_hand.nit, START.tolist())
     for result in (scaled, opaque):
@@ -83,7 +93,10 @@ def test_each_way_to_give_a_gradient(fun, options, backend):
         (rosen, START, {"gtoll": 1}, "did you mean 'gtol'"),
         (rosen, START, {"bounds": [(0, 1)] * 3}, "without bounds"),
         (rosen, START, {"backend": "gpu"}, "unknown backend"),
-        *((rosen, START, {name: -1}, name) for name in ("gtol", "maxiter", "maxfev", "x_scale", "threads", "norm", "dtype", "trace")),
+        *(
+            (rosen, START, {name: -1}, name)
+            for name in ("gtol", "maxiter", "maxfev", "x_scale", "threads", "norm", "dtype", "trace")
+        ),
     ],
 )
 def test_bad_arguments_get_one_line(fun, x0, options, message):
@@ -120,7 +133,9 @@ def test_in_place_of_scipys_cg(fun, options, differenced):
 
 def test_scipys_options():
     assert through_scipy(tol=1e-2).nit < through_scipy(tol=1e-2, options={"gtol": 1e-7}).nit
-    result = through_scipy(options={"maxiter": 4, "return_all": True, "norm": 2, "c2": 0.01, "method": "pr+", "eps": 1e-6})
+    result = through_scipy(
+        options={"maxiter": 4, "return_all": True, "norm": 2, "c2": 0.01, "method": "pr+", "eps": 1e-6}
+    )
     assert (result.status, result.nit, len(result.allvecs), result.success) == (1, 4, 5, False)
     steps, slopes = np.diff(result.allvecs, axis=0), rosen_rows(np.array(result.allvecs))[1]
     assert (abs(np.sum(slopes[1:] * steps, 1)) <= -0.0101 * np.sum(slopes[:-1] * steps, 1)).all()

@@ -51,7 +51,13 @@ def test_bits_depend_on_neither_neighbours_nor_threads_nor_slices_nor_thread_ord
 
     options = {"lanes": 5, "spoil": spoil, "maxiter": 4}
     batch, _ = solve(executor, dtype, threads=1, **options)
-    assert batch.status.tolist() == [Status.MAXITER, Status.NON_FINITE, Status.NON_FINITE, Status.CONVERGED, Status.MAXITER]
+    assert batch.status.tolist() == [
+        Status.MAXITER,
+        Status.NON_FINITE,
+        Status.NON_FINITE,
+        Status.CONVERGED,
+        Status.MAXITER,
+    ]
     assert_same_bits(solve(executor, dtype, pick=slice(4, 5), **options)[0], batch, there=slice(4, 5))
     assert_same_bits(solve(executor, dtype, threads=3, callback=lambda progress: None, **options)[0], batch)
     for card.order in ORDERS.values() if executor == "cuda" else ():
@@ -61,7 +67,9 @@ def test_bits_depend_on_neither_neighbours_nor_threads_nor_slices_nor_thread_ord
 @both_types
 def test_a_stopped_run_keeps_its_best_points(executor, dtype):
     calls = []
-    result, centres = solve(executor, dtype, lanes=2, callback=lambda progress: calls.append(progress) or len(calls) == 2)
+    result, centres = solve(
+        executor, dtype, lanes=2, callback=lambda progress: calls.append(progress) or len(calls) == 2
+    )
     assert result.status.tolist() == [Status.STOPPED] * 2
     assert calls[-1].fun < calls[0].fun
     for x, fun, centre in zip(result.x[result.nfev > 0], result.fun, centres, strict=False):
@@ -78,7 +86,9 @@ def test_sizes_around_a_warp(executor, n):
 @pytest.mark.parametrize("method", ["ppb", "sampled-pb"])
 def test_rules_with_memory_in_every_shape(executor, method):
     options = {"n": 18, "lanes": 2, "method": method, "maxiter": 7, "options": {"m": 3} if method != "ppb" else None}
-    np.testing.assert_allclose(solve(executor, np.float64, **options)[0].x, solve("numpy", np.float64, **options)[0].x, atol=1e-9)
+    np.testing.assert_allclose(
+        solve(executor, np.float64, **options)[0].x, solve("numpy", np.float64, **options)[0].x, atol=1e-9
+    )
 
 
 def test_many_lanes_are_each_solved_once_and_alike(backend):
@@ -100,13 +110,18 @@ def test_huge_n_has_the_same_bits_on_any_number_of_threads():
 @pytest.mark.parametrize("points", [40, 3000])
 def test_fits_find_the_least_squares_line(backend, points):
     t, ys = np.linspace(0, 1, points), uniform((5, points))
-    result = gpucg.minimize(lambda p, t, y: np.sum((p[0] * t + p[1] - y) ** 2), [0, 0], args=(t,), data=(ys,), backend=backend)
+    result = gpucg.minimize(
+        lambda p, t, y: np.sum((p[0] * t + p[1] - y) ** 2), [0, 0], args=(t,), data=(ys,), backend=backend
+    )
     np.testing.assert_allclose(result.x, np.polyfit(t, ys.T, 1).T, atol=1e-6)
 
 
 def test_a_subset_of_lanes_and_steps_is_traced(backend):
     x0, options = uniform((6, 2)), {"backend": backend, "trace": "scalars"}
-    full, thin = gpucg.minimize(rosen, x0, **options), gpucg.minimize(rosen, x0, trace_every=4, trace_lanes=[1, 4], **options)
+    full, thin = (
+        gpucg.minimize(rosen, x0, **options),
+        gpucg.minimize(rosen, x0, trace_every=4, trace_lanes=[1, 4], **options),
+    )
     for lane in (1, 4):
         kept = sorted({*range(0, full.nit[lane], 4), full.nit[lane]})
         assert thin.history(lane).nit.tolist() == kept
@@ -124,7 +139,9 @@ def test_opaque_objectives_are_called_exactly_nfev_times(backend, n):
         value, gradient = rosen_rows(x)
         return value * scale, gradient * scale[:, None]
 
-    result = gpucg.minimize(fun, uniform((4, n), 0.5, 1.5), data=([1.0, 2, 3, 4],), jac=True, batched=True, backend=backend)
+    result = gpucg.minimize(
+        fun, uniform((4, n), 0.5, 1.5), data=([1.0, 2, 3, 4],), jac=True, batched=True, backend=backend
+    )
     np.testing.assert_allclose(result.x, 1, atol=1e-4)
     assert sum(rows) == result.nfev.sum()
 

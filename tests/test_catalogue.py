@@ -13,7 +13,16 @@ from gpucg.catalogue import catalogue, suites
 with (Path(__file__).parent / "data" / "problems-reference.csv").open() as file:
     REFERENCE = list(csv.DictReader(file))
 IDS = [found.id for found in catalogue()]
-ONE_OF_EACH = ["quadratic-qf2", "ext-beale", "ext-wood", "wolfe", "bdqrtic", "ext-trigonometric", "staircase1", "dixmaane"]
+ONE_OF_EACH = [
+    "quadratic-qf2",
+    "ext-beale",
+    "ext-wood",
+    "wolfe",
+    "bdqrtic",
+    "ext-trigonometric",
+    "staircase1",
+    "dixmaane",
+]
 
 
 def check(name, backend, **options):
@@ -28,7 +37,11 @@ def check(name, backend, **options):
         assert result.fun == pytest.approx(float(row["f"]), rel=1e-11)
         assert result.grad_norm == pytest.approx(size, rel=1e-11)
         # A kernel's gradient is read off a step, which costs digits.
-        gradient = problem.value_and_grad(x)[1] if backend == "numpy" else compiled_value_and_grad(problem, x, backend, norm=2)[1]
+        gradient = (
+            problem.value_and_grad(x)[1]
+            if backend == "numpy"
+            else compiled_value_and_grad(problem, x, backend, norm=2)[1]
+        )
         tolerance = (1e-11 if backend == "numpy" else 1e-9) * size * np.sqrt(problem.n)
         assert gradient @ probe == pytest.approx(float(row["grad_dot_probe"]), abs=tolerance)
 
@@ -59,13 +72,17 @@ def test_dixmaan_rounds_m_down():
     assert problem(problem.x0) == gpucg.minimize(problem, maxiter=0, backend="cpu").fun == 945.5
 
 
-@pytest.mark.parametrize("name", ["raydan1", "diagonal1", "ext-tet", "ext-cliff", "engval1", "bdqrtic", "ext-qp1", "arglinb"])
+@pytest.mark.parametrize(
+    "name", ["raydan1", "diagonal1", "ext-tet", "ext-cliff", "engval1", "bdqrtic", "ext-qp1", "arglinb"]
+)
 def test_known_minima_are_reached(name):
     problem = gpucg.problem(name, 12)
     assert gpucg.minimize(problem, backend="numpy").fun == pytest.approx(problem.minimum, rel=1e-8)
 
 
-@pytest.mark.parametrize(("name", "n", "nearest"), [("ext-powell", 10, "8 or 12"), ("bdqrtic", 2, "5"), ("six-hump-camel", 3, "2")])
+@pytest.mark.parametrize(
+    ("name", "n", "nearest"), [("ext-powell", 10, "8 or 12"), ("bdqrtic", 2, "5"), ("six-hump-camel", 3, "2")]
+)
 def test_an_invalid_n_gets_the_nearest_valid_ones(name, n, nearest):
     with pytest.raises(ValueError, match=f"try n = {nearest}$"):
         gpucg.problem(name, n)
@@ -91,7 +108,7 @@ def test_a_users_file(tmp_path, encoding):
         ("formula = 3", "formula cannot be 3"),
         ('formula = "x\n', "line 1"),
         ('formula = "sum(x)"\nn = { multiple = 0 }', "above zero"),
-        ("formula = \"sum(x)\"\nstart = \"__import__('os').getcwd()\"", "bad formula"),
+        ('formula = "sum(x)"\nstart = "__import__(\'os\').getcwd()"', "bad formula"),
     ],
 )
 def test_a_bad_file_is_named(tmp_path, text, message):

@@ -45,7 +45,9 @@ def test_solve_show_export_and_plot(run, tmp_path):
         assert (tmp_path / name).read_bytes().startswith(magic)
 
 
-@pytest.mark.parametrize("line", ["tridia -n 5", "six-hump-camel --trace x", "log(x[0])+x[1] --starts 9 -n 2 --box -2 -1 --trace x"])
+@pytest.mark.parametrize(
+    "line", ["tridia -n 5", "six-hump-camel --trace x", "log(x[0])+x[1] --starts 9 -n 2 --box -2 -1 --trace x"]
+)
 def test_any_run_can_be_drawn(run, tmp_path, line):
     run(f"solve {line} --backend numpy --out run.h5")
     run("plot run.h5 -o run.png")
@@ -67,7 +69,9 @@ def test_fits_from_files(run, tmp_path):
     np.save(tmp_path / "x0.npy", np.zeros(2))
     run("solve sum((x[0]*t+x[1]-k*y)^2) --x0 x0.npy --arg t=t.txt --arg k=2 --out fit.h5 --data", "Y=y é.csv")
     run("show fit.h5 --csv fit.csv")
-    np.testing.assert_allclose(np.loadtxt("fit.csv", delimiter=",", skiprows=1, usecols=(6, 7)), [[4, 2], [1, 0]], atol=1e-6)
+    np.testing.assert_allclose(
+        np.loadtxt("fit.csv", delimiter=",", skiprows=1, usecols=(6, 7)), [[4, 2], [1, 0]], atol=1e-6
+    )
 
 
 MINE = """
@@ -83,12 +87,18 @@ def half(p, k=0.5): return k*p.gg/p.gg0
 
 def test_python_files(run, tmp_path):
     (tmp_path / "mine.py").write_text(MINE)
-    for flags in ("bowl --method mine.py:half --option k=0.3", "bowl --jac mine.py:slope --arg c=2", "opaque --jac central"):
+    for flags in (
+        "bowl --method mine.py:half --option k=0.3",
+        "bowl --jac mine.py:slope --arg c=2",
+        "opaque --jac central",
+    ):
         assert run(f"solve mine.py:{flags} --x0 0 --json")["best"]["x"] == pytest.approx([2], abs=1e-5)
     assert "mine.py, line 5" in run("solve mine.py:opaque --x0 0", fails=True)
     assert "did you mean 'bowl'" in run("solve mine.py:bowel --x0 0", fails=True)
     assert "KeyError" in run("solve mine.py:broken --x0 0", fails=True)
-    report = run("bench --problems tridia,raydan2 -n 20 --methods dl:t=0.5,mine.py:half --starts 2 --backend numpy --out s.h5 --plot s.svg")
+    report = run(
+        "bench --problems tridia,raydan2 -n 20 --methods dl:t=0.5,mine.py:half --starts 2 --backend numpy --out s.h5 --plot s.svg"
+    )
     assert "dl:t=0.5 against half" in report
     assert run("show s.h5") == report
     assert run("show s.h5 --format latex").count(r"\begin{tabular}") == 3

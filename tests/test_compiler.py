@@ -15,27 +15,41 @@ from gpucg.backends import compiler
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="uses shell scripts as compilers")
 SOLVE = "import sys; sys.modules['cupy'] = None; import gpucg\nfor k in (1.5, 2.7): r = gpucg.minimize(f'(x[0] - {k + .01})^2', 0.0); print(r.backend, r.success)"
-OTHER_MACHINES = ["-UGPUCG_VECTOR_MATHS", *["-march=x86-64-v3", "-march=x86-64 -UGPUCG_VECTOR_MATHS"] * (platform.machine() == "x86_64")]
+OTHER_MACHINES = [
+    "-UGPUCG_VECTOR_MATHS",
+    *["-march=x86-64-v3", "-march=x86-64 -UGPUCG_VECTOR_MATHS"] * (platform.machine() == "x86_64"),
+]
 
 
 def mixed(x):
     return np.sum(np.cosh(x[::2] - x[1::2] ** 3)) + np.sum(np.sqrt(1 + x[::3] ** 2) + abs(x[2::3] - 9)) + x.max()
 
 
-@pytest.mark.parametrize(("cxx", "flags"), [("clang++", ""), ("clang++", OTHER_MACHINES[-1]), *(("g++", flags) for flags in OTHER_MACHINES)])
+@pytest.mark.parametrize(
+    ("cxx", "flags"), [("clang++", ""), ("clang++", OTHER_MACHINES[-1]), *(("g++", flags) for flags in OTHER_MACHINES)]
+)
 def test_other_compilers_and_processors(cxx, flags, monkeypatch):
     if not shutil.which(cxx):
         pytest.skip(f"{cxx} is not installed")
     monkeypatch.setattr(compiler, "compilers", lambda: [[shutil.which(cxx)]])
     monkeypatch.setenv("CXX", cxx)
     monkeypatch.setenv("GPUCG_CXXFLAGS", flags)
-    for n, dtype, tolerance in ((6, np.float32, 1e-4), (6, np.float64, 1e-12), (330, np.float64, 1e-12), (330, np.float32, 1e-4)):
+    for n, dtype, tolerance in (
+        (6, np.float32, 1e-4),
+        (6, np.float64, 1e-12),
+        (330, np.float64, 1e-12),
+        (330, np.float32, 1e-4),
+    ):
         x = uniform(n, -1, 1).astype(dtype)
         value, gradient = compiled_value_and_grad(mixed, x, "cpu")
         assert value == pytest.approx(mixed(x), rel=tolerance)
         np.testing.assert_allclose(gradient, gpucg.value_and_grad(mixed, x)[1], atol=10 * tolerance)
     x0 = uniform((40, 3))
-    assert_same_bits(gpucg.minimize(rosen, x0[::3], backend="cpu"), gpucg.minimize(rosen, x0, backend="cpu"), there=slice(None, None, 3))
+    assert_same_bits(
+        gpucg.minimize(rosen, x0[::3], backend="cpu"),
+        gpucg.minimize(rosen, x0, backend="cpu"),
+        there=slice(None, None, 3),
+    )
 
 
 def script(path, body):

@@ -20,9 +20,8 @@ pytestmark = pytest.mark.skipif(sys.platform == "darwin", reason="there is no CU
 def check_limits(kernel, architecture):
     compiled = compile_for(kernel.source, architecture)
     assert "warning" not in compiled.log.lower(), compiled.log
-    dynamic = kernel.layout.shared * kernel.layout.block // kernel.layout.team * kernel.shape.memory * kernel.shape.itemsize
     assert compiled.usage().registers * kernel.layout.block <= 65536
-    assert compiled.usage().shared + dynamic <= 48 * 1024
+    assert compiled.usage().shared + cuda.shared_bytes(kernel) <= 48 * 1024
     assert kernel.job.dtype.itemsize + kernel.params.dtype.itemsize + 8 <= 4096
     return compiled
 
@@ -71,7 +70,9 @@ def test_the_catalogue_compiles(problem):
     assert "warning" not in compile_for(kernel_of(problem, problem.n or 120, method="sd").source, 80).log.lower()
 
 
-@pytest.mark.parametrize(("method", "n"), [("ppb", 3), ("ssbfgs", 40), ("sampled-pb", 2), ("sampled-pb", 300), ("scaled-hybrid", 5)])
+@pytest.mark.parametrize(
+    ("method", "n"), [("ppb", 3), ("ssbfgs", 40), ("sampled-pb", 2), ("sampled-pb", 300), ("scaled-hybrid", 5)]
+)
 def test_traced_kernels_with_memory_compile(method, n):
     check_limits(kernel_of("gen-rosenbrock", n, method=method, trace="x", protocol="sampling"), 120)
 
@@ -79,7 +80,12 @@ def test_traced_kernels_with_memory_compile(method, n):
 def test_every_operation_compiles():
     from test_tracing import STRUCTURES, every_function
 
-    for fun, n in ((every_function, 18), (STRUCTURES["matrix"], 72), (STRUCTURES["fancy"], 72), (STRUCTURES["cumsum"], 12)):
+    for fun, n in (
+        (every_function, 18),
+        (STRUCTURES["matrix"], 72),
+        (STRUCTURES["fancy"], 72),
+        (STRUCTURES["cumsum"], 12),
+    ):
         check_limits(kernel_of(fun, n, dtype="float32"), 75)
 
 
@@ -100,7 +106,12 @@ def test_the_stand_in_offers_nothing_that_cupy_lacks():
     import cupy
 
     own = {"GUARD", "Card", "card", "np", "weakref", "harness", "SimpleNamespace", "OutOfMemoryError", "Device"}
-    for fake, real in ((stand_in, cupy), (stand_in.cuda, cupy.cuda), (stand_in.cuda.runtime, cupy.cuda.runtime), (stand_in.ndarray, cupy.ndarray)):
+    for fake, real in (
+        (stand_in, cupy),
+        (stand_in.cuda, cupy.cuda),
+        (stand_in.cuda.runtime, cupy.cuda.runtime),
+        (stand_in.ndarray, cupy.ndarray),
+    ):
         assert [name for name in vars(fake) if name[0] != "_" and name not in own and not hasattr(real, name)] == []
     assert all(hasattr(cupy.cuda.Device, name) for name in ("id", "attributes", "compute_capability", "__enter__"))
     assert all(hasattr(cupy.get_default_memory_pool(), name) for name in vars(stand_in.get_default_memory_pool()))

@@ -26,7 +26,10 @@ def test_auto_takes_the_gpu_after_a_test_solve():
     [
         ({"devices": 0}, "no GPU was found"),
         ({"memory": 100}, "OutOfMemoryError"),
-        ({"tamper": lambda source: source.replace("= get(c.rows[0][i], e);", "= -get(c.rows[0][i], e);")}, "differs from NumPy"),
+        (
+            {"tamper": lambda source: source.replace("= get(c.rows[0][i], e);", "= -get(c.rows[0][i], e);")},
+            "differs from NumPy",
+        ),
     ],
 )
 def test_any_failure_falls_back_with_its_reason(card, fault, reason):
@@ -158,8 +161,16 @@ def test_the_unspoilt_kernel_passes(card):
         ("__syncthreads();  // written", "", "differs|threads wait"),
         ("__syncthreads();  // read, so", "//", "differs|threads wait"),
         ("  barrier();\n  advance(c", "  if (threadIdx.x == 70) return;\n  barrier();\n  advance(c", "never come"),
-        ("i < job.memory_size; i += TEAM) home[i] = memory[i];", "i < 0;) {} if (!threadIdx.x) job.fun[job.lanes] = 0;", "overrun of global"),
-        ("Context c(slot, job, memory);", "Context c(slot, job, memory); memory[job.memory_size] = 0;", "overrun of dynamic"),
+        (
+            "i < job.memory_size; i += TEAM) home[i] = memory[i];",
+            "i < 0;) {} if (!threadIdx.x) job.fun[job.lanes] = 0;",
+            "overrun of global",
+        ),
+        (
+            "Context c(slot, job, memory);",
+            "Context c(slot, job, memory); memory[job.memory_size] = 0;",
+            "overrun of dynamic",
+        ),
     ],
 )
 def test_planted_faults_in_the_source_are_caught(card, sound, faulty, caught_by):
@@ -207,7 +218,11 @@ for n in map(int, sys.argv[3:]):
 )
 def test_under_the_sanitizers(change, sizes, report):
     library = subprocess.run(["g++", "-print-file-name=libasan.so"], capture_output=True, text=True).stdout.strip()
-    extra = {"LD_PRELOAD": library, "ASAN_OPTIONS": "detect_leaks=0:detect_stack_use_after_return=0", "HARNESS_SANITIZED": "1"}
+    extra = {
+        "LD_PRELOAD": library,
+        "ASAN_OPTIONS": "detect_leaks=0:detect_stack_use_after_return=0",
+        "HARNESS_SANITIZED": "1",
+    }
     command = [sys.executable, "-c", SANITIZED, *change, *map(str, sizes)]
     done = subprocess.run(command, env=environment(**extra), cwd=ROOT, capture_output=True, text=True, timeout=300)
     assert (report in done.stderr and done.returncode) if report else done.returncode == 0, done.stderr[-2000:]

@@ -28,7 +28,9 @@ def test_meaning(text, expected):
 
 
 def test_named_arrays():
-    result = gpucg.minimize("sum((x[0]*t - y)^2)", [0.0], args={"t": X}, data={"y": np.outer([2, 3], X)}, backend="numpy")
+    result = gpucg.minimize(
+        "sum((x[0]*t - y)^2)", [0.0], args={"t": X}, data={"y": np.outer([2, 3], X)}, backend="numpy"
+    )
     np.testing.assert_allclose(result.x, [[2], [3]])
 
 
@@ -64,19 +66,29 @@ def test_refusals_are_one_line(text, message):
 
 
 TOKENS = "x n i pi inf 0 1 -1 2 .5 1e308 9^9 None + - * / // % ^ @ & ~ < == ( ) [ ] , : = . ' \\ \0 é sum( where( reshape( roll( norm( cumsum( stack( concatenate( dot( outer( diff( clip( max( exp( polyval( axis= x[ x[0] lambda"
-ATOMS = st.sampled_from(["x", "n", "i", "x[0]", "0", "-1", "2", "9^9", "inf", "None", "[]", "[x, x]", "(2, -1)", "x[:0]", "x[:, None]"])
+ATOMS = st.sampled_from(
+    ["x", "n", "i", "x[0]", "0", "-1", "2", "9^9", "inf", "None", "[]", "[x, x]", "(2, -1)", "x[:0]", "x[:, None]"]
+)
 CALLS = "sum where reshape roll norm cumsum stack concatenate dot outer diff clip max mean var polyval append flip transpose exp hypot"
 TREES = st.recursive(
     ATOMS,
-    lambda parts: st.builds("({} {} {})".format, parts, st.sampled_from("+ / ^ @ % < &".split()), parts)
-    | st.builds("{}[{}]".format, parts, parts)
-    | st.builds(lambda name, args: f"{name}({', '.join(args)})", st.sampled_from(CALLS.split()), st.lists(parts, max_size=3)),
+    lambda parts: (
+        st.builds("({} {} {})".format, parts, st.sampled_from(["+", "/", "^", "@", "%", "<", "&"]), parts)
+        | st.builds("{}[{}]".format, parts, parts)
+        | st.builds(
+            lambda name, args: f"{name}({', '.join(args)})", st.sampled_from(CALLS.split()), st.lists(parts, max_size=3)
+        )
+    ),
     max_leaves=6,
 )
 
 
 @settings(max_examples=1500)
-@given(st.lists(st.sampled_from(TOKENS.split(" ")), max_size=12).map(" ".join) | TREES.map("sum({})".format) | st.text(max_size=20))
+@given(
+    st.lists(st.sampled_from(TOKENS.split(" ")), max_size=12).map(" ".join)
+    | TREES.map("sum({})".format)
+    | st.text(max_size=20)
+)
 def test_fuzz_finds_only_clean_refusals(text):
     try:
         _, gradient = gpucg.value_and_grad(f"x[0] + {text}", X)

@@ -16,7 +16,9 @@ def valley(x, a=1.0, offset=0.0):
 
 @either_kind
 def test_a_plateau(backend, method):
-    result = gpucg.minimize("2.5*(1 - exp(-1.5*(x[0] - 0.5)))^2", np.linspace(-0.75, 3, 71)[:, None], backend=backend, method=method)
+    result = gpucg.minimize(
+        "2.5*(1 - exp(-1.5*(x[0] - 0.5)))^2", np.linspace(-0.75, 3, 71)[:, None], backend=backend, method=method
+    )
     np.testing.assert_allclose(result.x, 0.5, atol=1e-6)
 
 
@@ -58,7 +60,9 @@ def test_nothing_finite(backend):
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_unbounded(backend, method, dtype):
     def falling(x, kind):
-        return np.where(kind == 0, -np.exp(x[0]), np.where(kind == 1, -x[0], np.where(kind == 2, x[1] ** 2 - x[0], x[0] ** 3)))
+        return np.where(
+            kind == 0, -np.exp(x[0]), np.where(kind == 1, -x[0], np.where(kind == 2, x[1] ** 2 - x[0], x[0] ** 3))
+        )
 
     x0 = np.array([[2, 0], [0, 0], [0, 1], [-1, 0]], dtype)
     result = gpucg.minimize(falling, x0, data=(np.arange(4),), backend=backend, method=method)
@@ -74,7 +78,9 @@ def test_float32(backend, method):
     x0 = np.random.default_rng(0).normal(size=(200, 2)).astype(np.float32)
     result = gpucg.minimize(valley, x0, args=(3.0,), gtol=1e-8, backend=backend, method=method)
     np.testing.assert_allclose(result.x, np.tile([3, 9], (200, 1)), atol=2e-2)
-    assert result.status.tolist() == np.where(result.grad_norm <= 1e-8, Status.CONVERGED, Status.PRECISION_LIMIT).tolist()
+    assert (
+        result.status.tolist() == np.where(result.grad_norm <= 1e-8, Status.CONVERGED, Status.PRECISION_LIMIT).tolist()
+    )
     assert gpucg.minimize(valley, x0, backend=backend, method=method).success.all()
 
 
@@ -97,7 +103,9 @@ def test_one_bad_lane(backend):
     centres = uniform(1000)
     centres[417] = np.nan
     good = np.isfinite(centres)
-    spoilt, clean = (gpucg.minimize("(x[0] - c)^2", [0.0], data={"c": c}, backend=backend) for c in (centres, centres[good]))
+    spoilt, clean = (
+        gpucg.minimize("(x[0] - c)^2", [0.0], data={"c": c}, backend=backend) for c in (centres, centres[good])
+    )
     assert spoilt.status[417] == Status.NON_FINITE
     assert_same_bits(spoilt, clean, here=good)
 
@@ -142,11 +150,21 @@ def test_x0_as_typed(backend):
     table = np.arange(12.0).reshape(3, 4) / 10
     frozen = table[:, :2].copy()
     frozen.flags.writeable = False
-    for x0 in ([0, 2], np.array([[0, 2]]), frozen, np.asfortranarray(frozen), table[::-1, ::2], frozen.astype(">f8"), np.empty((0, 2))):
+    for x0 in (
+        [0, 2],
+        np.array([[0, 2]]),
+        frozen,
+        np.asfortranarray(frozen),
+        table[::-1, ::2],
+        frozen.astype(">f8"),
+        np.empty((0, 2)),
+    ):
         result = gpucg.minimize(rosen, x0, backend=backend)
         assert result.x.shape == np.shape(x0)
         np.testing.assert_allclose(result.x, 1, atol=1e-5)
-        np.testing.assert_array_equal(result.x, gpucg.minimize(rosen, np.array(x0, float, order="C"), backend=backend).x)
+        np.testing.assert_array_equal(
+            result.x, gpucg.minimize(rosen, np.array(x0, float, order="C"), backend=backend).x
+        )
     assert gpucg.minimize("x[0]^2", 3, backend=backend).x.shape == (1,)
     assert gpucg.minimize("x[0]^2", np.ones((3, 1)), backend=backend).fun.shape == (3,)
 

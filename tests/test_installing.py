@@ -33,7 +33,12 @@ def test_each_way_to_install(tmp_path):
         assert {path.name for path in site.iterdir() if "dist-info" not in path.name} <= {"gpucg", "bin", "Scripts"}
         assert (site / "gpucg" / "py.typed").exists()
         options = {"cwd": work, "env": environment(PYTHONPATH=str(site))}
-        found = call(sys.executable, "-c", "import gpucg.resources as r; print(r.folder('kernels').parent.parent.name)", **options)
+        found = call(
+            sys.executable,
+            "-c",
+            "import gpucg.resources as r; print(r.folder('kernels').parent.parent.name)",
+            **options,
+        )
         assert found.strip() == site.name
         job = f"solve six-hump-camel --starts 5000 --backend cpu --json --out é{k}.h5"
         assert len(json.loads(call(sys.executable, "-m", "gpucg", *job.split(), **options))["minima"]) == 6

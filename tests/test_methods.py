@@ -79,7 +79,11 @@ FORMULAS = {
     "mshn": lambda v: -updated(np.eye(len(v.g)) * (v.s @ v.y) / (v.y @ v.y), v.s, v.y) @ v.g,
     "bayati1": lambda v: -updated(np.eye(len(v.g)), v.s, v.y, v.y @ v.y / (v.s @ v.y)) @ v.g,
     "bayati2": lambda v: projected(v, 1),
-    "smdy": lambda v: -v.g if v.g @ v.g <= 0.1 * v.s @ v.g else -(1 + v.d @ v.g / (v.d @ v.y + 1.1 * abs(v.d @ v.g))) * v.g + beta_mdy(v) * v.d,
+    "smdy": lambda v: (
+        -v.g
+        if v.g @ v.g <= 0.1 * v.s @ v.g
+        else -(1 + v.d @ v.g / (v.d @ v.y + 1.1 * abs(v.d @ v.g))) * v.g + beta_mdy(v) * v.d
+    ),
     "cgsd": lambda v: -(v.g @ v.g) / (v.y @ v.g) * v.g + b1(v) * v.s,
     "acga": lambda v: -v.g + b2(v) * v.s,
     "scaled-hybrid": scaled_hybrid,
@@ -111,7 +115,9 @@ def test_direction_on_random_steps(name):
 
 def path(method, n=6, steps=12, fun=rosen, **options):
     """The points, gradients, directions and steps of a real run, from its trace."""
-    history = gpucg.minimize(fun, uniform(n), method=method, maxiter=steps, trace="x", **{"backend": "numpy", **options}).history()
+    history = gpucg.minimize(
+        fun, uniform(n), method=method, maxiter=steps, trace="x", **{"backend": "numpy", **options}
+    ).history()
     s = np.diff(history.x, axis=0)
     g = gpucg.value_and_grad(fun, history.x)[1]
     return SimpleNamespace(g=g, s=s, y=np.diff(g, axis=0), d=s / history.step[1:, None], history=history)
@@ -122,9 +128,13 @@ def test_the_lane_step_follows_the_formula(name):
     p = path(name, restart="none")
     for k in range(1, len(p.d)):
         step = SimpleNamespace(g0=p.g[k - 1], g=p.g[k], d=p.d[k - 1], y=p.y[k - 1], s=p.s[k - 1])
-        expected = FORMULAS[name](SimpleNamespace(**vars(step), alpha=p.history.step[k], df=np.diff(p.history.fun)[k - 1]))
+        expected = FORMULAS[name](
+            SimpleNamespace(**vars(step), alpha=p.history.step[k], df=np.diff(p.history.fun)[k - 1])
+        )
         assert p.history.restarted[k + 1] == (expected @ p.g[k] >= 0)
-        np.testing.assert_allclose(p.d[k], -p.g[k] if p.history.restarted[k + 1] else expected, atol=1e-6 * norm(expected))
+        np.testing.assert_allclose(
+            p.d[k], -p.g[k] if p.history.restarted[k + 1] else expected, atol=1e-6 * norm(expected)
+        )
 
 
 A = np.diag([1.0, 2, 3.5, 5, 8]) + 0.3
@@ -132,7 +142,6 @@ START = np.array([1.0, -2, 0.5, 1.5, -1])
 NOT_LINEAR_CG = {
     "sd": "β is zero",
     "ba": "with exact steps its β is Fletcher and Reeves's plus one",
-    "scaled-hybrid": "θ scales −g but not β·d, wherever γ < 1",
 }
 
 
@@ -149,14 +158,25 @@ def linear_cg():
 @pytest.mark.parametrize("name", METHODS)
 def test_exact_steps_on_a_quadratic_give_linear_cg(name):
     """Bunday's cubic fit is exact on a quadratic."""
-    result = gpucg.minimize(lambda x: x @ A @ x / 2, START, method=name, line_search="bunday", restart="none", trace="x", backend="numpy", maxiter=5)
+    result = gpucg.minimize(
+        lambda x: x @ A @ x / 2,
+        START,
+        method=name,
+        line_search="bunday",
+        restart="none",
+        trace="x",
+        backend="numpy",
+        maxiter=5,
+    )
     matches = result.nit == 5 and np.allclose(result.history().x, linear_cg(), atol=1e-8)
     assert matches == result.success == (name not in NOT_LINEAR_CG), NOT_LINEAR_CG.get(name)
 
 
 @pytest.mark.parametrize("name", ["dk", "hz", "pr+"])
 def test_linear_cg_on_every_back_end(name, backend):
-    result = gpucg.minimize(lambda x: x @ A @ x / 2, START, method=name, line_search="bunday", trace="x", backend=backend)
+    result = gpucg.minimize(
+        lambda x: x @ A @ x / 2, START, method=name, line_search="bunday", trace="x", backend=backend
+    )
     np.testing.assert_allclose(result.history().x, linear_cg(), atol=1e-9)
 
 
@@ -184,14 +204,25 @@ def sampled(m, count):
 
 
 def test_the_sampling_schedule():
-    assert (sampled(4, 7), sampled(4, 13), sampled(5, 14), sampled(1, 6)) == ([1, 3, 5, 7], [1, 5, 9, 13], [1, 5, 9, 13, 14], [6])
+    assert (sampled(4, 7), sampled(4, 13), sampled(5, 14), sampled(1, 6)) == (
+        [1, 3, 5, 7],
+        [1, 5, 9, 13],
+        [1, 5, 9, 13, 14],
+        [6],
+    )
 
 
 @pytest.mark.parametrize(("name", "m"), [("pb", 0), ("ppb", 0), *(("sampled-pb", m) for m in (1, 4, 5, 9))])
 def test_powell_beale_directions_equal_the_dense_formulas(name, m):
     """The matrix here holds the scheduled pairs, so any other stored pair would show."""
     n = 30
-    p = path(name, n, steps=18, fun=lambda x: np.sum(np.geomspace(1, 300, n) * (x**2 + x**4 / 99)) / 99, options={"m": m} if m else None)
+    p = path(
+        name,
+        n,
+        steps=18,
+        fun=lambda x: np.sum(np.geomspace(1, 300, n) * (x**2 + x**4 / 99)) / 99,
+        options={"m": m} if m else None,
+    )
     assert len(p.d) == 18
     sigma, three_terms = {}, 0
     for k in range(1, 18):
@@ -220,7 +251,11 @@ def test_restarts(restart):
     for k in range(1, len(p.d)):
         g, since = p.g[k], since + 1
         own = -g + (norm(g) / norm(p.g[k - 1])) ** 2 * p.d[k - 1]
-        due = {"powell": abs(g @ p.g[k - 1]) >= 0.2 * g @ g, "every-n": since >= 4, "angle": g @ own > -1e-3 * norm(g) * norm(own)}
+        due = {
+            "powell": abs(g @ p.g[k - 1]) >= 0.2 * g @ g,
+            "every-n": since >= 4,
+            "angle": g @ own > -1e-3 * norm(g) * norm(own),
+        }
         assert p.history.restarted[k + 1] == (due[restart] or g @ own >= 0)
         since *= not p.history.restarted[k + 1]
 
@@ -229,7 +264,9 @@ def test_the_memoryless_protocol_scales_steepest_descent():
     p = path("hs", protocol="memoryless")
     np.testing.assert_allclose(p.d[0], -p.g[0] / norm(p.g[0]))
     k = 1 + np.flatnonzero(p.history.restarted[2:])[0]
-    np.testing.assert_allclose(p.d[k], -p.g[k] * p.history.step[k] * norm(p.d[k - 1]) ** 2 / norm(p.g[k]) ** 2, rtol=1e-6)
+    np.testing.assert_allclose(
+        p.d[k], -p.g[k] * p.history.step[k] * norm(p.d[k - 1]) ** 2 / norm(p.g[k]) ** 2, rtol=1e-6
+    )
     np.testing.assert_allclose(p.history.grad_norm, norm(p.g, axis=1))
 
 
@@ -245,7 +282,9 @@ def test_accepted_steps_meet_their_search_and_nfev_counts_calls(search, method, 
     (f, g), s = rosen_rows(history.x), np.diff(history.x, axis=0)
     before, after = np.sum(g[:-1] * s, axis=1), np.sum(g[1:] * s, axis=1)
     assert (before < 0).all()
-    assert (np.diff(f) <= (0 if search == "bunday" else 1e-4 * before + 1e-10 * f[0] * (search == "approx-wolfe"))).all()
+    assert (
+        np.diff(f) <= (0 if search == "bunday" else 1e-4 * before + 1e-10 * f[0] * (search == "approx-wolfe"))
+    ).all()
     if search == "wolfe":
         assert (after >= 0.9 * before).all()
         assert (abs(after) <= -0.5 * before)[np.diff(history.nfev) == 1].all()
@@ -269,7 +308,9 @@ WEIGHTS = np.array([[1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 1, 0], [1, 0, 0, 300], [1
 def test_true_statuses_and_agreement_across_back_ends(name, search, card, monkeypatch):
     monkeypatch.setenv("GPUCG_CXXFLAGS", "-O0")
     options = {"data": (WEIGHTS,), "method": name, "line_search": search, "maxfev": 150}
-    results = [gpucg.minimize(troubles, [2.0, -0.7], backend=backend, **options) for backend in ("numpy", "cpu", "cuda")]
+    results = [
+        gpucg.minimize(troubles, [2.0, -0.7], backend=backend, **options) for backend in ("numpy", "cpu", "cuda")
+    ]
     for result in results:
         value, gradient = gpucg.value_and_grad(troubles, result.x, data=(WEIGHTS,))
         assert result.success.tolist() == (abs(gradient).max(1) <= 1e-6).tolist()
@@ -330,10 +371,15 @@ def test_bad_options_are_refused_by_name(options, message):
 
 
 def test_aliases_and_letter_case():
-    assert [gpucg.minimize(rosen, [1, 1], method=name, backend="numpy").method for name in ("NEW2", "Dixon", "HS_DY")] == ["bayati2", "cd", "hs-dy"]
+    assert [
+        gpucg.minimize(rosen, [1, 1], method=name, backend="numpy").method for name in ("NEW2", "Dixon", "HS_DY")
+    ] == ["bayati2", "cd", "hs-dy"]
 
 
-@pytest.mark.parametrize(("method", "options", "message"), [("bfgs", None, "use lbfgs"), ("ppb", None, "use sampled-pb"), ("lbfgs", {"m": 100_000}, r"needs [\d,.]+ GB")])
+@pytest.mark.parametrize(
+    ("method", "options", "message"),
+    [("bfgs", None, "use lbfgs"), ("ppb", None, "use sampled-pb"), ("lbfgs", {"m": 100_000}, r"needs [\d,.]+ GB")],
+)
 @pytest.mark.parametrize("backend", ["cpu", "numpy"])
 def test_memory_that_cannot_fit_is_refused(method, options, message, backend):
     with pytest.raises(ValueError, match=message):

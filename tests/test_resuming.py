@@ -21,18 +21,35 @@ posix = pytest.mark.skipif(os.name != "posix", reason="needs signals and resourc
 def contents(path):
     found = {}
     with h5py.File(path) as file:
-        file.visititems(lambda name, item: found.update({name: item[()].tobytes()}) if isinstance(item, h5py.Dataset) else None)
+        file.visititems(
+            lambda name, item: found.update({name: item[()].tobytes()}) if isinstance(item, h5py.Dataset) else None
+        )
         return found, dict(file.attrs)
 
 
 def start(arguments, out, **options):
-    command = [sys.executable, "-m", "gpucg", "solve", *arguments.split(), "--backend", "cpu", "--out", str(out), "--resume"]
-    return subprocess.Popen(command, env=environment(), stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True, **options)
+    command = [
+        sys.executable,
+        "-m",
+        "gpucg",
+        "solve",
+        *arguments.split(),
+        "--backend",
+        "cpu",
+        "--out",
+        str(out),
+        "--resume",
+    ]
+    return subprocess.Popen(
+        command, env=environment(), stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True, **options
+    )
 
 
 def progress(out):
     try:
-        return {(entry.name, entry.stat().st_mtime_ns) for entry in os.scandir(f"{out}.partial") if "." not in entry.name}
+        return {
+            (entry.name, entry.stat().st_mtime_ns) for entry in os.scandir(f"{out}.partial") if "." not in entry.name
+        }
     except FileNotFoundError:
         return set()
 
@@ -73,7 +90,9 @@ def test_a_full_disk(tmp_path):
     arguments, out = "six-hump-camel --starts 20000 --sampler uniform --chunk 2000", tmp_path / "run.h5"
     assert start(arguments, tmp_path / "whole.h5").wait() == 0
     for room, kept in ((50_000, 0), (300_000, 10)):  # too little for a chunk; then for the whole
-        process = start(arguments, out, preexec_fn=lambda room=room: resource.setrlimit(resource.RLIMIT_FSIZE, (room, room)))
+        process = start(
+            arguments, out, preexec_fn=lambda room=room: resource.setrlimit(resource.RLIMIT_FSIZE, (room, room))
+        )
         errors = process.communicate()[1]
         assert (process.returncode, errors.count("\n"), out.exists(), len(progress(out))) == (2, 1, False, kept), errors
         assert "Finished work is kept" in errors
@@ -130,7 +149,16 @@ def test_an_exception_arrives_unchanged_and_the_work_is_kept(tmp_path, backend):
 
 @pytest.mark.parametrize("finished", [False, True])
 def test_resuming_another_run_names_the_difference(tmp_path, finished):
-    options = {"fun": "sum((x - c)^2)", "args": {"c": np.ones(2)}, "n": 2, "box": (0, 1), "starts": 8, "chunk": 4, "backend": "numpy", "out": tmp_path / "run.h5"}
+    options = {
+        "fun": "sum((x - c)^2)",
+        "args": {"c": np.ones(2)},
+        "n": 2,
+        "box": (0, 1),
+        "starts": 8,
+        "chunk": 4,
+        "backend": "numpy",
+        "out": tmp_path / "run.h5",
+    }
     try:
         gpucg.multistart(**options, callback=None if finished else interrupt_after(2))
     except Interrupted:
@@ -138,7 +166,12 @@ def test_resuming_another_run_names_the_difference(tmp_path, finished):
             gpucg.multistart(**options)
         with pytest.raises(FileNotFoundError, match="--resume"):
             gpucg.load(options["out"])
-    changes = {"seed was 0, not 1": {"seed": 1}, "gtol was": {"gtol": 1e-3}, "the objective changed": {"args": {"c": np.zeros(2)}}, "method was": {"method": "hz"}}
+    changes = {
+        "seed was 0, not 1": {"seed": 1},
+        "gtol was": {"gtol": 1e-3},
+        "the objective changed": {"args": {"c": np.zeros(2)}},
+        "method was": {"method": "hz"},
+    }
     for message, change in changes.items():
         with pytest.raises(ValueError, match=message):
             gpucg.multistart(**options | change, resume=True)
@@ -157,7 +190,14 @@ def test_two_runs_cannot_write_one_file(tmp_path):
 
 
 def test_two_dask_workers_with_one_killed(tmp_path):
-    options = {"starts": 40_000, "chunk": 1000, "sampler": "uniform", "backend": "cpu", "trace": "scalars", "trace_lanes": [5, 39_000]}
+    options = {
+        "starts": 40_000,
+        "chunk": 1000,
+        "sampler": "uniform",
+        "backend": "cpu",
+        "trace": "scalars",
+        "trace_lanes": [5, 39_000],
+    }
     gpucg.multistart("six-hump-camel", out=tmp_path / "local.h5", **options)
     with cluster.connect(None, 2) as client:
         workers, in_flight = client.run(os.getpid), []

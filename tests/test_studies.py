@@ -28,7 +28,9 @@ def test_duels_and_totals_never_reward_a_failure():
     assert [row[:4] for row in tables.totals(by_hand()).rows] == [["a", 4, 80, 100], ["=b_1", 3, 60, 75]]
 
 
-@pytest.mark.parametrize(("style", "cell"), [("csv", ",'=b_1,"), ("markdown", r"| =b\_1 |"), ("latex", r"=b\_1 &"), ("terminal", "=b_1 ")])
+@pytest.mark.parametrize(
+    ("style", "cell"), [("csv", ",'=b_1,"), ("markdown", r"| =b\_1 |"), ("latex", r"=b\_1 &"), ("terminal", "=b_1 ")]
+)
 def test_names_stay_text_in_every_format(style, cell):
     text = io.StringIO()
     tables.write(tables.report(by_hand()), style, text)
@@ -80,9 +82,19 @@ def test_verdicts_follow_from_the_run(paper, favoured, monkeypatch):
     """With made-up counts in place of the solver, each claim holds or fails as the counts say."""
 
     def made_up(self, case):
-        own = [name in ("bayati2", "mdy", "smdy", "scaled-hybrid", "dlt2") or name.startswith("m =") for name in self.methods]
+        own = [
+            name in ("bayati2", "mdy", "smdy", "scaled-hybrid", "dlt2") or name.startswith("m =")
+            for name in self.methods
+        ]
         counts = np.where(np.array(own) == favoured, 50, 100)[:, None]
-        return {"status": 0 * counts, "fun": 0.0 * counts, "grad_norm": 0.0 * counts, "nit": counts, "nfev": counts, "seconds": counts / 1e3}
+        return {
+            "status": 0 * counts,
+            "fun": 0.0 * counts,
+            "grad_norm": 0.0 * counts,
+            "nit": counts,
+            "nfev": counts,
+            "seconds": counts / 1e3,
+        }
 
     monkeypatch.setattr(_Work, "_case", made_up)
     found = papers.reproduce(paper)

@@ -26,7 +26,11 @@ def assert_same_points(found, expected, tolerance=1e-5):
 def test_a_start_depends_on_its_seed_and_index_alone(start, count):
     whole = {"sobol": qmc.Sobol(3, bits=32, rng=7).random(2048), "uniform": np.random.default_rng(7).random((2048, 3))}
     for sampler, points in whole.items():
-        np.testing.assert_allclose(sampled(2048, 3, (-1, [1, 1, 3]), sampler, 7)[start : start + count], (points * [2, 2, 4] - 1)[start : start + count], atol=1e-15)
+        np.testing.assert_allclose(
+            sampled(2048, 3, (-1, [1, 1, 3]), sampler, 7)[start : start + count],
+            (points * [2, 2, 4] - 1)[start : start + count],
+            atol=1e-15,
+        )
 
 
 def test_beyond_sobols_reach():
@@ -48,7 +52,13 @@ def test_the_camels_six_minima(backend):
     ("formula", "n", "options", "expected", "tolerance"),
     [
         ("ext-himmelblau", 2, {}, [[3, 2], [-2.805118, 3.131312], [-3.779310, -3.283186], [3.584428, -1.848126]], 1e-5),
-        ("ext-himmelblau", 2, {"dtype": "float32"}, [[3, 2], [-2.805118, 3.131312], [-3.779310, -3.283186], [3.584428, -1.848126]], 1e-3),
+        (
+            "ext-himmelblau",
+            2,
+            {"dtype": "float32"},
+            [[3, 2], [-2.805118, 3.131312], [-3.779310, -3.283186], [3.584428, -1.848126]],
+            1e-3,
+        ),
         ("sum((x - 1)^4)", 20, {}, [[1] * 20], 0.05),
         ("sum((x^2 - 1)^6)", 2, {"box": (0.3, 3), "x_scale": 0.5}, [[1, 1]], 0.1),
         ("ext-powell", 4, {}, [[0] * 4], 0.01),
@@ -86,7 +96,9 @@ def test_the_table_is_bounded_and_exact_for_what_it_keeps(monkeypatch):
     cut = gpucg.multistart("rastrigin", **options)
     assert len(cut.minima) == 27
     low = whole.minima.fun < cut.minima.fun[-1] - 0.1
-    assert sorted(zip(cut.minima.lane[: low.sum()], cut.minima.count, strict=False)) == sorted(zip(whole.minima.lane[low], whole.minima.count, strict=False))
+    assert sorted(zip(cut.minima.lane[: low.sum()], cut.minima.count, strict=False)) == sorted(
+        zip(whole.minima.lane[low], whole.minima.count, strict=False)
+    )
     assert cut.dropped + cut.minima.count.sum() == 1500
     assert "cut to the 27 lowest" in cut.message
 
@@ -139,7 +151,12 @@ STORED = Path(__file__).parent / "data"
 def test_files_of_format_version_1_open():
     with gpucg.load(STORED / "run-v1.h5") as run:
         assert_same_points(run.minima.x, [*CAMEL, *-CAMEL])
-        assert (run.lanes, run.problem["problem"], run.counts[Status.CONVERGED], run.success.all()) == (64, "six-hump-camel", 64, True)
+        assert (run.lanes, run.problem["problem"], run.counts[Status.CONVERGED], run.success.all()) == (
+            64,
+            "six-hump-camel",
+            64,
+            True,
+        )
         assert run.best.fun == run.fun[:].min()
         history = run.history(3)
         np.testing.assert_allclose(history.fun, gpucg.value_and_grad("six-hump-camel", history.x)[0])

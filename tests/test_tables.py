@@ -23,14 +23,18 @@ TABLE = np.array([[1.5, -2.25, 300.0], [0.125, 4.0, -6.5e-7]])
     st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"]),
 )
 @settings(max_examples=500)
-def test_every_spelling_gives_the_same_table(tmp_path_factory, separator, comma, style, title, header, trailing, end, encoding):
+def test_every_spelling_gives_the_same_table(
+    tmp_path_factory, separator, comma, style, title, header, trailing, end, encoding
+):
     def cell(value):
         text = style.removesuffix(" D").format(value).replace("E", style[-1] if "D" in style else "E")
         return text.replace(".", ",") if comma and ("," not in separator or '"' in style) else text
 
     rows = [*([header] if header else []), *([cell(value) for value in row] for row in TABLE)]
     path = tmp_path_factory.getbasetemp() / "table.txt"
-    path.write_bytes((title + "".join(separator.join(row) + separator * trailing + end for row in rows)).encode(encoding))
+    path.write_bytes(
+        (title + "".join(separator.join(row) + separator * trailing + end for row in rows)).encode(encoding)
+    )
     np.testing.assert_array_equal(open_array(str(path)), TABLE)
 
 
@@ -94,12 +98,23 @@ def test_binary_files_stay_on_disk(tmp_path):
     np.savez_compressed(tmp_path / "packed.npz", TABLE)
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file["group/starts"] = TABLE
-    for spec, kind in (("a.npy", np.memmap), ("a.npz:starts", np.memmap), ("packed.npz", np.ndarray), ("a.h5:/Group/starts", h5py.Dataset), ("a.h5", h5py.Dataset)):
+    for spec, kind in (
+        ("a.npy", np.memmap),
+        ("a.npz:starts", np.memmap),
+        ("packed.npz", np.ndarray),
+        ("a.h5:/Group/starts", h5py.Dataset),
+        ("a.h5", h5py.Dataset),
+    ):
         array = open_array(f"{tmp_path}/{spec}")
         assert type(array) is kind
         np.testing.assert_array_equal(array[:], TABLE)
     np.save(tmp_path / "objects.npy", np.array([{}]))
     (tmp_path / "short.npy").write_bytes((tmp_path / "a.npy").read_bytes()[:-9])
-    for spec, message in (("a.npz", "name one"), ("a.h5:/group/start", "did you mean"), ("objects.npy", "objects.npy"), ("short.npy", "short.npy")):
+    for spec, message in (
+        ("a.npz", "name one"),
+        ("a.h5:/group/start", "did you mean"),
+        ("objects.npy", "objects.npy"),
+        ("short.npy", "short.npy"),
+    ):
         with pytest.raises(ValueError, match=message):
             open_array(f"{tmp_path}/{spec}")

@@ -43,7 +43,12 @@ def pairwise(x):
 
 def image(x):
     u = x.reshape(-1, len(x) // 6).T if len(x) < 100 else x.reshape(20, -1)
-    return np.sum(np.diff(u, axis=0) ** 2) + np.sum(np.sin(np.diff(u, axis=1))) + np.sum(u.mean(0) ** 2) + np.sum(u.sum(1) ** 3)
+    return (
+        np.sum(np.diff(u, axis=0) ** 2)
+        + np.sum(np.sin(np.diff(u, axis=1)))
+        + np.sum(u.mean(0) ** 2)
+        + np.sum(u.sum(1) ** 3)
+    )
 
 
 STRUCTURES = {
@@ -60,7 +65,9 @@ STRUCTURES = {
     "image": image,
     "cumsum": lambda x: np.sum(np.sin(np.cumsum(x))) + np.sum(np.cumsum(x.reshape(2, -1), axis=1) ** 2) / len(x),
     "roll": lambda x: np.sum(x * np.roll(x, 1) ** 2 + np.roll(x, -5) * np.pad(x, (0, 2))[2:]),
-    "joined": lambda x: np.sum(np.concatenate([[1.0], x, x[:4] ** 2])[1:] ** 3) + np.sum(np.stack([x, x**2], 1).ravel()[1:] ** 2),
+    "joined": lambda x: (
+        np.sum(np.concatenate([[1.0], x, x[:4] ** 2])[1:] ** 3) + np.sum(np.stack([x, x**2], 1).ravel()[1:] ** 2)
+    ),
     "fancy": lambda x: np.sum(x[np.random.default_rng(0).integers(len(x), size=2 * len(x))] ** 2 * np.tile(x, 2)),
     "mask": lambda x: np.sum(x[np.arange(len(x)) % 5 < 2] ** 3) + np.sum(x[::17] ** 3),
     "einsum": lambda x: np.einsum("ij,i,j", matrix(len(x), len(x)), x, x**2) + np.sum(np.outer(x[:3], x) ** 2),
@@ -72,7 +79,11 @@ STRUCTURES = {
 @pytest.mark.parametrize("n", [12, 360])
 def test_structures_agree_with_complex_step(name, n):
     fun, x = STRUCTURES[name], uniform(n, -1, 1)
-    expected = complex_step(fun, x) if name != "dot and norm" else complex_step(lambda z: (z @ z) ** 2 + z[::-1] @ np.sin(z) + z[1:] @ z[:-1], x)
+    expected = (
+        complex_step(fun, x)
+        if name != "dot and norm"
+        else complex_step(lambda z: (z @ z) ** 2 + z[::-1] @ np.sin(z) + z[1:] @ z[:-1], x)
+    )
     for value, gradient in (gpucg.value_and_grad(fun, x), compiled_value_and_grad(fun, x, "cpu")):
         assert value == pytest.approx(fun(x), rel=1e-12)
         np.testing.assert_allclose(gradient, expected, atol=1e-8 * abs(expected).max())
@@ -88,8 +99,29 @@ def test_structures_that_need_memory_in_other_shapes(name, shape, card, force):
     np.testing.assert_allclose(gradient, expected, atol=1e-8 * abs(expected).max())
 
 
-SMOOTH = [np.sin, np.cos, np.tanh, np.arctan, np.square, np.negative, np.arcsinh, lambda a: np.exp(-(a * a)), lambda a: np.log(2 + a * a), lambda a: (2 + a * a) ** 0.3, lambda a: np.sqrt(1 + a * a)]
-MOVES = [lambda a: a[::-1], lambda a: np.roll(a, 2), lambda a: np.cumsum(a) / len(a), lambda a: a * a[0] + a[-2], lambda a: a - a.mean(), lambda a: np.concatenate([a[1::2], a[::2]]), lambda a: np.diff(a, prepend=0.5), lambda a: a.reshape(-1, 3)[:, ::-1].ravel()]
+SMOOTH = [
+    np.sin,
+    np.cos,
+    np.tanh,
+    np.arctan,
+    np.square,
+    np.negative,
+    np.arcsinh,
+    lambda a: np.exp(-(a * a)),
+    lambda a: np.log(2 + a * a),
+    lambda a: (2 + a * a) ** 0.3,
+    lambda a: np.sqrt(1 + a * a),
+]
+MOVES = [
+    lambda a: a[::-1],
+    lambda a: np.roll(a, 2),
+    lambda a: np.cumsum(a) / len(a),
+    lambda a: a * a[0] + a[-2],
+    lambda a: a - a.mean(),
+    lambda a: np.concatenate([a[1::2], a[::2]]),
+    lambda a: np.diff(a, prepend=0.5),
+    lambda a: a.reshape(-1, 3)[:, ::-1].ravel(),
+]
 JOINS = [np.add, np.subtract, np.multiply, lambda a, b: a / (2 + b * b), lambda a, b: np.where(a.real > 0.1, a, b)]
 
 
@@ -98,7 +130,10 @@ def random_expression(random, depth=4):
         factor = random.uniform(0.5, 1.5)
         return lambda x: factor * x
     kind = [SMOOTH, MOVES, JOINS][random.integers(3)]
-    op, parts = kind[random.integers(len(kind))], [random_expression(random, depth - 1) for _ in range(1 + (kind is JOINS))]
+    op, parts = (
+        kind[random.integers(len(kind))],
+        [random_expression(random, depth - 1) for _ in range(1 + (kind is JOINS))],
+    )
     return lambda x: op(*(part(x) for part in parts))
 
 
@@ -115,7 +150,7 @@ def test_random_expressions_on_arrays(seed, n):
     np.testing.assert_allclose(gradient, complex_step(fun, x), atol=1e-11)
 
 
-@pytest.mark.parametrize("seed", range(int(__import__("os").environ.get("FUZZ", 6))))
+@pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("n", [6, 30, 210])
 def test_random_expressions_compiled(seed, n):
     fun, x = random_objective(seed, terms=3), uniform(n, -1, 1, seed)
@@ -190,7 +225,9 @@ def test_a_deep_recurrence():
         return y
 
     x = np.array([0.3, 1.2])
-    np.testing.assert_allclose(compiled_value_and_grad(logistic_map, x, "cpu")[1], complex_step(logistic_map, x), rtol=1e-8)
+    np.testing.assert_allclose(
+        compiled_value_and_grad(logistic_map, x, "cpu")[1], complex_step(logistic_map, x), rtol=1e-8
+    )
 
 
 def test_what_fits_no_kernel_runs_on_arrays_and_says_so():
@@ -247,6 +284,8 @@ def test_the_graph_has_a_limit(monkeypatch):
 
 
 def test_value_and_grad_of_rows_with_data():
-    value, gradient = gpucg.value_and_grad(lambda x, a, c: a * rosen(x) + c * x[0], [1.0, 1.0], args=(3,), data=([4, 5],))
+    value, gradient = gpucg.value_and_grad(
+        lambda x, a, c: a * rosen(x) + c * x[0], [1.0, 1.0], args=(3,), data=([4, 5],)
+    )
     assert value.tolist() == [4, 5]
     assert gradient.tolist() == [[4, 0], [5, 0]]

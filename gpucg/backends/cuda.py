@@ -86,6 +86,12 @@ def chunk_lanes(task: Task) -> int:
     return max(1, int(0.4 * free) // per_lane)
 
 
+def shared_bytes(kernel: Kernel) -> int:
+    """The dynamic shared memory of one block."""
+    plan, shape = kernel.layout, kernel.shape
+    return plan.shared * (plan.block // plan.team) * shape.memory * shape.itemsize
+
+
 def _slot_numbers(kernel: Kernel) -> int:
     code, shape = kernel.code, kernel.shape
     return len(code.state) + code.rows * shape.n + code.scratch + shape.data if kernel.layout.packed else shape.memory
@@ -157,7 +163,7 @@ class CudaRun(KernelRun):
         self.functions[name]((blocks,), (self.kernel.layout.block,), arguments, shared_mem=shared)
 
     def _launch(self) -> bool:
-        plan, shape = self.kernel.layout, self.kernel.shape
+        plan = self.kernel.layout
         if plan.staged:
             while True:  # once the slot has paused, further launches do nothing
                 for _ in range(4 if self.task.opaque else PASSES_PER_LOOK):
@@ -167,7 +173,5 @@ class CudaRun(KernelRun):
                     return bool(live)
         teams = plan.block // plan.team
         self.live.fill(0)
-        self._call(
-            "advance", -(-self.slots // teams), self.steps, shared=plan.shared * teams * shape.memory * shape.itemsize
-        )
+        self._call("advance", -(-self.slots // teams), self.steps, shared=shared_bytes(self.kernel))
         return bool(self._to_host(self.live)[0])

@@ -158,8 +158,16 @@ def _slot_bytes(code: Code, layout: Layout) -> int:
     return 16 if layout.packed else 8 * (8 + len(code.state) + (code.width + 2 * code.kept) * layout.staged)
 
 
+def _value(task: Task) -> Node | None:
+    return task.objective.value if isinstance(task.objective, Objective) else None
+
+
+def fused_program(task: Task) -> ir.Program:
+    return _fuse(task.settings.recipe, task.n, bool(task.tracing), _value(task))
+
+
 def build(task: Task, choose_layout: Callable[[Shape], Layout]) -> Kernel:
-    value = task.objective.value if isinstance(task.objective, Objective) else None
+    value = _value(task)
     sizes = tuple(math.prod(d.shape[1:]) for d in task.data) if value else (1, task.n, task.n)
     found = _build(value, task.n, sizes, task.settings.recipe, bool(task.tracing), choose_layout)
     if isinstance(found, str):
@@ -177,10 +185,9 @@ def _build(
     choose_layout: Callable[[Shape], Layout],
 ) -> Kernel | str:
     try:
-        program = _fuse(lane_program(recipe, n, traced), value)
+        program = _fuse(recipe, n, traced, value)
     except TooIrregular as reason:
         return str(reason)
-    program = ir.prune(program, [*outputs(traced), ("data", 2)])
     nodes = graph.walk([value] if value else [])
     widest = max([n, *(node.size for node in nodes if node.op != "array")])
     scratch = sum(map(padded, program.scratch.values()))
@@ -246,12 +253,13 @@ def _lowered(evaluate: ir.Evaluate, value: Node, n: int) -> tuple[ir.Block, dict
     return lower(evaluate, value, gradient(value, variable(n)))
 
 
-def _fuse(program: ir.Program, value: Node | None) -> ir.Program:
+def _fuse(recipe: Recipe, n: int, traced: bool, value: Node | None) -> ir.Program:
     """Put the objective where the step asks for an evaluation.
 
     An opaque one is evaluated by the host between steps, through three rows of data: the kernel
     reads the value and the gradient, and leaves the next point.
     """
+    program = lane_program(recipe, n, traced)
     step = program.routines["step"]
     at, evaluate = next((k, s) for k, s in enumerate(step) if isinstance(s, ir.Evaluate))
     offer: ir.Block = ()
@@ -264,4 +272,4 @@ def _fuse(program: ir.Program, value: Node | None) -> ir.Program:
         block, scratch = _lowered(evaluate, value, program.n)
     routines = dict(program.routines, step=(*step[:at], *block, *step[at + 1 :], *offer))
     routines["begin"] += offer
-    return ir.Program(program.n, routines, program.sizes | scratch)
+    return ir.prune(ir.Program(n, routines, program.sizes | scratch), [*outputs(traced), ("data", 2)])

@@ -41,7 +41,7 @@ def command(name: str | None, suite: str | None, structure: str | None, list_sui
                 "\n".join(
                     f"{key + ':':<11}{_line(value)}"
                     for key, value in record.items()
-                    if value or value == 0 and value is not False
+                    if value or (value == 0 and value is not False)
                 )
             )
     if as_json:

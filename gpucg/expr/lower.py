@@ -115,7 +115,7 @@ class _Lowering:
         if node.op in MEANING:
             args = []
             for arg in node.args:
-                args.append((yield arg, index))  # noqa: PERF401 - a comprehension cannot yield
+                args.append((yield arg, index))
             return graph.apply(node.op, *args)
         if node.op == "const":
             return ir.constant(node.attr)
@@ -230,7 +230,7 @@ class _Lowering:
         if index.fixed and len(hits := np.flatnonzero(targets == index.offset)) <= UNROLLED:
             terms = []
             for hit in hits:
-                terms.append((yield source, Index(int(hit))))  # noqa: PERF401
+                terms.append((yield source, Index(int(hit))))
             return graph.total(op, terms)
         # Every result sums the same number of terms, padded with one that changes nothing.
         order = np.argsort(targets, kind="stable")

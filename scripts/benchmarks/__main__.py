@@ -21,7 +21,9 @@ SECTIONS = ("ratios", "costs", "sweeps", "scaling", "memory", "suite", "auto", "
 @click.argument("sections", nargs=-1, type=click.Choice(SECTIONS))
 @click.option("--workload", "workloads", multiple=True, type=click.Choice(list(WORKLOADS)), help="For ratios. [all]")
 @click.option("--format", "style", type=click.Choice(tables.FORMATS), default="terminal")
-@click.option("--charts", type=click.Path(file_okay=False, exists=True, path_type=Path), help="A folder for the charts.")
+@click.option(
+    "--charts", type=click.Path(file_okay=False, exists=True, path_type=Path), help="A folder for the charts."
+)
 def main(sections: tuple[str, ...], workloads: tuple[str, ...], style: str, charts: Path | None) -> None:
     """Run the named SECTIONS, or all of them."""
     runs = {

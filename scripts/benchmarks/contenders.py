@@ -39,14 +39,18 @@ def scipy_peer(work: Workload, shared: Array, method: str) -> Solver:
         g = np.empty_like(x)
         return by_hand(x, g, shared, row), g
 
-    return lambda x0, rows: np.array([minimize(both, x, (row,), method, jac=True, options=options).x for x, row in zip(x0, rows, strict=True)])
+    return lambda x0, rows: np.array(
+        [minimize(both, x, (row,), method, jac=True, options=options).x for x, row in zip(x0, rows, strict=True)]
+    )
 
 
 def cg_descent(x0: Array, both: Callable[[Array, Array], float], settings: Any, spare: Array) -> Array:
     """`both(g, x)` fills the gradient and returns the value."""
     import pycgdescent
 
-    return pycgdescent.minimize(lambda x: both(spare, x), x0.copy(), jac=both, funjac=both, tol=GTOL, options=settings).x
+    return pycgdescent.minimize(
+        lambda x: both(spare, x), x0.copy(), jac=both, funjac=both, tol=GTOL, options=settings
+    ).x
 
 
 def cg_descent_peer(work: Workload, shared: Array, memory: int) -> Solver:
@@ -91,7 +95,9 @@ def jax_peer(work: Workload, shared: Array, name: str, batch: int) -> Solver:
         return jax.lax.while_loop(unfinished, step, (x0, solver.init(x0)))[0]
 
     solve = jax.jit(jax.vmap(by_optax if name == "optax" else by_optimistix))
-    return lambda x0, rows: np.concatenate([solve(x0[k : k + batch], rows[k : k + batch]) for k in range(0, len(x0), batch)])
+    return lambda x0, rows: np.concatenate(
+        [solve(x0[k : k + batch], rows[k : k + batch]) for k in range(0, len(x0), batch)]
+    )
 
 
 def peers(work: Workload) -> dict[str, tuple[Any, ...]]:

@@ -59,11 +59,23 @@ def sweeps() -> Iterator[Table]:
             work = WORKLOADS[name]
             for lanes in (work.lanes, 20 * work.lanes):
                 x0, shared, data = work.inputs(lanes)
-                sweep = partial(gpucg.multistart, work.posed(shared, data)[0], n=work.n, starts=lanes, box=(-2, 2), backend="cpu")
+                sweep = partial(
+                    gpucg.multistart, work.posed(shared, data)[0], n=work.n, starts=lanes, box=(-2, 2), backend="cpu"
+                )
                 solve = partial(work.solve, x0, shared, data, backend="cpu")
                 filed = partial(sweep, out=Path(folder) / "run.h5", overwrite=True)
-                tracing = [partial(solve, trace="scalars"), partial(filed, trace="scalars")] * (name == "small" and lanes == work.lanes)
+                tracing = [partial(solve, trace="scalars"), partial(filed, trace="scalars")] * (
+                    name == "small" and lanes == work.lanes
+                )
                 bare, summary, written, *traced = seconds([solve, sweep, filed, *tracing])
-                rows.append([name, lanes, bare / summary, bare / written, *([traced[0] / bare, traced[1] / written] if traced else "--")])
+                rows.append(
+                    [
+                        name,
+                        lanes,
+                        bare / summary,
+                        bare / written,
+                        *([traced[0] / bare, traced[1] / written] if traced else "--"),
+                    ]
+                )
     header = ["workload", "starts", "sweep's speed", "with a file", "cost of scalar traces", "in a sweep's file"]
     yield Table("Sweeps, relative to bare minimize", header, rows)

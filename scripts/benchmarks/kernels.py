@@ -47,6 +47,27 @@ def resources() -> Iterator[Table]:
             shape = "grid" if plan.staged else {1: "thread", 32: "warp"}.get(plan.team, "block")
             moved = traffic(task, ("data",)) if plan.packed or plan.shared else traffic(task)
             method = task.settings.recipe.rule.name
-            rows.append([name, dtype, method, shape, usage.registers, usage.spilled, usage.shared + cuda.shared_bytes(kernel), *moved])
-    header = ["workload", "type", "method", "shape", "registers", "spilled bytes", "shared bytes", "bytes per evaluation", "per step"]
+            rows.append(
+                [
+                    name,
+                    dtype,
+                    method,
+                    shape,
+                    usage.registers,
+                    usage.spilled,
+                    usage.shared + cuda.shared_bytes(kernel),
+                    *moved,
+                ]
+            )
+    header = [
+        "workload",
+        "type",
+        "method",
+        "shape",
+        "registers",
+        "spilled bytes",
+        "shared bytes",
+        "bytes per evaluation",
+        "per step",
+    ]
     yield Table("CUDA kernels for sm_80, with one lane's traffic to global memory", header, rows)

@@ -47,8 +47,19 @@ def suite() -> Iterator[Table]:
     common = (study.status == 0).all(axis=(1, 2))
     for name, calls, times in zip(study.methods, study.cost("evaluations").T, study.cost("time").T, strict=True):
         both = np.isfinite(calls + theirs)
-        rows.append([name, np.isfinite(calls).sum(), np.exp(np.log(calls[both] / theirs[both]).mean()), 1e6 * np.exp(np.log(times[common]).mean())])
-    yield Table(f"Suite andrei, {len(cases)} cases; geometric means", ["method", "solved", "calls / CG_DESCENT's", "µs a solve"], rows)
+        rows.append(
+            [
+                name,
+                np.isfinite(calls).sum(),
+                np.exp(np.log(calls[both] / theirs[both]).mean()),
+                1e6 * np.exp(np.log(times[common]).mean()),
+            ]
+        )
+    yield Table(
+        f"Suite andrei, {len(cases)} cases; geometric means",
+        ["method", "solved", "calls / CG_DESCENT's", "µs a solve"],
+        rows,
+    )
 
 
 CANDIDATES = ("bfgs", "ssbfgs", "lbfgs", "dk")
@@ -74,4 +85,7 @@ def _compare(jobs: list[Any]) -> list[str]:
     runs = [[partial(job, method=method, backend="cpu") for method in CANDIDATES] for job in jobs]
     times = np.exp(np.log([seconds(row, 3) for row in runs]).mean(0))
     calls = np.exp(np.log([[run().nfev.mean() for run in row] for row in runs]).mean(0))
-    return [*(f"{time:.2f} ({count:.0f})" for time, count in zip(times / times.min(), calls, strict=True)), jobs[0](backend="cpu").method]
+    return [
+        *(f"{time:.2f} ({count:.0f})" for time, count in zip(times / times.min(), calls, strict=True)),
+        jobs[0](backend="cpu").method,
+    ]

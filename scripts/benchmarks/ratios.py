@@ -15,7 +15,10 @@ ROUNDS = 5
 
 def race(name: str) -> dict[str, Contender]:
     work = WORKLOADS[name]
-    field = {"gpucg": Contender(name, (ours,), backend="cpu"), "gpucg, 2 threads": Contender(name, (ours,), 2, backend="cpu")}
+    field = {
+        "gpucg": Contender(name, (ours,), backend="cpu"),
+        "gpucg, 2 threads": Contender(name, (ours,), 2, backend="cpu"),
+    }
     if name in ("tiny", "small"):
         field["gpucg, numpy"] = Contender(name, (ours,), backend="numpy")
     if cuda_trouble(None) is None:
@@ -24,7 +27,12 @@ def race(name: str) -> dict[str, Contender]:
     for turn in range(ROUNDS if work.lanes > 1 else 3):  # interleaved, so that a noisy moment hits all alike
         leader = max(c.median("rate") for peer, c in field.items() if not peer.startswith("gpucg"))
         for peer, contender in field.items():
-            if not turn or peer.startswith("gpucg") or contender.median("seconds") < 2 or contender.median("rate") > 0.7 * leader:
+            if (
+                not turn
+                or peer.startswith("gpucg")
+                or contender.median("seconds") < 2
+                or contender.median("rate") > 0.7 * leader
+            ):
                 contender.run()
     for contender in field.values():
         contender.close()
@@ -36,13 +44,31 @@ def ratios(names: Sequence[str], charts: Path | None) -> Iterator[Table]:
     for name in names:
         field = race(name)
         rate = {peer: contender.median("rate") for peer, contender in field.items()}
-        rows = [[peer, c.failure or rate[peer], 100 * c.median("solved"), c.compile_seconds or 0.0] for peer, c in field.items()]
+        rows = [
+            [peer, c.failure or rate[peer], 100 * c.median("solved"), c.compile_seconds or 0.0]
+            for peer, c in field.items()
+        ]
         yield Table(name, ["contender", "verified solves/s", "% verified", "compile, s"], rows)
         best = max((peer for peer in field if not peer.startswith("gpucg")), key=rate.__getitem__)
         over_scipy = rate["gpucg, numpy"] / rate["SciPy CG"] if "gpucg, numpy" in rate else "-"
         ratio = rate["gpucg"] / rate[best] if rate[best] else "no peer solved it"
-        headline.append([name, rate["gpucg"], best, rate[best], ratio, WORKLOADS[name].target or "-", rate["gpucg, 2 threads"] / rate["gpucg"], over_scipy])
-    yield Table("Ratios", ["workload", "gpucg", "fastest peer", "its rate", "ratio", "target", "2 threads / 1", "numpy / SciPy CG"], headline)
+        headline.append(
+            [
+                name,
+                rate["gpucg"],
+                best,
+                rate[best],
+                ratio,
+                WORKLOADS[name].target or "-",
+                rate["gpucg, 2 threads"] / rate["gpucg"],
+                over_scipy,
+            ]
+        )
+    yield Table(
+        "Ratios",
+        ["workload", "gpucg", "fastest peer", "its rate", "ratio", "target", "2 threads / 1", "numpy / SciPy CG"],
+        headline,
+    )
     if charts:
         _draw([row for row in headline if row[3]], charts / "ratios.png")
 

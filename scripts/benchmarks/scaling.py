@@ -29,13 +29,20 @@ def _chain(xp: Any, x: Array, shared: Array, row: Array) -> Array:
 def _per_element(work: Workload, lanes: int, elements: int, **options: Any) -> list[Any]:
     solve = partial(work.solve, *work.inputs(lanes), backend="cpu", **options)
     layout = build(work.task("cpu", **options), cpu.layout).layout
-    return [elements, "packed" if layout.packed else "staged" if layout.staged else "core", 1e9 * seconds([solve], 3)[0] / solve().nfev.sum() / elements]
+    return [
+        elements,
+        "packed" if layout.packed else "staged" if layout.staged else "core",
+        1e9 * seconds([solve], 3)[0] / solve().nfev.sum() / elements,
+    ]
 
 
 def sizes(charts: Path | None) -> Iterator[Table]:
     chain = replace(WORKLOADS["huge"], objective=_chain)
     by_n = [_per_element(replace(chain, n=n), max(1, 300_000 // (n + 4)), n, method="dk") for n in SIZES]
-    by_length = [_per_element(replace(WORKLOADS["fit"], draw=peaks(m)), max(8, 10**6 // (m + 16)), m, maxiter=15) for m in LENGTHS]
+    by_length = [
+        _per_element(replace(WORKLOADS["fit"], draw=peaks(m)), max(8, 10**6 // (m + 16)), m, maxiter=15)
+        for m in LENGTHS
+    ]
     yield Table("A banded objective, by dk", ["n", "layout", "ns per element and evaluation"], by_n)
     yield Table("A fit of four parameters", ["points", "layout", "ns per point and evaluation"], by_length)
     few, many = (_per_element(WORKLOADS["small"], lanes, lanes)[2] * lanes * lanes for lanes in (20_000, 200_000))
@@ -85,12 +92,20 @@ print([{n}, taken, result.nfev, vectors, float(abs(x0).max())])
 def memory() -> Iterator[Table]:
     work = WORKLOADS["huge"]
     vectors = np.ones((3, work.n))
-    triad = partial(compiler.load(TRIAD).triad, *(ctypes.c_void_p(v.ctypes.data) for v in vectors), ctypes.c_longlong(work.n))
+    triad = partial(
+        compiler.load(TRIAD).triad, *(ctypes.c_void_p(v.ctypes.data) for v in vectors), ctypes.c_longlong(work.n)
+    )
     solve = partial(work.solve, *work.inputs(), backend="cpu")
     per_triad, per_solve = seconds([triad, solve], 3)
     result, (per_evaluation, per_step) = solve(), traffic(work.task("cpu"))
     moved = per_evaluation * result.nfev + per_step * result.nit
     rates = [vectors.nbytes / per_triad / 1e9, moved / per_solve / 1e9]
-    yield Table("Bytes read and written by one core", ["triad, GB/s", "huge, GB/s", "share, %"], [[*rates, 100 * rates[1] / rates[0]]])
+    yield Table(
+        "Bytes read and written by one core",
+        ["triad, GB/s", "huge, GB/s", "share, %"],
+        [[*rates, 100 * rates[1] / rates[0]]],
+    )
     rows = [in_new_process(PEAK.format(n=n)) for n in (10**7, 10**8)]
-    yield Table("engval1 on all cores", ["n", "seconds", "evaluations", "peak memory, vectors", "gradient, recomputed"], rows)
+    yield Table(
+        "engval1 on all cores", ["n", "seconds", "evaluations", "peak memory, vectors", "gradient, recomputed"], rows
+    )

@@ -82,7 +82,9 @@ def _on_device(function):
 class ndarray(np.lib.mixins.NDArrayOperatorsMixin):
     def __init__(self, values, device):
         self._values, self.device = values, Device(device)
-        self.shape, self.dtype, self.ndim, self.size, self.flags = (getattr(values, name) for name in ("shape", "dtype", "ndim", "size", "flags"))
+        self.shape, self.dtype, self.ndim, self.size, self.flags = (
+            getattr(values, name) for name in ("shape", "dtype", "ndim", "size", "flags")
+        )
         self.data = SimpleNamespace(ptr=values.ctypes.data)
 
     def __array__(self, *args, **kwargs):
@@ -162,7 +164,9 @@ def from_dlpack(tensor):
     return tensor.__dlpack__(stream=card.stream or 1)
 
 
-zeros, full, flatnonzero, concatenate, maximum = map(_on_device, (np.zeros, np.full, np.flatnonzero, np.concatenate, np.maximum))
+zeros, full, flatnonzero, concatenate, maximum = map(
+    _on_device, (np.zeros, np.full, np.flatnonzero, np.concatenate, np.maximum)
+)
 
 
 class Device:

@@ -34,7 +34,13 @@ def compile_for(source, architecture):
     from cupy.cuda import nvrtc
 
     program = nvrtc.createProgram(source, "gpucg.cu", (), ())
-    options = (*OPTIONS, "-ftz=true", f"-arch=sm_{architecture}", "--device-as-default-execution-space", "--ptxas-options=-v")
+    options = (
+        *OPTIONS,
+        "-ftz=true",
+        f"-arch=sm_{architecture}",
+        "--device-as-default-execution-space",
+        "--ptxas-options=-v",
+    )
     try:
         nvrtc.compileProgram(program, options)
         return Compiled(nvrtc.getProgramLog(program), nvrtc.getPTX(program).decode())
