@@ -19,7 +19,7 @@ def on_gpu(array: Any) -> bool:
 def as_array(value: Any) -> Array:
     """A NumPy array, or a CuPy array if `value` is on a GPU. No copy is made if none is needed."""
     if isinstance(value, np.ma.MaskedArray):
-        return value.astype(np.result_type(value, np.float32)).filled(np.nan)
+        return np.ma.filled(value.astype(np.result_type(value, np.float32)), np.nan)
     if type(value) is np.ndarray:
         return value
     value = value.detach() if hasattr(value, "detach") else value

@@ -142,9 +142,11 @@ def prepare(fun: Any, n: int, like: Array, data: Sequence[Array], given: Options
     problem = as_problem(fun)
     dtype = _dtype(given.dtype, like.dtype)
     backend = choose("backend", given.backend, ("auto", *BACKENDS))
-    for name, least in (("threads", 1), ("device", 0), ("trace_every", 1)):
-        if getattr(given, name) is not None:
-            given = replace(given, **{name: settings.whole(name, getattr(given, name), least)})
+    counts: dict[str, Any] = {
+        name: settings.whole(name, getattr(given, name), least)
+        for name, least in (("threads", 1), ("device", 0), ("trace_every", 1))
+        if getattr(given, name) is not None
+    }
     x_scale = None if given.x_scale is None else _x_scale(given.x_scale, n)
     (args, arg_names), data_names = named(given.args), named(given.data)[1]
     jac = _jac(given.jac)
@@ -176,8 +178,8 @@ def prepare(fun: Any, n: int, like: Array, data: Sequence[Array], given: Options
     else:
         gpu = backend == "cuda" or any(map(on_gpu, (like, *data, *named(given.args)[0])))
         objective = Batched(fun, jac, bool(given.batched), args, x_scale, data_names, gpu)
-    light = replace(given, args=(), data=(), jac=None)
-    request = Request(name, n, dtype, objective, light, backend, x_scale, *_tracing(given))
+    light = replace(given, args=(), data=(), jac=None, **counts)
+    request = Request(name, n, dtype, objective, light, backend, x_scale, *_tracing(light))
     request.settings("cpu")  # bad options are refused before any work
     return request
 
@@ -248,5 +250,6 @@ def check_rows(data: Sequence[Any], lanes: int | None) -> None:
         lanes = rows.shape[0] if lanes is None and rows.shape else lanes
         if rows.shape[:1] != (lanes,):
             raise ValueError(
-                f"data must have one row for each of the {lanes or 'same'} lanes, not shape {rows.shape}; what all lanes share goes in args"
+                f"data must have one row for each of the {lanes or 'same'} lanes, not shape {rows.shape};"
+                " what all lanes share goes in args"
             )

@@ -97,7 +97,8 @@ def test_python_files(run, tmp_path):
     assert "did you mean 'bowl'" in run("solve mine.py:bowel --x0 0", fails=True)
     assert "KeyError" in run("solve mine.py:broken --x0 0", fails=True)
     report = run(
-        "bench --problems tridia,raydan2 -n 20 --methods dl:t=0.5,mine.py:half --starts 2 --backend numpy --out s.h5 --plot s.svg"
+        "bench --problems tridia,raydan2 -n 20 --methods dl:t=0.5,mine.py:half --starts 2 --backend numpy"
+        " --out s.h5 --plot s.svg"
     )
     assert "dl:t=0.5 against half" in report
     assert run("show s.h5") == report

@@ -14,7 +14,10 @@ import gpucg
 from gpucg.backends import compiler
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="uses shell scripts as compilers")
-SOLVE = "import sys; sys.modules['cupy'] = None; import gpucg\nfor k in (1.5, 2.7): r = gpucg.minimize(f'(x[0] - {k + .01})^2', 0.0); print(r.backend, r.success)"
+SOLVE = (
+    "import sys; sys.modules['cupy'] = None; import gpucg\nfor k in (1.5, 2.7):"
+    " r = gpucg.minimize(f'(x[0] - {k + .01})^2', 0.0); print(r.backend, r.success)"
+)
 OTHER_MACHINES = [
     "-UGPUCG_VECTOR_MATHS",
     *["-march=x86-64-v3", "-march=x86-64 -UGPUCG_VECTOR_MATHS"] * (platform.machine() == "x86_64"),
@@ -120,6 +123,12 @@ def test_calls_from_several_threads_and_after_a_fork():
 
 
 def test_import_is_light_and_assumes_no_linux():
-    code = "import os, sys\nfor name in ('sched_getaffinity', 'getuid', 'confstr'): delattr(os, name)\nsys.modules.update(fcntl=None, resource=None)\n"
-    code += "import gpucg; print([m for m in ('scipy', 'h5py', 'rich', 'cupy', 'matplotlib') if m in sys.modules], gpucg.resources.cores() > 0)"
+    code = (
+        "import os, sys\nfor name in ('sched_getaffinity', 'getuid', 'confstr'): delattr(os,"
+        " name)\nsys.modules.update(fcntl=None, resource=None)\n"
+    )
+    code += (
+        "import gpucg; print([m for m in ('scipy', 'h5py', 'rich', 'cupy',"
+        " 'matplotlib') if m in sys.modules], gpucg.resources.cores() > 0)"
+    )
     assert python(code)[0] == "[] True\n"

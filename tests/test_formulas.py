@@ -65,11 +65,18 @@ def test_refusals_are_one_line(text, message):
     assert len(str(caught.value)) < 300
 
 
-TOKENS = "x n i pi inf 0 1 -1 2 .5 1e308 9^9 None + - * / // % ^ @ & ~ < == ( ) [ ] , : = . ' \\ \0 é sum( where( reshape( roll( norm( cumsum( stack( concatenate( dot( outer( diff( clip( max( exp( polyval( axis= x[ x[0] lambda"
+TOKENS = (
+    "x n i pi inf 0 1 -1 2 .5 1e308 9^9 None + - * / // % ^ @ & ~ < == ( ) [ ] , :"
+    " = . ' \\ \0 é sum( where( reshape( roll( norm( cumsum( stack( concatenate( dot( outer( diff( clip("
+    " max( exp( polyval( axis= x[ x[0] lambda"
+)
 ATOMS = st.sampled_from(
     ["x", "n", "i", "x[0]", "0", "-1", "2", "9^9", "inf", "None", "[]", "[x, x]", "(2, -1)", "x[:0]", "x[:, None]"]
 )
-CALLS = "sum where reshape roll norm cumsum stack concatenate dot outer diff clip max mean var polyval append flip transpose exp hypot"
+CALLS = (
+    "sum where reshape roll norm cumsum stack concatenate dot outer diff clip max mean var polyval"
+    " append flip transpose exp hypot"
+)
 TREES = st.recursive(
     ATOMS,
     lambda parts: (

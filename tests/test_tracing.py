@@ -1,5 +1,6 @@
 """Objectives as people write them, against NumPy's own value and complex-step derivatives."""
 
+import itertools
 import math
 
 import numpy as np
@@ -53,7 +54,7 @@ def image(x):
 
 STRUCTURES = {
     "python loop": lambda x: sum(100 * (x[k + 1] - x[k] ** 2) ** 2 + (k + 0.5) * x[k] for k in range(len(x) - 1)),
-    "list": lambda x: np.sum(np.exp(np.array([v * w for v, w in zip(x, x[1:], strict=False)]))) + np.asarray(x)[2],
+    "list": lambda x: np.sum(np.exp(np.array([v * w for v, w in itertools.pairwise(x)]))) + np.asarray(x)[2],
     "filled by a loop": filled_by_loop,
     "views": written_through_a_view,
     "dot and norm": lambda x: x.dot(x) ** 2 + np.vdot(x[::-1], np.sin(x)) + np.inner(x[1:], x[:-1]),
@@ -159,11 +160,14 @@ def test_random_expressions_compiled(seed, n):
     np.testing.assert_allclose(gradient, complex_step(fun, x), atol=1e-8)
 
 
-ONE_ARGUMENT = "sqrt cbrt exp exp2 expm1 log log2 log10 log1p sin cos tan arcsin arccos arctan sinh cosh tanh arcsinh arctanh reciprocal sign floor ceil rint trunc deg2rad rad2deg sinc fabs"
+ONE_ARGUMENT = (
+    "sqrt cbrt exp exp2 expm1 log log2 log10 log1p sin cos tan arcsin arccos arctan sinh cosh tanh"
+    " arcsinh arctanh reciprocal sign floor ceil rint trunc deg2rad rad2deg sinc fabs"
+)
 TWO_ARGUMENTS = "power hypot arctan2 logaddexp maximum minimum fmax fmin remainder floor_divide heaviside"
 FUNCTIONS = [
     *(getattr(np, name) for name in ONE_ARGUMENT.split()),
-    *(lambda x, f=getattr(np, name): f(x, x[::-1] + 0.013) for name in TWO_ARGUMENTS.split()),
+    *(lambda x, name=name: getattr(np, name)(x, x[::-1] + 0.013) for name in TWO_ARGUMENTS.split()),
     scipy.special.erf,
     scipy.special.expit,
     lambda x: scipy.special.log_expit(x) + scipy.special.xlogy(x, x) + np.arccosh(1 + x),

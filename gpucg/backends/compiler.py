@@ -90,7 +90,7 @@ def cache_folder() -> Path:
 @functools.cache
 def _temporary_folder(process: int) -> Path:
     folder = tempfile.mkdtemp(prefix="gpucg-")
-    atexit.register(lambda: os.getpid() == process and shutil.rmtree(folder, ignore_errors=True))
+    atexit.register(lambda: shutil.rmtree(folder, ignore_errors=True) if os.getpid() == process else None)
     return Path(folder)
 
 

@@ -55,7 +55,7 @@ class Field(NamedTuple):
     name: str
     type: str = "Size"
     target: bool = False
-    count: int | None = None
+    length: int | None = None
 
 
 def _pointers(type: str, names: str) -> list[Field]:
@@ -85,14 +85,14 @@ class Struct:
             "signed char": np.dtype(np.int8),
         }
         members = [
-            (f.name, np.uint64 if f.target else self.types[f.type], () if f.count is None else (f.count,))
+            (f.name, np.uint64 if f.target else self.types[f.type], () if f.length is None else (f.length,))
             for f in fields
         ]
         self.dtype = np.dtype(members, align=True)
 
     def declaration(self) -> str:
         members = [
-            f"  {f.type}{'*' * f.target} {f.name}{'' if f.count is None else f'[{f.count}]'};"
+            f"  {f.type}{'*' * f.target} {f.name}{'' if f.length is None else f'[{f.length}]'};"
             for f in self.fields.values()
         ]
         check = (
@@ -105,7 +105,7 @@ class Struct:
         record = np.zeros(1, self.dtype)
         for name, value in values.items():
             field = self.fields[name]
-            items = [value] if field.count is None else value
+            items = [value] if field.length is None else value
             if field.target:
                 for array in items:
                     if not array.flags.c_contiguous or array.dtype != self.types.get(field.type, array.dtype):
@@ -205,8 +205,8 @@ def _build(
     code = render(program, {node.attr: node.size for node in nodes if node.op == "array"}, layout.packed)
 
     slots = max(len(data_sizes), 1)
-    job = Struct("Job", [*_JOB, Field("data", "real", True, slots), Field("data_size", count=slots)], recipe.dtype)
-    tables = [Field("size", count=len(code.sizes) + 1), Field("number", "real", count=len(code.numbers))]
+    job = Struct("Job", [*_JOB, Field("data", "real", True, slots), Field("data_size", length=slots)], recipe.dtype)
+    tables = [Field("size", length=len(code.sizes) + 1), Field("number", "real", length=len(code.numbers))]
     params = Struct("Params", [*_pointers("real", "arrays"), *_pointers("Size", "indices"), *tables], recipe.dtype)
     switches: dict[str, int] = {
         "DOUBLE": recipe.dtype == np.float64,

@@ -49,7 +49,8 @@ def _self_test(device: int | None) -> bool:
         name = runtime.getDeviceProperties(card.id)["name"].decode()
         click.echo(f"\nGPU {card.id}: {name}, sm_{card.compute_capability}, {runtime.memGetInfo()[1] / 2**30:.1f} GiB")
         click.echo(
-            f"CuPy {xp.__version__}, driver {runtime.driverGetVersion()}, runtime {runtime.runtimeGetVersion()}, watchdog {card.attributes['KernelExecTimeout']}"
+            f"CuPy {xp.__version__}, driver {runtime.driverGetVersion()}, runtime {runtime.runtimeGetVersion()},"
+            f" watchdog {card.attributes['KernelExecTimeout']}"
         )
         for (shape, sizes), dtype in itertools.product(choice.SHAPES.items(), ("float64", "float32")):
             try:

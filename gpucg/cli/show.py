@@ -114,13 +114,15 @@ def print_sweep(
         return
     took = "" if seconds is None else f" in {seconds:.3g} s"
     click.echo(
-        f"{sweep.problem['problem']:.100}, n = {sweep.problem['n']:,}: {sweep.method} on {sweep.backend}, {sweep.evaluations:,} evaluations{took}"
+        f"{sweep.problem['problem']:.100}, n = {sweep.problem['n']:,}: {sweep.method} on {sweep.backend},"
+        f" {sweep.evaluations:,} evaluations{took}"
     )
     for status, count in sweep.counts.items():
         if count:
             click.echo(f"  {count:>{len(f'{sweep.lanes:,}')},} {status.name}: {status.message}")
     click.echo(
-        f"{'Best: ' * (sweep.lanes > 1)}f = {best.fun:.12g} at {_point(best.x)}, gradient {best.grad_norm:.2g}, {best.nit:,} iterations"
+        f"{'Best: ' * (sweep.lanes > 1)}f = {best.fun:.12g} at {_point(best.x)},"
+        f" gradient {best.grad_norm:.2g}, {best.nit:,} iterations"
     )
     if merged:
         click.echo()
@@ -130,7 +132,8 @@ def print_sweep(
         ]
         tables.write([table for table in listings if table.rows], style, sys.stdout)
         click.echo(
-            f"Chance that one more start finds a new minimum: {'at most' if sweep.dropped else 'about'} {100 * sweep.unseen:.2g}%"
+            f"Chance that one more start finds a new minimum: {'at most' if sweep.dropped else 'about'}"
+            f" {100 * sweep.unseen:.2g}%"
         )
     for note in sweep.notes:
         click.echo(f"Note: {note}")

@@ -90,7 +90,7 @@ def _einsum(spec: str, *operands: Any, optimize: Any = False) -> Any:
         ]
         for term, operand in zip(terms, operands, strict=True)
     ]
-    return _sum(reduce(np.multiply, aligned), tuple(range(len(output), len(order))))
+    return _sum(reduce(lambda a, b: a * b, aligned), tuple(range(len(output), len(order))))
 
 
 def _moved(a: Traced, source: int, destination: int) -> Traced:

@@ -212,7 +212,7 @@ def matvec(matrix: Node, vector: Node, shape: tuple[int, int], transposed: bool)
 
 def walk(
     roots: Iterable[Node],
-    done: Container[Node] = (),
+    done: Container[Any] = (),
     children: Callable[[Node], Sequence[Node]] = lambda node: node.args,
 ) -> list[Node]:
     """The nodes under `roots` that are not `done`, each after its arguments."""

@@ -188,17 +188,18 @@ class _Lowering:
         if summed and summed[-1][0] > UNROLLED:
             if node.size > ACCUMULATORS or not index.fixed:
                 return ir.load(self._memory(node), index)
-            first, (length, place) = self._origin(where, index), summed[-1]
-            if first is None:
+            origin, (length, place) = self._origin(where, index), summed[-1]
+            if origin is None:
                 return graph.const(IDENTITY[op])
-            return self.accumulate(op, self.pieces(length, lambda at: self._run(node, first.plus(at.times(place)))))
+            return self.accumulate(op, self.pieces(length, lambda at: self._run(node, origin.plus(at.times(place)))))
         try:
             first = self._origin(where, index)
         except Irregular:
             return (yield from self._fold_by_table(node, index))
+        if first is None:
+            return graph.const(IDENTITY[op])
         terms = []
-        for offset in _offsets(summed) if first is not None else ():
-            assert first is not None
+        for offset in _offsets(summed):
             terms.append((yield source, first.shifted(offset)))
         return graph.total(op, terms)
 

@@ -301,7 +301,8 @@ class _Renderer:
         sent = [self._value(node, caller) for node in given]
         totals = {term.total: term.op for span in spans for term in span.terms}
         scope = _Scope("E", "at")
-        scope.pointers = pointers = {}
+        pointers: dict[Place, str] = {}
+        scope.pointers = pointers
         sums = {total: self._name("sum") for total in totals}
         for span in spans:
             whole = (span.start, span.stop) == (0, self.n) and not self.fixed
@@ -321,7 +322,8 @@ class _Renderer:
         number = len(self.code.passes)
         self.code.width = max(self.code.width, len(given), len(totals))
         self.functions += [
-            f"template <class On> ROUTINE void pass{number}(Context& c, const Params& p, Io& io, const On on, const Share share) {{",
+            f"template <class On> ROUTINE void pass{number}(Context& c, const Params& p, Io& io, const On on,"
+            f" const Share share) {{",
             "  const Size k = io.k; (void)k;",
             *(
                 f"  const auto {name} = {place.name if place.kind == 'size' else self._pointer(place, caller)};"

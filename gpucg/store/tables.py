@@ -41,7 +41,8 @@ def parse_table(text: str, columns: int | None = None, decimal: str | None = Non
     body = "\n".join(line for _, line in lines[-50:])
     # Splitting a tab-separated row at every blank would hide its empty cells.
     separators = [s for s in _SEPARATORS if (s in body if s != " " else "\t" not in lines[-1][1].strip())]
-    readings, misfits = [], []
+    readings: list[_Reading] = []
+    misfits: list[_Misfit] = []
     for separator in separators + ["blanks"] * (" " not in separators):
         for mark in decimal or ".,":
             if separator == "blanks" and (readings or any("empty" in str(misfit) for misfit in misfits)):
@@ -62,7 +63,8 @@ def _settle(readings: list[_Reading], columns: int | None) -> np.ndarray:
         readings = [reading for reading in readings if fits(reading)] or readings
     if any(not np.array_equal(reading.values, readings[0].values, equal_nan=True) for reading in readings):
         raise ValueError(
-            f"line {first}: the commas could separate columns or mark decimals; say which with --decimal . or --decimal ,"
+            f"line {first}: the commas could separate columns or mark decimals;"
+            " say which with --decimal . or --decimal ,"
         )
     return readings[0].values
 

@@ -70,7 +70,10 @@ def _by_problem(title: str, study: Study, printed: Printed, n: int | None) -> tu
     ours = {name: _pairs(study, (names == name) & small).mean(0) for name in printed["counts"]}
     rows = [[name, *_beside(ours[name], counts)] for name, counts in printed["counts"].items()]
     gaps = abs(np.array(list(ours.values()))[..., 1] / np.array(list(printed["counts"].values()))[..., 1] - 1)
-    distance = f"evaluations differ from the printed ones by a median of {100 * np.median(np.nan_to_num(gaps, nan=np.inf)):.0f}%"
+    distance = (
+        "evaluations differ from the printed ones by a median of"
+        f" {100 * np.median(np.nan_to_num(gaps, nan=np.inf)):.0f}%"
+    )
     return Table(f"{title}; {_COUNTS}", ["problem", *study.methods], rows), distance
 
 

@@ -88,7 +88,8 @@ def plot_run(sweep: Sweep, path: Path, kinds: tuple[str, ...] = ()) -> None:
         PANELS[kind](sweep, file, panel)
     figure.suptitle(
         _plain(
-            f"{sweep.problem['problem']:.40}, n = {sweep.problem['n']:,}, {sweep.lanes:,} start{'s' * (sweep.lanes > 1)}"
+            f"{sweep.problem['problem']:.40}, n = {sweep.problem['n']:,},"
+            f" {sweep.lanes:,} start{'s' * (sweep.lanes > 1)}"
         )
     )
     _save(figure, path)

@@ -31,7 +31,7 @@ class Table(NamedTuple):
 
 def _text(cell: Any) -> str:
     if isinstance(cell, float | np.floating):
-        return "-" if np.isnan(cell) else f"{cell:.4g}" if abs(cell) < 1e4 else f"{cell:,.0f}"
+        return "-" if np.isnan(cell) else f"{cell:.4g}" if -1e4 < cell < 1e4 else f"{cell:,.0f}"
     return f"{cell:,}" if isinstance(cell, int | np.integer) else re.sub(r"[\x00-\x1f\x7f]", " ", str(cell))
 
 
@@ -142,7 +142,7 @@ def profiles(study: Study) -> Table:
 
 def runs(study: Study) -> Table:
     rows = (
-        [study.problems[c], int(study.sizes[c]), study.methods[m], s, Status(study.status[c, m, s]).name]
+        [study.problems[c], int(study.sizes[c]), study.methods[m], s, Status(int(study.status[c, m, s])).name]
         + [getattr(study, name)[c, m, s].item() for name in ("fun", "grad_norm", "nit", "nfev", "seconds")]
         for c, m, s in np.ndindex(study.status.shape)
     )

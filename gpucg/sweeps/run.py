@@ -124,7 +124,7 @@ class Sweeper:
             self.ended = "the callback asked to stop"
         return bool(self.ended)
 
-    def _job(self, k: int) -> tuple[Any, ...]:
+    def _job(self, k: int) -> tuple[int, int, Any, list[Any]]:
         start, stop = k * self.size, min((k + 1) * self.size, self.lanes)
         x0 = None if self.plan.sampled else self.starts[start:stop] if self.starts.shape[0] > 1 else self.starts[:]
         return start, stop, x0, [rows[start:stop] for rows in self.data]

@@ -45,7 +45,10 @@ def sampled(count: Any, n: int, box: Any, sampler: str, seed: Any) -> Sampled:
     sampler = choose("sampler", sampler, ("sobol", "uniform"))
     if sampler == "sobol" and (n > SOBOL_DIMENSIONS or count > 2**SOBOL_BITS):
         sampler = "uniform"
-        note = f"the starts are uniform, because Sobol points reach only n = {SOBOL_DIMENSIONS:,} and 2^{SOBOL_BITS} starts"
+        note = (
+            f"the starts are uniform, because Sobol points reach only n = {SOBOL_DIMENSIONS:,} and 2^{SOBOL_BITS}"
+            " starts"
+        )
     return Sampled((count, n), low, high, sampler, seed, note)
 
 

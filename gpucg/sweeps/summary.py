@@ -79,7 +79,10 @@ class Sweep:
         self.close()
 
     def __repr__(self) -> str:
-        return f"<Sweep of {self.problem['problem']}: {len(self.minima)} minima, best f = {self.best.fun:.10g}; {self.message}>"
+        return (
+            f"<Sweep of {self.problem['problem']}: {len(self.minima)} minima, best f = {self.best.fun:.10g};"
+            f" {self.message}>"
+        )
 
 
 def stored_trace(file: Any) -> Trace | None:

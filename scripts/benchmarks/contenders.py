@@ -44,7 +44,7 @@ def scipy_peer(work: Workload, shared: Array, method: str) -> Solver:
     )
 
 
-def cg_descent(x0: Array, both: Callable[[Array, Array], float], settings: Any, spare: Array) -> Array:
+def cg_descent(x0: Array, both: Callable[..., Any], settings: Any, spare: Array) -> Array:
     """`both(g, x)` fills the gradient and returns the value."""
     import pycgdescent
 
