@@ -13,7 +13,7 @@ import numpy as np
 from .backends.task import Array, Task, Tracing
 from .catalogue import Problem, from_text
 from .expr.objective import Objective, trace
-from .methods import settings
+from .methods import newton, settings
 from .methods.auto import choose_method
 from .methods.directions import DENSE
 from .methods.rule import Rule
@@ -112,6 +112,8 @@ class Request:
                 raise ValueError("options belong to a method: name one with method=")
         else:
             rule = settings.find_rule(given.method)
+        if rule.second_order and (n > newton.MOST_VARIABLES or not isinstance(self.objective, Objective)):
+            raise ValueError(f"{rule.name} needs a traced objective with n ≤ {newton.MOST_VARIABLES}; use bfgs")
         if rule.memory and rule.name in DENSE:
             way_out = f"use {DENSE[rule.name]}, which keeps only a few vectors"
             if n > DENSE_LIMIT:

@@ -58,7 +58,8 @@ def _statement(statement: ir.Statement, known: set[Node]) -> Action:
 
         def evaluate(lanes: "ArrayRun", values: dict[Node, Any], on: Any) -> None:
             point(lanes, values)
-            values[statement.value], gradient = lanes.evaluate(values.pop(statement.point))
+            gradient, scalars = lanes.evaluate(values.pop(statement.point))
+            values.update(zip((statement.value, *statement.hessian), scalars, strict=True))
             lanes.memory[lanes.key(statement.gradient)] = gradient
             sums(lanes, values, on)
 
@@ -110,7 +111,8 @@ class ArrayRun(Run):
         program, self.routines = _compiled(task.settings.recipe, task.n, bool(task.tracing))
         per_lane = task.n * (sum(program.rows.values()) + 4)
         if isinstance(task.objective, Objective):
-            per_lane += 8 * evaluator(task.objective.value, task.n).widest
+            self.evaluator = evaluator(task.objective.value, task.n, task.settings.recipe.rule.second_order)
+            per_lane += 8 * self.evaluator.widest
         self.window = max(1, min(8 * WINDOW // per_lane, 16384 if task.n <= 32 else WINDOW // 8 // task.n + 1))
         if task.opaque:  # the function's own overhead is per call
             self.window = max(1, 64 * WINDOW // per_lane)
@@ -150,16 +152,22 @@ class ArrayRun(Run):
     def write(self, key: tuple[Any, ...], value: Any, on: Any) -> None:
         self.memory[key] = value if on is None else np.where(on, value, self.memory[key])
 
-    def evaluate(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def evaluate(self, point: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The gradient; and the value, followed by the Hessian's entries if the method reads them."""
         task, some = self.task, self.live_count < len(self.lanes)
-        lanes = self.lanes[self.live]
+        data = [rows[self.lanes[self.live]] for rows in task.data]
         x = np.compress(self.live, point, axis=1) if some else point
-        with np.errstate(**self.users_errstate):  # type: ignore[arg-type]
-            value, gradient = self.call_objective(x.T.copy() if task.opaque else x.T, [d[lanes] for d in task.data])
+        if isinstance(task.objective, Objective):
+            value, gradient, *hessian = self.evaluator(x, task.objective.arrays, data)
+            scalars = [part[0] for part in (value, *hessian)]
+        else:
+            with np.errstate(**self.users_errstate):  # type: ignore[arg-type]
+                value, rows = self.call_objective(x.T.copy(), data)
+            gradient, scalars = rows.T, [value]
         if some:  # finished lanes borrow a neighbour's numbers
             spread = np.maximum(np.cumsum(self.live) - 1, 0)
-            return value[spread], np.take(gradient.T, spread, axis=1)
-        return value, np.asarray(gradient.T, order=lane_order(task.n))
+            return np.take(gradient, spread, axis=1), [part[spread] for part in scalars]
+        return np.asarray(gradient, order=lane_order(task.n)), scalars
 
     def advance(self, steps: int) -> bool:
         self.users_errstate = np.geterr()

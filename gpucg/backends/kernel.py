@@ -11,7 +11,7 @@ import numpy as np
 
 from ..expr import graph
 from ..expr import program as ir
-from ..expr.derive import gradient
+from ..expr.derive import gradient, hessian
 from ..expr.graph import Node
 from ..expr.lower import TooIrregular, lower
 from ..expr.objective import Objective, variable
@@ -250,7 +250,8 @@ def _skeleton(name: str, packed: bool) -> str:
 
 @functools.lru_cache(maxsize=16)
 def _lowered(evaluate: ir.Evaluate, value: Node, n: int) -> tuple[ir.Block, dict[tuple[str, Any], int]]:
-    return lower(evaluate, value, gradient(value, variable(n)))
+    x = variable(n)
+    return lower(evaluate, value, gradient(value, x), hessian(value, x) if evaluate.hessian else ())
 
 
 def _fuse(recipe: Recipe, n: int, traced: bool, value: Node | None) -> ir.Program:

@@ -105,7 +105,7 @@ class Run:
         self.trace: list[tuple[np.ndarray, np.ndarray]] = []  # lanes and their rows, oldest first
 
     def call_objective(self, x: Array, data: Sequence[Array]) -> tuple[Array, Array]:
-        self.evaluating = self.task.opaque
+        self.evaluating = True
         found = self.task.objective(x, data)
         self.evaluating = False
         return found

@@ -99,6 +99,13 @@ def gradient(value: Node, x: Node) -> Node:
     return graph.expand(graph.total("add", terms.get(x, [])), x.size)
 
 
+def hessian(value: Node, x: Node) -> list[Node]:
+    """The lower triangle, row by row."""
+    slope = gradient(value, x)
+    rows = [gradient(graph.view(slope, run(i, 1)), x) for i in range(x.size)]
+    return [graph.view(row, run(j, 1)) for i, row in enumerate(rows) for j in range(i + 1)]
+
+
 def _sum_over(part: Node, size: int) -> Node:
     """The sum of `size` elements, with uniform factors taken out of the loop."""
     if part.size == 1:

@@ -8,7 +8,7 @@ Work is sorted into levels by the sums that it waits for, and each level is one 
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -43,11 +43,12 @@ class _Level:
 
 
 def lower(
-    evaluate: ir.Evaluate, value: Node, gradient: Node, unrolled: bool = True
+    evaluate: ir.Evaluate, value: Node, gradient: Node, hessian: Sequence[Node] = (), unrolled: bool = True
 ) -> tuple[ir.Block, dict[tuple[str, Any], int]]:
     """The statements that replace `evaluate`, and the scratch memory that they need."""
     lowering = _Lowering(evaluate.point)
-    results = [ir.Let(evaluate.value, lowering.element(value, Index()))]
+    scalars = zip((evaluate.value, *evaluate.hessian), (value, *hessian), strict=True)
+    results = [ir.Let(temp, lowering.element(node, Index())) for temp, node in scalars]
     if unrolled:
         pieces = lowering.pieces(gradient.size, lambda at: lowering.element(gradient, at))
     else:  # plain data, read by one loop whatever n is

@@ -89,6 +89,7 @@ class Machine:
         self.known: dict[str, Node] = {}
         self._routines: dict[str, ir.Block] = {}
         self._sizes: dict[tuple[str, Any], int] = {}
+        self._hessian: tuple[Node, ...] = ()
         self._temps = 0
 
     def program(self) -> ir.Program:
@@ -145,11 +146,16 @@ class Machine:
         self.block.append(ir.Pass((ir.Span(0, self.n, writes, terms),)))
         return {name: Traced(term.total) for name, term in zip(sums, terms, strict=True)}
 
-    def evaluate(self, point: Value, gradient: Value, **sums: tuple[str, Value]) -> dict[str, Value]:
+    def evaluate(self, point: Value, gradient: Value, hessian: bool, **sums: tuple[str, Value]) -> dict[str, Value]:
         """The objective's value `f` at `point`, with its gradient stored and the named sums."""
         terms, value = self._terms(sums), self._temp()
-        self.block.append(ir.Evaluate(point.node, value, _place(gradient), terms))
+        self._hessian = tuple(self._temp() for _ in range(hessian * self.n * (self.n + 1) // 2))
+        self.block.append(ir.Evaluate(point.node, value, _place(gradient), terms, self._hessian))
         return {"f": Traced(value)} | {name: Traced(t.total) for name, t in zip(sums, terms, strict=True)}
+
+    def hessian(self, i: int, j: int) -> Value:
+        """An entry with j ≤ i, from an evaluation that asked for them."""
+        return Traced(self._hessian[i * (i + 1) // 2 + j])
 
     def move(self, target: Value, source: Value) -> None:
         self.block.append(ir.Move(_place(target), _place(source)))

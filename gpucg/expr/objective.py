@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from . import functions, graph  # noqa: F401 - importing `functions` registers them
-from .derive import gradient
+from .derive import gradient, hessian
 from .evaluate import Evaluator
 from .graph import Node
 from .reroll import reroll
@@ -62,8 +62,9 @@ def variable(n: int) -> Node:
 
 
 @functools.lru_cache(maxsize=128)
-def evaluator(value: Node, n: int) -> Evaluator:
-    return Evaluator([value, gradient(value, variable(n))])
+def evaluator(value: Node, n: int, second_order: bool = False) -> Evaluator:
+    x = variable(n)
+    return Evaluator([value, gradient(value, x), *(hessian(value, x) if second_order else ())])
 
 
 def trace(

@@ -163,6 +163,7 @@ class Evaluate:
     value: Node
     gradient: Place
     terms: tuple[Term, ...]
+    hessian: tuple[Node, ...] = ()  # temporaries for its lower triangle, row by row
 
 
 Statement = Let | Set | Put | Pass | Scan | Move | When | Repeat | Evaluate

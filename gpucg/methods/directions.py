@@ -1,23 +1,14 @@
 """How each kind of method makes its next direction."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from ..expr.machine import Machine, Value, dot
 from .matrices import Dense, Identity, Matrix, Pairs, SampledPairs
-from .rule import Rule, Step
-
-
-class Vectors(NamedTuple):
-    d: Value
-    g: Value
-    g0: Value
-
-    @property
-    def y(self) -> Value:
-        return self.g - self.g0
+from .newton import Newton
+from .rule import Rule, Step, Vectors
 
 
 class Direction(Protocol):
@@ -109,7 +100,7 @@ def direction(machine: Machine, rule: Rule, size: int) -> Direction:
 
 def _method(name: str, build: Callable[[Machine, int], Direction], formula: str, source: str, **options: Any) -> Rule:
     limits: Mapping[str, tuple[float, float]] = {"m": (1, 100_000), "reset": (0, 2**24)}
-    return Rule(name, build, formula, source, options, limits, memory=True, newton=name.endswith("bfgs"))
+    return Rule(name, build, formula, source, options, limits, memory=True, unit_step=name.endswith("bfgs"))
 
 
 _SAMPLING = "Al-Bayati and Hassen"
@@ -137,5 +128,14 @@ WITH_MEMORY = [
         "Oren and Luenberger; Al-Baali",
     ),
     _method("lbfgs", lambda m, size: QuasiNewton(m, Pairs(m, size)), "−H·g, H from the last m pairs", "Nocedal", m=9),
+    Rule(
+        "newton",
+        lambda m, _: Newton(m),
+        "−H⁻¹·g, with the traced Hessian H made positive definite",
+        "Gill and Murray",
+        memory=True,
+        unit_step=True,
+        second_order=True,
+    ),
 ]
 DENSE = {"bfgs": "lbfgs", "ssbfgs": "lbfgs", "ppb": "sampled-pb"}  # and what to use where the matrix does not fit

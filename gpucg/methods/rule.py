@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import Any, overload
+from typing import Any, NamedTuple, overload
 
 from ..expr.machine import Value
 from ..names import choose
@@ -53,6 +53,16 @@ class Step:
         return self.alpha**2 * self.dd
 
 
+class Vectors(NamedTuple):
+    d: Value
+    g: Value
+    g0: Value
+
+    @property
+    def y(self) -> Value:
+        return self.g - self.g0
+
+
 @dataclass(frozen=True, eq=False)
 class Rule:
     """A method. `function` gives coefficients from a `Step`, or, with `memory`, builds a direction."""
@@ -64,7 +74,8 @@ class Rule:
     defaults: Mapping[str, float] = field(default_factory=dict)
     limits: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     memory: bool = False
-    newton: bool = False  # its direction has a natural length, so a step of 1 is tried first
+    unit_step: bool = False  # its direction has a natural length, so a step of 1 is tried first
+    second_order: bool = False  # it reads the Hessian, and so needs no first step along −g
 
     def __call__(self, step: Any, **options: Any) -> Any:
         return self.function(step, **options)

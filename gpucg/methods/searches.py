@@ -44,7 +44,7 @@ class Search:
 
     machine: Machine
     dtype: np.dtype
-    newton: bool
+    unit_step: bool
 
     def open(self) -> None:
         """Begin a search, whose first trial is the state's `alpha`."""
@@ -157,7 +157,7 @@ class ApproximateWolfe(Wolfe):
         return super()._low(trial._replace(value=trial.value - self._noise()))
 
     def _flat(self, trial: Point) -> Value:
-        return abs(trial.slope) <= -(0.9 if self.newton else 0.1) * self.machine.state.slope
+        return abs(trial.slope) <= -(0.9 if self.unit_step else 0.1) * self.machine.state.slope
 
     def judge(self, trial: Point) -> Verdict:
         low = self._low(trial)

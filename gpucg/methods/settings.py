@@ -59,6 +59,8 @@ class Settings:
         limits = {"gtol": self.gtol, "maxiter": self.maxiter, "maxfev": self.maxfev, "patience": patience}
         return {
             "n": n,
+            "epsilon": float(np.finfo(self.recipe.dtype).eps),
+            "tiny": float(np.finfo(self.recipe.dtype).tiny),
             "c1": self.c1,
             "c2": self.c2,
             **limits,
@@ -120,7 +122,7 @@ def resolve(
         restarts = () if rule.memory else ("powell",)
     elif protocol == "hybrid" and rule is three_term.scaled_hybrid:
         restarts += ("powell",)
-    elif protocol == "sampling" and rule.newton:
+    elif protocol == "sampling" and rule.unit_step:
         restarts = ("every-n",)
     if restart is not None and not is_auto(restart):
         names = restart.split(",") if isinstance(restart, str) else restart

@@ -14,8 +14,8 @@ import numpy as np
 from ..expr import program as ir
 from ..expr.machine import Machine, Value, dot, fma, peak
 from ..status import RUNNING, Status
-from .directions import Vectors, direction
-from .rule import Rule, Step
+from .directions import direction
+from .rule import Rule, Step, Vectors
 from .searches import SEARCHES, Point, smaller
 
 RESULTS = ("status", "nit", "nfev", "best_f", "best_norm")
@@ -67,7 +67,7 @@ class _Lane:
         self.x = m.vector("x")
         self.v = Vectors(m.vector("d"), m.vector("g"), m.vector("g0"))
         self.direction = direction(m, recipe.rule, recipe.pairs)
-        self.search = SEARCHES[recipe.search](m, recipe.dtype, recipe.rule.newton)
+        self.search = SEARCHES[recipe.search](m, recipe.dtype, recipe.rule.unit_step)
         self.huge = 1e100 if recipe.dtype == np.float64 else 1e30
 
     def begin(self) -> None:
@@ -75,12 +75,13 @@ class _Lane:
         self.m.sweep((self.v.d, 0), (self.v.g0, 0))
         s.status, s.nit, s.nfev, s.alpha, s.tries = RUNNING, -1, 0, 0, FORCED
         s.best, s.best_f, s.best_norm, s.steepest, s.level = 0, np.nan, np.nan, False, 0
+        s.since_restart = 0
         s.failures, s.failed_at, s.idle, s.record_f, s.record_norm = 0, 0, 0, np.inf, np.inf
 
     def step(self) -> None:
         m, s, (d, g, g0), y = self.m, self.s, self.v, self.v.y
         sums = {"dg": dot(d, g), "gg": dot(g, g), "yg": dot(y, g), "yy": dot(y, y), "g_g0": dot(g, g0)}
-        found = m.evaluate(fma(s.alpha, d, self.x), g, peak=peak(g), **sums)
+        found = m.evaluate(fma(s.alpha, d, self.x), g, self.recipe.rule.second_order, peak=peak(g), **sums)
         trial = Point(s.alpha, found["f"], found["dg"])
         s.nfev, s.moved = s.nfev + 1, False
         # At the start d is zero, and 0·∞ still shows a bad gradient.
@@ -157,18 +158,19 @@ class _Lane:
         self._log(step.alpha)
         s.since_restart = s.since_restart + 1
         # A failed search that gained something may have met only rounding; after a second, try −g.
-        restart = fresh = forced & ((step.alpha == 0) | (s.failures == 2))
+        fresh = forced & ((step.alpha == 0) | (s.failures == 2))
+        restart = fresh = fresh & (s.failures > 0) if recipe.rule.second_order else fresh
         for name in recipe.restarts:
             restart = restart | RESTARTS[name](step, s.since_restart)
 
         def first_trial() -> Value:
             """As long as the last step, unless the direction has a natural length."""
-            return 1 if recipe.rule.newton else step.alpha * np.sqrt(step.dd / s.dd)
+            return 1 if recipe.rule.unit_step else step.alpha * np.sqrt(step.dd / s.dd)
 
         def begin_afresh(scale: Value) -> None:
             s.steepest, s.since_restart = True, 0
             self.direction.forget()
-            with m.when(True if recipe.rule.newton else ~(s.alpha > 0)):
+            with m.when(True if recipe.rule.unit_step else ~(s.alpha > 0)):
                 s.alpha = 1 / (np.sqrt(s.dd) if recipe.first_step == "euclidean" else scale * largest)
 
         scale: Value = 1  # steepest descent is −scale·g

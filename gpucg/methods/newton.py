@@ -1,0 +1,54 @@
+"""Newton's direction from the traced Hessian, for a few variables."""
+
+from functools import reduce
+
+import numpy as np
+
+from ..expr.machine import Machine, Value
+from ..expr.program import Index
+from .rule import Step, Vectors
+from .searches import larger
+
+MOST_VARIABLES = 8  # the Hessian and its factors are unrolled to scalars
+
+
+class Newton:
+    """d⁺ = −(H + E)⁻¹·g, by Gill and Murray's modified L·D·Lᵀ.
+
+    E is diagonal, and zero where H is safely positive definite. Elsewhere the pivots are made
+    positive, so the direction goes downhill, and away from a saddle.
+    """
+
+    def __init__(self, machine: Machine) -> None:
+        self.machine, self.z = machine, machine.vector("z")
+
+    def forget(self) -> None:
+        pass
+
+    def propose(self, step: Step, v: Vectors, restart: Value, scale: Value) -> Value:
+        m, n = self.machine, self.machine.n
+        z = [m.element(v.g, Index(i)) for i in range(n)]
+        rest = {(i, j): m.hessian(i, j) for i in range(n) for j in range(i + 1)}
+        # No pivot is lost in its diagonal's rounding, nor zero for a variable that f ignores.
+        least = [m.param("epsilon") * (16 * abs(rest[j, j]) + abs(z[j])) + m.param("tiny") for j in range(n)]
+        largest = reduce(larger, map(abs, rest.values()))
+        factors = {}
+        for j in range(n):
+            pivot, below = larger(abs(rest[j, j]), least[j]), range(j + 1, n)
+            if below:  # this bounds the factors where H is indefinite
+                column = reduce(larger, (abs(rest[i, j]) for i in below))
+                inverse = np.where(column * column > pivot * largest, largest, 1) / np.where(
+                    column * column > pivot * largest, column * column, pivot
+                )
+            else:
+                inverse = 1 / pivot
+            for i in below:
+                factors[i, j] = rest[i, j] * inverse
+                z[i] = z[i] - factors[i, j] * z[j]
+                for k in range(j + 1, i + 1):
+                    rest[i, k] = rest[i, k] - factors[i, j] * rest[k, j]
+            z[j] = z[j] * inverse
+        for i, j in sorted(factors, reverse=True):
+            z[j] = z[j] - factors[i, j] * z[i]
+        m.assemble(self.z, z)
+        return -np.where(restart, scale * v.g, self.z)
