@@ -104,15 +104,15 @@ class Request:
 
     def settings(self, backend: str) -> settings.Settings:
         given, n = self.given, self.n
+        traced = self.objective if isinstance(self.objective, Objective) else None
         if settings.is_auto(given.method):
-            widest = self.objective.widest if isinstance(self.objective, Objective) else None
             plain = given.protocol is None and settings.is_auto(given.line_search) and settings.is_auto(given.restart)
-            rule = settings.METHODS[choose_method(n, widest, backend) if plain else "dk"]
+            rule = settings.METHODS[choose_method(n, traced, backend) if plain else "dk"]
             if given.options:
                 raise ValueError("options belong to a method: name one with method=")
         else:
             rule = settings.find_rule(given.method)
-        if rule.second_order and (n > newton.MOST_VARIABLES or not isinstance(self.objective, Objective)):
+        if rule.second_order and (n > newton.MOST_VARIABLES or not traced):
             raise ValueError(f"{rule.name} needs a traced objective with n ≤ {newton.MOST_VARIABLES}; use bfgs")
         if rule.memory and rule.name in DENSE:
             way_out = f"use {DENSE[rule.name]}, which keeps only a few vectors"

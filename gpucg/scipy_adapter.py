@@ -46,7 +46,7 @@ def scipy_method(
             "gpucg minimises without bounds or constraints; use L-BFGS-B or SLSQP, or substitute variables"
         )
     if hess is not None or hessp is not None:
-        warnings.warn("gpucg does not use Hessians", RuntimeWarning, stacklevel=3)
+        warnings.warn("gpucg does not use hess or hessp", RuntimeWarning, stacklevel=3)
     cg = {name: options.pop(name, None) for name in _UNUSED}
     if strange := options.keys() - {option.name for option in fields(Options)}:
         warnings.warn(f"Unknown solver options: {', '.join(sorted(strange))}", OptimizeWarning, stacklevel=3)

@@ -35,7 +35,7 @@ class Watcher:
     wants_stop: Callable[[Run, int], bool] = lambda run, lanes_before: False
     objective_failed: Callable[[Run], None] = lambda run: None
     eager: bool = False  # begin with the shortest slices
-    stepwise: bool = False  # and keep to them
+    stepwise: bool = False  # keep to them, and take the rows of the trace as they come
 
 
 def ask(callback: Callable[[Progress], object], progress: Progress) -> bool:
@@ -183,7 +183,7 @@ class _Job:
 def _result(request: Request, job: _Job, x0: Array, single: bool, reasons: dict[str, str]) -> Result:
     answers, task, scale = job.answers(), job.task, request.x_scale
     xp = namespace(x0)
-    trace = Trace.assemble(job.trace, answers, task.tracing) if task.tracing else None
+    trace = Trace.assemble(job.trace, answers, task.tracing) if task.tracing and not job.watcher.stepwise else None
     if xp is not np:
         answers = Answers(*map(xp.asarray, answers))
     if scale is not None:

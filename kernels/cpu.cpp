@@ -25,7 +25,7 @@ struct Queue {
 
 //@ include packed.h
 
-struct Slot { Context context; Size lane[W], steps; Queue queue; unsigned live; };
+struct Slot { Context context; Size lane[PLACES], steps; Queue queue; unsigned live; };
 
 // Returns how many lanes are still in hand.
 KERNEL Size gpucg_advance(const Job* shared, const Params* params, Size until) {
@@ -67,4 +67,4 @@ KERNEL void gpucg_pass(const Job* job, const Params* p, Size* next_part) {
 #endif
 
 KERNEL Size gpucg_slot_bytes() { return sizeof(Slot); }
-KERNEL Size gpucg_lanes_per_slot() { return sizeof(Lane) / sizeof(real); }
+KERNEL Size gpucg_lanes_per_slot() { return PLACES; }

@@ -97,8 +97,8 @@ ROUTINE Vec where(VecMask m, Vec a, Vec b) { return Vec((VecBits(a) & m) | (VecB
 #define VECTOR_1(name) static inline Vec name(Vec a) BY_ELEMENT(name(a[e]))
 #define VECTOR_2(name) static inline Vec name(Vec a, Vec b) BY_ELEMENT(name(a[e], b[e]))
 #endif
-#define UNARY(name) ROUTINE real name(real a) { return SCALAR(name)(a); } VECTOR_1(name)
-#define BINARY(name) ROUTINE real name(real a, real b) { return SCALAR(name)(a, b); } VECTOR_2(name)
+#define UNARY(name) ROUTINE real name(real a) { return SCALAR(name)(a); } VECTOR_1(name) TWIN_1(Twin, name, Twin)
+#define BINARY(name) ROUTINE real name(real a, real b) { return SCALAR(name)(a, b); } VECTOR_2(name) TWIN_2(Twin, name, Twin)
 
 namespace op {
 ROUTINE VecMask lt(Vec a, Vec b) { return COMPARE(a, <, 17, b); }
@@ -153,22 +153,31 @@ ROUTINE Vec peak(Vec peak, Vec a) {
 
 template <class T> ROUTINE T claim(T* counter) { return __atomic_fetch_add(counter, 1, __ATOMIC_RELAXED); }
 
-//@ include common.h
-
-#if PACKED
-// One lane per vector element. Loops are sequential.
-typedef Vec Lane;
-typedef VecMask Mask;
-ROUTINE real get(const Lane& lanes, int e) { return reinterpret_cast<const real*>(&lanes)[e]; }
-ROUTINE void set(Lane& lanes, int e, real value) { reinterpret_cast<real*>(&lanes)[e] = value; }
-ROUTINE bool any(Mask m) { return bits_of(m) != 0; }
-ROUTINE void assign(Lane& target, Mask on, Lane value) {
+ROUTINE bool any(VecMask m) { return bits_of(m) != 0; }
+ROUTINE void assign(Vec& target, VecMask on, Vec value) {
 #if VECTOR_BYTES == 64 && !defined(__clang__)
   BY_TYPE(__builtin_ia32_storeapd512_mask, __builtin_ia32_storeaps512_mask)(&target, value, on.bits);
 #else
   target = op::where(on, value, target);
 #endif
 }
+
+//@ include twin.h
+//@ include common.h
+
+#if PACKED
+// One lane per vector element. Loops are sequential.
+#if TWIN
+typedef Twin Lane;
+typedef TwinMask Mask;
+ROUTINE Mask lanes_of(unsigned bits) { return {mask_of(bits), mask_of(bits >> W)}; }
+#else
+typedef Vec Lane;
+typedef VecMask Mask;
+ROUTINE Mask lanes_of(unsigned bits) { return mask_of(bits); }
+#endif
+ROUTINE real get(const Lane& lanes, int e) { return reinterpret_cast<const real*>(&lanes)[e]; }
+ROUTINE void set(Lane& lanes, int e, real value) { reinterpret_cast<real*>(&lanes)[e] = value; }
 ROUTINE int lowest_bit(unsigned bits) { return __builtin_ctz(bits); }
 //@ include sequential.h
 

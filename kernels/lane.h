@@ -1,5 +1,7 @@
 // What the generated routines and the drivers agree on.
 
+enum { PLACES = sizeof(Lane) / sizeof(real) };  // lanes that a worker has in hand
+
 // The scalars that enter a pass and the sums that leave it.
 struct Io { Lane value[WIDTH]; Size k; };
 

@@ -45,7 +45,7 @@ ROUTINE void record(Context& c, const Job& job, const Size* lane, unsigned live,
 
 // At most `steps` evaluations for each place. Returns which places still hold a lane.
 ROUTINE unsigned advance(Context& c, const Job& job, const Params& p, Size* lane, unsigned live, Queue& queue, Size steps) {
-  const unsigned all = (1u << W) - 1;
+  const unsigned all = ~0u >> (32 - PLACES);
   bool more = !job.stop;
   for (;; --steps) {
     if (live != all && more) {
@@ -61,7 +61,7 @@ ROUTINE unsigned advance(Context& c, const Job& job, const Params& p, Size* lane
           ROLLED for (Size i = 0; i < size; ++i) set(c.data(d)[i], e, job.data[d][next * size + i]);
         }
       }
-      if (fresh) begin(c, p, mask_of(fresh));
+      if (fresh) begin(c, p, lanes_of(fresh));
       live |= fresh;
     }
     if (!live || steps == 0) {
@@ -70,11 +70,11 @@ ROUTINE unsigned advance(Context& c, const Job& job, const Params& p, Size* lane
     }
     unsigned done = live;
     if (!job.stop) {
-      step(c, p, mask_of(live));
+      step(c, p, lanes_of(live));
       done &= bits_of(op::le(wide<Lane>(real(0)), c.s[s_status]));
     }
     if (done) {
-      settle(c, p, mask_of(done));
+      settle(c, p, lanes_of(done));
       FOR_BITS(e, done) {
         write_result(job, lane[e], [&](int which) LAMBDA { return get(c.s[which], e); });
         UNROLL for (int i = 0; i < N; ++i) job.x[lane[e] * N + i] = get(c.rows[0][i], e);

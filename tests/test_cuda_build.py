@@ -65,7 +65,7 @@ def kernel_of(fun, n, **options):
     return build(prepare(fun, n, x0, [], Options(**options)).task("cuda", x0, []), cuda.layout)
 
 
-@pytest.mark.parametrize("problem", catalogue(), ids=lambda problem: problem.id)
+@pytest.mark.parametrize("problem", list(catalogue()), ids=lambda problem: problem.id)
 def test_the_catalogue_compiles(problem):
     assert "warning" not in compile_for(kernel_of(problem, problem.n or 120, method="sd").source, 80).log.lower()
 

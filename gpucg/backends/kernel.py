@@ -47,6 +47,7 @@ class Layout(NamedTuple):
     team: int = 1
     block: int = 1
     shared: bool = False
+    twin: bool = False
 
 
 class Field(NamedTuple):

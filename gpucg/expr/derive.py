@@ -102,7 +102,8 @@ def gradient(value: Node, x: Node) -> Node:
 def hessian(value: Node, x: Node) -> list[Node]:
     """The lower triangle, row by row."""
     slope = gradient(value, x)
-    rows = [gradient(graph.view(slope, run(i, 1)), x) for i in range(x.size)]
+    units = (graph.concat(graph.const(i == j) for j in range(x.size)) for i in range(x.size))
+    rows = [gradient(graph.reduce_all("add", unit * slope), x) for unit in units]
     return [graph.view(row, run(j, 1)) for i, row in enumerate(rows) for j in range(i + 1)]
 
 

@@ -47,8 +47,9 @@ def lower(
 ) -> tuple[ir.Block, dict[tuple[str, Any], int]]:
     """The statements that replace `evaluate`, and the scratch memory that they need."""
     lowering = _Lowering(evaluate.point)
-    scalars = zip((evaluate.value, *evaluate.hessian), (value, *hessian), strict=True)
-    results = [ir.Let(temp, lowering.element(node, Index())) for temp, node in scalars]
+    results = [ir.Let(evaluate.value, lowering.element(value, Index()))]
+    for temp, entry in zip(evaluate.hessian, hessian, strict=True):
+        results.append(ir.Let(temp, _without_zeros(lowering.element(entry, Index()))))
     if unrolled:
         pieces = lowering.pieces(gradient.size, lambda at: lowering.element(gradient, at))
     else:  # plain data, read by one loop whatever n is
@@ -65,6 +66,16 @@ def lower(
         ]
         results.append(ir.Let(term.total, lowering.accumulate(term.op, parts)))
     return (*lowering.statements(), *results), lowering.scratch
+
+
+def _without_zeros(root: Node) -> Node:
+    """A Hessian's row starts from a unit vector, whose zeros stand for terms that are not there."""
+    new: dict[Node, Node] = {}
+    for node in graph.walk([root]):
+        args = [new[arg] for arg in node.args]
+        absent = node.op == "mul" and any(arg.op == "const" and arg.attr == 0 for arg in args)
+        new[node] = graph.ZERO if absent else graph.rebuild(node, args) if args else node
+    return new[root]
 
 
 def _at(expression: Node, index: Index, stored: Node | None = None, place: Place | None = None) -> Node:

@@ -28,7 +28,7 @@ class Objective:
     value: Node
     arrays: tuple[np.ndarray, ...]
 
-    @property
+    @functools.cached_property
     def widest(self) -> int:
         """The size of the longest array that one evaluation makes."""
         return max([self.n, *(node.size for node in graph.walk([self.value]) if node.op != "array")])

@@ -37,9 +37,8 @@ class Newton:
             pivot, below = larger(abs(rest[j, j]), least[j]), range(j + 1, n)
             if below:  # this bounds the factors where H is indefinite
                 column = reduce(larger, (abs(rest[i, j]) for i in below))
-                inverse = np.where(column * column > pivot * largest, largest, 1) / np.where(
-                    column * column > pivot * largest, column * column, pivot
-                )
+                raised = column * column > pivot * largest
+                inverse = np.where(raised, largest, 1) / np.where(raised, column * column, pivot)
             else:
                 inverse = 1 / pivot
             for i in below:

@@ -12,6 +12,7 @@ import numpy as np
 
 _COMMENT = re.compile(r"^\s*(?:[%!]|//).*|(?:^|(?<=[\s,;]))#(?!N/A|[A-Z/0]+[!?]).*")
 _NUMBER = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:[eEdD][+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE | re.ASCII)
+_EMPTY = re.compile(r'[\s,;|"]*|sep=.*', re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _PLAIN = str.maketrans(
     {"\N{MINUS SIGN}": "-", "\N{NO-BREAK SPACE}": " ", "\N{BYTE ORDER MARK}": None, "\N{ZERO WIDTH SPACE}": None}
@@ -35,7 +36,7 @@ class _Misfit(ValueError):
 
 def parse_table(text: str, columns: int | None = None, decimal: str | None = None) -> np.ndarray:
     numbered = ((k, _COMMENT.sub("", line)) for k, line in enumerate(text.translate(_PLAIN).split("\n"), 1))
-    lines = [(k, line) for k, line in numbered if line.strip(' \t,;|"') and not line.lower().startswith("sep=")]
+    lines = [(k, line) for k, line in numbered if not _EMPTY.fullmatch(line)]
     if not lines:
         raise ValueError("it holds no numbers")
     body = "\n".join(line for _, line in lines[-50:])
@@ -117,7 +118,8 @@ def _read(lines: list[Line], separator: str, mark: str, sure: bool) -> _Reading:
         read = width * len(rows) + sum(value is not None for value in values)
         if None in values:
             if not rows and _is_heading(re.split(r"[\s,;|\"]+", line.strip())):
-                names = len(cells)
+                # `a,b` names two columns, however the rows are read.
+                names = len(cells) + len(re.findall(r"\w,\w", line)) * (separator in (" ", "blanks"))
                 continue
             column = values.index(None)
             cause = f"{cells[column]!r:.30} is not a number" if cells[column] else "the cell is empty"

@@ -1,8 +1,8 @@
 """Distinct minima among the points where lanes converged.
 
 No radius suits both a sharp minimum and a flat one. So two points are one minimum when the
-gradient stays small on the way between them, which is true at any curvature and false across a
-ridge or a dip.
+slope stays small along the line between them, which is true at any curvature, in a bent valley
+too, and false across a ridge or a dip.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 CELL = 1e-5  # points this close, relative to a variable's scale, are merged untested
-SLACK = 30  # the gradient between two points of one minimum may be this many times gtol
+SLACK = 30  # the slope between two points of one minimum may be this many times gtol
 STOPS = (0.381966, 0.707107)  # fractions of the way; irrational, so that no lattice of minima hides there
 NEIGHBOURS = 3
 KRYLOV = 40
@@ -90,10 +90,12 @@ class Landscape:
         for start in range(0, len(a), rows := max(1, BATCH // z.shape[1])):
             u, v = a[start : start + rows], b[start : start + rows]
             way = z[v] - z[u]
-            flat = np.flatnonzero(abs(points.fun[u] - points.fun[v]) <= limit * abs(way).sum(1) + noise[u])
+            rise = limit * abs(way).sum(1)
+            flat = np.flatnonzero(abs(points.fun[u] - points.fun[v]) <= rise + noise[u])
             for stop in STOPS:
                 if flat.size:
-                    flat = flat[abs(self.evaluate(z[u[flat]] + stop * way[flat])[1]).max(1) <= limit]
+                    gradient = self.evaluate(z[u[flat]] + stop * way[flat])[1]
+                    flat = flat[abs(np.vecdot(gradient, way[flat])) <= rise[flat]]
             joined[start + flat] = True
         links = coo_array((joined[joined], (a[joined], b[joined])), shape=(count, count))
         return np.asarray(csgraph.connected_components(links, directed=False)[1])

@@ -11,6 +11,7 @@ import numpy as np
 import gpucg
 from gpucg.catalogue import suites
 from gpucg.expr.objective import trace
+from gpucg.methods.newton import MOST_VARIABLES
 from gpucg.studies.tables import Table
 
 from .contenders import GTOL, cg_descent
@@ -62,7 +63,7 @@ def suite() -> Iterator[Table]:
     )
 
 
-CANDIDATES = ("bfgs", "ssbfgs", "lbfgs", "dk")
+CANDIDATES = ("newton", "bfgs", "ssbfgs", "lbfgs", "dk")
 PROBLEMS = ("gen-rosenbrock", "ext-white-holst", "tridia", "ext-trigonometric", "engval1")
 
 
@@ -74,18 +75,20 @@ def auto() -> Iterator[Table]:
             problem = gpucg.problem(name, n)
             x0 = problem.x0 + np.random.default_rng(0).uniform(-0.5, 0.5, (max(128, 16_000 // n), n))
             jobs.append(partial(gpucg.minimize, problem, x0))
-        rows.append([f"five problems, n = {n}", *_compare(jobs)])
-    for n in (8, 32, 100):
+        rows.append([f"five problems, n = {n}", *_compare(jobs, n)])
+    for n in (4, 8, 32, 100):
         work = replace(WORKLOADS["logistic"], n=n)
-        rows.append([f"logistic, n = {n}", *_compare([partial(work.solve, *work.inputs(256))])])
+        rows.append([f"logistic, n = {n}", *_compare([partial(work.solve, *work.inputs(256))], n)])
     yield Table("Time relative to the fastest (evaluations)", ["job", *CANDIDATES, "auto"], rows)
 
 
-def _compare(jobs: list[Any]) -> list[str]:
-    runs = [[partial(job, method=method, backend="cpu") for method in CANDIDATES] for job in jobs]
+def _compare(jobs: list[Any], n: int) -> list[str]:
+    skipped = int(n > MOST_VARIABLES)
+    runs = [[partial(job, method=method, backend="cpu") for method in CANDIDATES[skipped:]] for job in jobs]
     times = np.exp(np.log([seconds(row, 3) for row in runs]).mean(0))
     calls = np.exp(np.log([[run().nfev.mean() for run in row] for row in runs]).mean(0))
     return [
+        *"-" * skipped,
         *(f"{time:.2f} ({count:.0f})" for time, count in zip(times / times.min(), calls, strict=True)),
         jobs[0](backend="cpu").method,
     ]
