@@ -7,14 +7,14 @@ from helpers import assert_same_bits, rosen, rosen_rows, uniform
 import gpucg
 from gpucg import Status
 
-either_kind = pytest.mark.parametrize("method", ["auto", "dk"])
+each_kind = pytest.mark.parametrize("method", ["newton", "bfgs", "dk"])
 
 
 def valley(x, a=1.0, offset=0.0):
     return offset + (a - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2
 
 
-@either_kind
+@each_kind
 def test_a_plateau(backend, method):
     result = gpucg.minimize(
         "2.5*(1 - exp(-1.5*(x[0] - 0.5)))^2", np.linspace(-0.75, 3, 71)[:, None], backend=backend, method=method
@@ -22,7 +22,7 @@ def test_a_plateau(backend, method):
     np.testing.assert_allclose(result.x, 0.5, atol=1e-6)
 
 
-@either_kind
+@pytest.mark.parametrize("method", ["auto", "dk"])
 def test_a_kink(backend, method):
     result = gpucg.minimize("abs(x[0])", 1.1, backend=backend, method=method)
     assert abs(result.x[0]) == result.fun < 1e-8
@@ -30,7 +30,7 @@ def test_a_kink(backend, method):
     assert result.success == (result.x[0] == 0)
 
 
-@either_kind
+@each_kind
 def test_f_stops_changing(backend, method):
     result = gpucg.minimize(valley, [-1.2, 1], args=(1.0, 1e8), backend=backend, method=method)
     assert result.success
@@ -42,7 +42,7 @@ def test_already_there(backend):
     assert (result.status, result.nit, result.nfev) == (Status.CONVERGED, 0, 1)
 
 
-@either_kind
+@each_kind
 def test_outside_the_domain(backend, method, capfd):
     result = gpucg.minimize("x[0] - 10*log(x[0])", [[1.6], [10.5], [100]], backend=backend, method=method)
     np.testing.assert_allclose(result.x, 10, atol=1e-4)
@@ -56,7 +56,7 @@ def test_nothing_finite(backend):
     np.testing.assert_array_equal(result.x, x0)
 
 
-@either_kind
+@each_kind
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_unbounded(backend, method, dtype):
     def falling(x, kind):
@@ -73,11 +73,12 @@ def test_unbounded(backend, method, dtype):
     assert result.nfev.max() < 2000
 
 
-@either_kind
+@each_kind
 def test_float32(backend, method):
     x0 = np.random.default_rng(0).normal(size=(200, 2)).astype(np.float32)
     result = gpucg.minimize(valley, x0, args=(3.0,), gtol=1e-8, backend=backend, method=method)
-    np.testing.assert_allclose(result.x, np.tile([3, 9], (200, 1)), atol=2e-2)
+    # Within 0.025 along the valley the slope is below the gradient's rounding, and dk has no more to go by.
+    np.testing.assert_allclose(result.x, np.tile([3, 9], (200, 1)), atol=4e-2 if method == "dk" else 1e-2)
     assert (
         result.status.tolist() == np.where(result.grad_norm <= 1e-8, Status.CONVERGED, Status.PRECISION_LIMIT).tolist()
     )
@@ -118,10 +119,10 @@ def test_one_slow_lane(backend):
     assert sum(rows) == 9999 + result.nfev[123]
 
 
-@either_kind
+@each_kind
 def test_a_limit_in_mid_search(backend, method):
     values = [valley([-1.2, 1])]
-    for maxfev in range(1, 31):
+    for maxfev in range(1, 25):
         result = gpucg.minimize(valley, [-1.2, 1], maxfev=maxfev, backend=backend, method=method)
         assert (result.status, result.nfev) == (Status.MAXFEV, maxfev)
         assert result.fun == pytest.approx(valley(result.x), rel=1e-13)

@@ -9,6 +9,7 @@ from helpers import rosen, rosen_pair, rosen_rows, uniform
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.linalg import norm
+from scipy.optimize import rosen_hess
 
 import gpucg
 from gpucg import Status
@@ -142,6 +143,7 @@ START = np.array([1.0, -2, 0.5, 1.5, -1])
 NOT_LINEAR_CG = {
     "sd": "β is zero",
     "ba": "with exact steps its β is Fletcher and Reeves's plus one",
+    "newton": "it ends in one step",
 }
 
 
@@ -169,7 +171,8 @@ def test_exact_steps_on_a_quadratic_give_linear_cg(name):
         maxiter=5,
     )
     matches = result.nit == 5 and np.allclose(result.history().x, linear_cg(), atol=1e-8)
-    assert matches == result.success == (name not in NOT_LINEAR_CG), NOT_LINEAR_CG.get(name)
+    assert matches == (name not in NOT_LINEAR_CG), NOT_LINEAR_CG.get(name)
+    assert result.success == (matches or name == "newton")
 
 
 @pytest.mark.parametrize("name", ["dk", "hz", "pr+"])
@@ -190,6 +193,41 @@ def test_quasi_newton_directions_equal_the_dense_formulas(name, n):
         for s, y in list(zip(p.s[:k], p.y[:k], strict=True))[-3 if name == "lbfgs" else 0 :]:
             H = updated(H * max(1, s @ y / (y @ H @ y)) if name == "ssbfgs" else H, s, y)
         np.testing.assert_allclose(p.d[k], -H @ p.g[k], atol=1e-8 * norm(p.d[k]))
+
+
+@pytest.mark.parametrize("n", [2, 4])
+def test_newtons_direction_solves_with_scipys_hessian(n, backend):
+    p, definite = path("newton", n, steps=20, backend=backend), 0
+    for x, g, d in zip(p.history.x, p.g, p.d, strict=False):
+        assert g @ d < 0
+        if np.linalg.eigvalsh(rosen_hess(x))[0] > 0:
+            np.testing.assert_allclose(d, -np.linalg.solve(rosen_hess(x), g), atol=1e-6 * norm(d))
+            definite += 1
+    assert definite > 8
+
+
+def test_newton_leaves_saddles_and_bears_singular_hessians(backend):
+    """x[0] starts where f curves downward; only x[1] + x[2] matters; x[3] is unused."""
+    x0 = uniform((50, 4), -0.5, 0.5)
+    result = gpucg.minimize("(x[0]^2 - 1)^2 + (x[1] + x[2] - 1)^2", x0, method="newton", backend=backend)
+    assert result.success.all()
+    np.testing.assert_allclose(result.fun, 0, atol=1e-12)
+    np.testing.assert_array_equal(result.x[:, 3], x0[:, 3])
+    assert abs(result.x).max() < 10
+
+
+def test_newton_needs_a_small_traced_objective():
+    for fun, n, jac in ((rosen, 9, None), (rosen_pair, 2, True)):
+        with pytest.raises(ValueError, match="use bfgs"):
+            gpucg.minimize(fun, np.zeros(n), jac=jac, method="newton")
+
+
+@pytest.mark.parametrize(
+    ("fun", "n", "expected"),
+    [(rosen, 2, "newton"), ("sum(abs(x))", 2, "bfgs"), (rosen, 10, "ssbfgs"), (rosen, 100, "dk")],
+)
+def test_auto(fun, n, expected):
+    assert gpucg.minimize(fun, np.ones(n), backend="numpy", maxiter=0).method == expected
 
 
 def sampled(m, count):
@@ -245,13 +283,16 @@ def test_powell_beale_directions_equal_the_dense_formulas(name, m):
     assert not p.history.restarted[2:15].any()
 
 
-@pytest.mark.parametrize("restart", ["powell", "every-n", "angle"])
+@pytest.mark.parametrize("restart", ["powell", "adaptive", "every-n", "angle"])
 def test_restarts(restart):
     p, since = path("fr", n=4, steps=40, restart=restart), 0
     for k in range(1, len(p.d)):
         g, since = p.g[k], since + 1
         own = -g + (norm(g) / norm(p.g[k - 1])) ** 2 * p.d[k - 1]
+        trapezium = (g + p.g[k - 1]) @ p.s[k - 1] / 2
+        quadratic = abs(np.diff(p.history.fun)[k - 1] - trapezium) < -5e-4 * p.g[k - 1] @ p.s[k - 1]
         due = {
+            "adaptive": abs(g @ p.g[k - 1]) >= (1 if quadratic else 0.2) * g @ g,
             "powell": abs(g @ p.g[k - 1]) >= 0.2 * g @ g,
             "every-n": since >= 4,
             "angle": g @ own > -1e-3 * norm(g) * norm(own),
@@ -303,8 +344,14 @@ def troubles(x, weights):
 WEIGHTS = np.array([[1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 1, 0], [1, 0, 0, 300], [1e200, 0, 0, 0], [1, 0, 0, 1000]])
 
 
-@pytest.mark.parametrize("search", SEARCHES)
-@pytest.mark.parametrize("name", METHODS)
+PAIRS = [
+    pytest.param(name, search, marks=() if k % 4 == j or name in ("dk", "bfgs") else pytest.mark.exhaustive)
+    for k, name in enumerate(METHODS)
+    for j, search in enumerate(SEARCHES)
+]
+
+
+@pytest.mark.parametrize(("name", "search"), PAIRS)
 def test_true_statuses_and_agreement_across_back_ends(name, search, card, monkeypatch):
     monkeypatch.setenv("GPUCG_CXXFLAGS", "-O0")
     options = {"data": (WEIGHTS,), "method": name, "line_search": search, "maxfev": 150}

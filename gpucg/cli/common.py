@@ -13,6 +13,7 @@ import click
 import numpy as np
 
 from ..methods.rule import Rule
+from ..methods.step import RESTARTS
 from ..names import choose
 from ..request import as_problem
 from ..store.arrays import open_array
@@ -68,7 +69,7 @@ def together(*decorators: Decorator) -> Decorator:
 
 solver_flags = together(
     click.option("--line-search", help="approx-wolfe, strong-wolfe, wolfe or bunday."),
-    click.option("--restart", help="none, powell, every-n, angle; several with commas."),
+    click.option("--restart", help=f"{', '.join(RESTARTS)}; several with commas."),
     click.option("--protocol", help="A paper's search, restarts and stopping test."),
     click.option("--gtol", type=float, help="Stop at this gradient norm. [1e-6; 1e-3 in float32]"),
     click.option("--norm", help="inf or 2."),

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..expr.machine import Machine, Value
+from .rule import Step
 
 MOST_TRIES = 50
 
@@ -46,8 +47,15 @@ class Search:
     dtype: np.dtype
     unit_step: bool
 
-    def open(self) -> None:
-        """Begin a search, whose first trial is the state's `alpha`."""
+    def begin(self) -> None:
+        """Ready a new lane."""
+
+    def first_trial(self, step: Step) -> Value:
+        """For a direction with no natural length: go as far as the last step did."""
+        return step.alpha * np.sqrt(step.dd / self.machine.state.dd)
+
+    def open(self, step: Step) -> None:
+        """Begin the search that follows `step`. Its first trial is the state's `alpha`."""
         self.machine.state.tries = 0
 
     def judge(self, trial: Point) -> Verdict:
@@ -122,7 +130,7 @@ class Wolfe(Search):
         fraction = np.where(blurred, low.slope, over) / np.where(blurred, low.slope - far.slope, under)
         # Behind a steep wall the cubic barely retreats, and the parabola does.
         rise = far.value - low.value
-        steep = bracketed & (rise > -1e3 * low.slope * width) & ~blurred
+        steep = bracketed & (rise > -30 * low.slope * width) & ~blurred
         fraction = np.where(steep, smaller(fraction, 0.1), fraction)
         margin = np.where(s.tries > 2, 0.1, 1e-3)
         between = low.alpha + width * larger(smaller(np.where(fraction == fraction, fraction, 0.1), 1 - margin), margin)
@@ -145,10 +153,19 @@ class ApproximateWolfe(Wolfe):
     Sufficient decrease is asked for up to the noise in f, a small share of the running mean of |f|.
     """
 
-    def open(self) -> None:
+    def begin(self) -> None:
         s = self.machine.state
-        s.level = 0.7 * s.level + 0.3 * abs(s.f)
-        super().open()
+        s.level, s.root_alpha = 0, 0
+
+    def first_trial(self, step: Step) -> Value:
+        """α follows the curvature, and often alternates; so take the geometric mean of the last two."""
+        before = self.machine.state.root_alpha
+        return np.where(before > 0, before * np.sqrt(step.alpha), step.alpha)
+
+    def open(self, step: Step) -> None:
+        s = self.machine.state
+        s.level, s.root_alpha = 0.7 * s.level + 0.3 * abs(s.f), np.sqrt(step.alpha)
+        super().open(step)
 
     def _noise(self) -> Value:
         return (1e-10 if self.dtype == np.float64 else 1e-5) * self.machine.state.level
@@ -169,11 +186,11 @@ class Bunday(Search):
     no higher than both ends. Unlike the original, it bisects when the cubic makes no progress.
     """
 
-    def open(self) -> None:
+    def open(self, step: Step) -> None:
         s = self.machine.state
         first = smaller(abs(2 * s.f / s.slope), 1)
         s.alpha = np.where(first > 0, first, 1)
-        super().open()
+        super().open(step)
 
     def judge(self, trial: Point) -> Verdict:
         low, far, bracketed = self._ends()

@@ -23,10 +23,17 @@ TRACED = ("moved", "taken", "took_steepest")
 FORCED = -1  # as the count of tries: take this trial whatever it gives
 MOST_FAILURES = 5  # of searches, in close succession
 
+
+def _was_quadratic(step: Step) -> Value:
+    """Dai and Kou's measure. Where it holds, gradients overlap only because the search was inexact."""
+    return abs(2 * (step.f - step.f0) - step.alpha * (step.dg0 + step.dg)) < -1e-3 * step.alpha * step.dg0
+
+
 # Each says, from the step and the number of steps since the last restart, whether to restart.
 RESTARTS: dict[str, Callable[[Step, Value], Value]] = {
     "none": lambda step, since: False,
     "powell": lambda step, since: abs(step.g_g0) >= 0.2 * step.gg,
+    "adaptive": lambda step, since: abs(step.g_g0) >= np.where(_was_quadratic(step), 1, 0.2) * step.gg,
     "every-n": lambda step, since: since >= step.n,
     "every-n+1": lambda step, since: since > step.n,
     "angle": lambda step, since: False,  # needs the new direction; see `_turn`
@@ -74,8 +81,8 @@ class _Lane:
         s = self.s
         self.m.sweep((self.v.d, 0), (self.v.g0, 0))
         s.status, s.nit, s.nfev, s.alpha, s.tries = RUNNING, -1, 0, 0, FORCED
-        s.best, s.best_f, s.best_norm, s.steepest, s.level = 0, np.nan, np.nan, False, 0
-        s.since_restart = 0
+        s.best, s.best_f, s.best_norm, s.steepest, s.since_restart = 0, np.nan, np.nan, False, 0
+        self.search.begin()
         s.failures, s.failed_at, s.idle, s.record_f, s.record_norm = 0, 0, 0, np.inf, np.inf
 
     def step(self) -> None:
@@ -164,8 +171,7 @@ class _Lane:
             restart = restart | RESTARTS[name](step, s.since_restart)
 
         def first_trial() -> Value:
-            """As long as the last step, unless the direction has a natural length."""
-            return 1 if recipe.rule.unit_step else step.alpha * np.sqrt(step.dd / s.dd)
+            return 1 if recipe.rule.unit_step else self.search.first_trial(step)
 
         def begin_afresh(scale: Value) -> None:
             s.steepest, s.since_restart = True, 0
@@ -189,7 +195,7 @@ class _Lane:
             begin_afresh(scale)
         m.move(g0, g)
         s.f, s.gg = step.f, step.gg
-        self.search.open()
+        self.search.open(step)
 
     def _set_out(self, new: Value, *also: tuple[Value, Value]) -> None:
         sums = self.m.sweep(*also, (self.v.d, new), slope=dot(new, self.v.g), dd=dot(new, new))
