@@ -23,6 +23,10 @@ struct Slot { Size lane_after, steps; };
 
 // Moves a thread's registers from or to memory, which is interleaved like its data.
 template <bool Save> ROUTINE void exchange(Context& c, LaneData memory) {
+#ifdef __CUDA_ARCH__
+  // Hides that saving uses the addresses that loading did, which would all be held in registers meanwhile.
+  asm volatile("" : "+l"(memory.first), "+l"(memory.stride));
+#endif
   const auto one = [&](real& value, int i) { if (Save) memory[i] = value; else value = memory[i]; };
   UNROLL for (int i = 0; i < STATE; ++i) one(c.s[i], i);
   UNROLL for (int i = 0; i < ROWS * N; ++i) one(c.rows[i / N][i % N], STATE + i);

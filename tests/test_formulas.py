@@ -46,7 +46,7 @@ def test_named_arrays():
         ("x[i]", "not a fixed whole number"),
         ("2(x[0])", "is a . missing"),
         ("max(x[0], 0)", "maximum"),
-        ("__import__('os').system('true')", "named functions"),
+        ("__import__('os').system('true')", "a dot is not allowed"),
         ("(lambda: x)()", "named functions"),
         ("sum([v for v in x])", "ListComp is not allowed"),
         ("x[0] + 'a'", "not a real number"),

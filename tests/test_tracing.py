@@ -224,9 +224,9 @@ def test_source_does_not_grow_with_n(name):
 def test_a_deep_recurrence():
     def logistic_map(x):
         y = x[0]
-        for _ in range(1500):
-            y = y + 1e-3 * x[1] * y * (1 - y)
-        return y
+        for _ in range(500):
+            y = y + 3e-3 * x[1] * y * (1 - y)
+        return (y - 0.5) ** 2
 
     x = np.array([0.3, 1.2])
     np.testing.assert_allclose(

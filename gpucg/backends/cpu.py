@@ -15,6 +15,7 @@ from .task import Task
 
 PACKED_N = 64  # up to here, lanes across the vector beat vectors along n
 TWIN_WIDEST = 3  # up to here a step is bound by latency, so two vectors of lanes go together
+TWIN_OPERATIONS = 64
 PACKED_WIDEST = 1024
 PACKED_NUMBERS = 8192  # a vector of lanes should stay in the second-level cache
 STAGED_FROM = 2**18
@@ -30,7 +31,7 @@ def layout(shape: Shape) -> Layout:
     small = shape.n <= PACKED_N and shape.widest <= PACKED_WIDEST and numbers <= PACKED_NUMBERS
     if not small or shape.opaque:
         return looped_layout(shape)
-    return Layout("cpu.cpp", packed=True, twin=shape.widest <= TWIN_WIDEST)
+    return Layout("cpu.cpp", packed=True, twin=shape.widest <= TWIN_WIDEST and shape.operations <= TWIN_OPERATIONS)
 
 
 @functools.lru_cache(maxsize=256)

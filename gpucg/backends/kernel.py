@@ -33,6 +33,7 @@ class Shape(NamedTuple):
     data: int
     itemsize: int
     opaque: bool
+    operations: int  # in the objective's graph
 
     @property
     def memory(self) -> int:
@@ -201,6 +202,7 @@ def _build(
         sum(data_sizes),
         recipe.dtype.itemsize,
         value is None,
+        len(nodes),
     )
     layout = choose_layout(shape)
     code = render(program, {node.attr: node.size for node in nodes if node.op == "array"}, layout.packed)

@@ -20,6 +20,7 @@ from .program import Index, Place
 
 TABLE_LIMIT = 160  # entries per table; kernel arguments are limited to 4 KB
 PADDING = 16  # elements; keeps vectors aligned, and lets a strided load finish its last group
+LONG_LIFE = 1000  # lines
 GROUPED = 8  # strides up to this are loaded whole and shuffled
 
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/"}
@@ -252,8 +253,11 @@ class _Renderer:
         scope = _Scope("Lane", None)
         self._block(block, scope, "on", top=name == "step")
         kept, declared = _outliving_a_pass(scope.lines), []
+        parked = _long_lived(scope.lines) - set(kept)
+        declared += [f"  volatile Lane {line};" for line in _in_lines([t for t in scope.declared if t in parked])]
         for prefix, kind, macro in (("t", "Lane", "KEPT"), ("m", "Mask", "KEPT_MASK")):
-            temps = [f"{macro}({t}, {kept.index(t)})" if t in kept else t for t in scope.declared if t[0] == prefix]
+            names = [t for t in scope.declared if t[0] == prefix and t not in parked]
+            temps = [f"{macro}({t}, {kept.index(t)})" if t in kept else t for t in names]
             declared += [f"  {kind} {line};" for line in _in_lines(temps)]
         self.code.kept = max(self.code.kept, len(kept))
         head = f"ROUTINE bool {name}(Context& c, const Params& p, const Mask on) {{"
@@ -345,6 +349,15 @@ class _Renderer:
 
 def _in_lines(items: Sequence[str]) -> list[str]:
     return [", ".join(items[k : k + 10]) for k in range(0, len(items), 10)]
+
+
+def _long_lived(lines: Sequence[str]) -> set[str]:
+    """Temporaries to keep in memory. A long recurrence holds thousands until its derivative needs
+    them, and a compiler takes quadratic time to find that they fit in no register.
+    """
+    first: dict[str, int] = {}
+    mentions = ((name, k) for k, line in enumerate(lines) for name in re.findall(r"\bt\d+", line))
+    return {name for name, k in mentions if k - first.setdefault(name, k) > LONG_LIFE}
 
 
 def _outliving_a_pass(lines: Sequence[str]) -> list[str]:
