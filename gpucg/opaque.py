@@ -18,10 +18,10 @@ def on_gpu(array: Any) -> bool:
 
 def as_array(value: Any) -> Array:
     """A NumPy array, or a CuPy array if `value` is on a GPU. No copy is made if none is needed."""
-    if isinstance(value, np.ma.MaskedArray):
-        return np.ma.filled(value.astype(np.result_type(value, np.float32)), np.nan)
     if type(value) is np.ndarray:
         return value
+    if isinstance(value, np.ndarray) and isinstance(value, np.ma.MaskedArray):  # np.ma is slow to import
+        return np.ma.filled(value.astype(np.result_type(value, np.float32)), np.nan)
     value = value.detach() if hasattr(value, "detach") else value
     if not on_gpu(value):
         return np.asarray(value)

@@ -17,6 +17,7 @@ from .methods import newton, settings
 from .methods.auto import choose_method
 from .methods.directions import DENSE
 from .methods.rule import Rule
+from .methods.settings import Settings
 from .names import canonical, choose, unknown
 from .opaque import Batched, as_array, namespace, on_gpu, to_host
 from .resources import TooLarge, check_memory, cores
@@ -102,7 +103,14 @@ class Request:
     looped: bool = False
     wolfe: tuple[float | None, float | None] = (None, None)  # SciPy's c1 and c2
 
-    def settings(self, backend: str) -> settings.Settings:
+    _settings: dict[str, Settings] = field(default_factory=dict, init=False, repr=False, compare=False)
+
+    def settings(self, backend: str) -> Settings:
+        if backend not in self._settings:
+            self._settings[backend] = self._resolve(backend)
+        return self._settings[backend]
+
+    def _resolve(self, backend: str) -> Settings:
         given, n = self.given, self.n
         traced = self.objective if isinstance(self.objective, Objective) else None
         if settings.is_auto(given.method):

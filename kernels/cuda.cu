@@ -4,7 +4,7 @@
 //@ include cuda.h
 //@ include lane.h
 
-#define KERNEL extern "C" __global__ void __launch_bounds__(BLOCK)
+#define KERNEL extern "C" __global__ void __launch_bounds__(BLOCK, 1)
 
 #if PACKED
 // Element i of a thread's data lies beside its neighbours' element i, so reading is coalesced.

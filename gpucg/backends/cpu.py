@@ -50,7 +50,7 @@ def _aligned(count: int, dtype: Any) -> np.ndarray:
 
 
 def _address(array: np.ndarray) -> int:
-    return int(array.__array_interface__["data"][0])
+    return array.ctypes.data
 
 
 class CpuRun(KernelRun):

@@ -104,16 +104,19 @@ class Struct:
 
     def fill(self, values: Mapping[str, Any], address: Callable[[Any], int]) -> np.ndarray:
         """Kernels take raw bytes on trust, so every array's type and order is checked here."""
+
+        def pointer(field: Field, array: Any) -> int:
+            if not array.flags.c_contiguous or array.dtype != self.types.get(field.type, array.dtype):
+                raise TypeError(f"{field.name} must be a C-contiguous array of {field.type}")
+            return address(array)
+
         record = np.zeros(1, self.dtype)
         for name, value in values.items():
             field = self.fields[name]
-            items = [value] if field.length is None else value
-            if field.target:
-                for array in items:
-                    if not array.flags.c_contiguous or array.dtype != self.types.get(field.type, array.dtype):
-                        raise TypeError(f"{name} must be a C-contiguous array of {field.type}")
-                items = [address(array) for array in items]
-            record[name].reshape(-1)[: len(items)] = items
+            if field.length is None:
+                record[name] = pointer(field, value) if field.target else value
+            else:
+                record[name][0, : len(value)] = [pointer(field, array) for array in value] if field.target else value
         return record
 
 

@@ -254,7 +254,7 @@ def lift(value: Any) -> Traced:
         return value
     if isinstance(value, int | float):
         return Traced(graph.const(value))
-    if isinstance(value, np.ma.MaskedArray | np.matrix):
+    if isinstance(value, np.matrix) or (hasattr(value, "mask") and isinstance(value, np.ndarray)):
         raise TraceError(f"it uses a {type(value).__name__}; use a plain array")
     array = np.asarray(value.get() if hasattr(value, "__cuda_array_interface__") else value)
     if array.dtype == object and (array.ndim or isinstance(array.item(), Traced)):

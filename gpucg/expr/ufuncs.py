@@ -13,11 +13,15 @@ def _power(a: Node, b: Node) -> Node:
     """Small whole and half powers become products and roots, which are far cheaper than pow."""
     if b.op != "const" or not abs(b.attr) <= 32 or (b.attr % 1 and abs(b.attr) != 0.5):
         return apply("pow", a, b)
-    if b.attr < 0:
-        return 1 / _power(a, -b)
-    if b.attr <= 1:
-        return ONE if b.attr == 0 else number(a) if b.attr == 1 else apply("sqrt", a)
-    return a * _power(a, b - 1) if b.attr % 2 else apply("square", _power(a, b / 2))
+    return _products(a, b.attr)
+
+
+def _products(a: Node, power: float) -> Node:
+    if power < 0:
+        return 1 / _products(a, -power)
+    if power <= 1:
+        return ONE if power == 0 else number(a) if power == 1 else apply("sqrt", a)
+    return a * _products(a, power - 1) if power % 2 else apply("square", _products(a, power / 2))
 
 
 def _add(a: Node, b: Node) -> Node:

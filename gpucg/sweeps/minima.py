@@ -128,7 +128,11 @@ class Landscape:
     def _least_curved(self, z: np.ndarray, h: np.ndarray) -> np.ndarray:
         """Rayleigh-Ritz on a Krylov space of differenced gradients; the whole space for small n."""
         count, n = z.shape
-        size = max(1, min(n, KRYLOV, 2**26 // n))
+        if n <= KRYLOV:
+            moves = h[:, None] * np.eye(n)
+            ahead, behind = (self.evaluate((z[:, None] + side * moves).reshape(-1, n))[1] for side in (1, -1))
+            return _lowest_eigenvector((ahead - behind).reshape(count, n, n))
+        size = max(1, min(KRYLOV, 2**26 // n))
         basis, images, fresh = np.zeros((count, size, n)), np.zeros((count, size, n)), _random(n, size).T
         for k in range(size):
             v = np.broadcast_to(fresh[k], z.shape)
@@ -141,8 +145,12 @@ class Landscape:
             images[:, k] = np.nan_to_num(
                 (self.evaluate(z + h * v)[1] - self.evaluate(z - h * v)[1]) / (2 * h), posinf=0, neginf=0
             )
-        projected = np.nan_to_num(basis @ images.transpose(0, 2, 1))
-        return np.einsum("ck,ckn->cn", np.linalg.eigh(projected + projected.transpose(0, 2, 1))[1][..., 0], basis)  # type: ignore[no-any-return]
+        return np.asarray(np.einsum("ck,ckn->cn", _lowest_eigenvector(basis @ images.mT), basis))
+
+
+def _lowest_eigenvector(matrices: np.ndarray) -> np.ndarray:
+    finite = np.nan_to_num(matrices.astype(np.float64), posinf=0, neginf=0) / 2
+    return np.linalg.eigh(finite + finite.mT)[1][..., 0]
 
 
 def _random(n: int, columns: int) -> np.ndarray:

@@ -193,10 +193,10 @@ class Sweeper:
             return {}
         starts = to_host(self.starts[: min(sweep.lanes, PICTURE_LANES)])
         extras = {"picture/starts": starts.astype(np.float32)}
-        points = np.concatenate([starts, sweep.best.x[None]])
-        points = points[np.isfinite(points).all(1)]
-        if isinstance(request.objective, Objective) and len(points):
-            low, high = (np.array([edge(points[:, k]) for k in (0, 1)], np.float64) for edge in (np.min, np.max))
+        columns = [np.append(starts[:, k], sweep.best.x[k]) for k in (0, 1)]
+        columns = [column[np.isfinite(column)] for column in columns]
+        if isinstance(request.objective, Objective) and all(map(len, columns)):
+            low, high = (np.array(list(map(edge, columns)), np.float64) for edge in (np.min, np.max))
             margin = np.where(high > low, (high - low) * (0.5 if sweep.lanes < 100 else 0), 1)
             axes = np.linspace(low - margin, high + margin, 160).T
             grid = np.stack(np.meshgrid(*axes), -1).reshape(-1, 2)

@@ -56,7 +56,7 @@ def _uniform(start: int, stop: int, n: int, seed: int) -> np.ndarray:
     return np.random.Generator(np.random.PCG64(seed).advance(start * n)).random((stop - start, n))
 
 
-@functools.lru_cache(maxsize=2)
+@functools.lru_cache(maxsize=8)
 def _directions(n: int, seed: int, count: int) -> np.ndarray:
     """SciPy's scrambled sequence as bits: its first point, and what each bit of a Gray code flips."""
     from scipy.stats import qmc

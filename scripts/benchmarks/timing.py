@@ -38,6 +38,7 @@ def seconds(jobs: Sequence[Callable[[], object]], rounds: int = 5) -> list[float
 
 def in_new_process(code: str, **environment: str) -> Any:
     """What the code prints, as JSON."""
+    environment["PYTHONDONTWRITEBYTECODE"] = ""  # an installed package has its bytecode
     done = subprocess.run(
         [sys.executable, "-c", code], env=os.environ | environment, capture_output=True, check=True, timeout=900
     )
