@@ -196,7 +196,7 @@ def every_function(x):
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-7), (np.float32, 1e-2)])
 def test_every_function_compiled(backend, dtype, tolerance):
-    x = uniform(70 if backend == "cpu" else 18, 0.1, 0.9).astype(dtype)
+    x = uniform(102 if backend == "cpu" else 18, 0.1, 0.9).astype(dtype)
     expected = gpucg.value_and_grad(every_function, x.astype(float))[1]
     value, gradient = compiled_value_and_grad(every_function, x, backend)
     assert value == pytest.approx(every_function(x.astype(float)), rel=tolerance * 1e-3)

@@ -13,7 +13,7 @@ from .compiled import KernelRun
 from .kernel import Layout, Shape, build
 from .task import Task
 
-PACKED_N = 64  # up to here, lanes across the vector beat vectors along n
+PACKED_N = 96  # up to here, lanes across the vector beat vectors along n
 TWIN_WIDEST = 3  # up to here a step is bound by latency, so two vectors of lanes go together
 TWIN_OPERATIONS = 64
 PACKED_WIDEST = 1024

@@ -28,11 +28,6 @@ class Objective:
     value: Node
     arrays: tuple[np.ndarray, ...]
 
-    @functools.cached_property
-    def widest(self) -> int:
-        """The size of the longest array that one evaluation makes."""
-        return max([self.n, *(node.size for node in graph.walk([self.value]) if node.op != "array")])
-
     def __reduce__(self) -> tuple[Any, ...]:
         return _rebuilt, (self.n, listing(self.value), self.arrays)
 

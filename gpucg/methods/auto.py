@@ -10,17 +10,18 @@ def choose_method(n: int, objective: Objective | None, backend: str) -> str:
     """`objective` is None if it is opaque. Then evaluations are what costs."""
     if objective is None:
         return "bfgs" if n <= 32 else "lbfgs"
-    if n <= 4 and _has_cheap_hessian(objective):
-        return "newton"
-    if backend == "cuda" and n > 4 and objective.widest < 8 * n:
-        return "dk"  # it fits in one thread's registers
-    if n <= 16:
-        return "bfgs" if n <= 4 else "ssbfgs"
-    return "lbfgs" if objective.widest >= 16 * n else "dk"
-
-
-def _has_cheap_hessian(objective: Objective) -> bool:
-    """A short formula with no loop over data, and no kink, which a Hessian would not see."""
     nodes = graph.walk([objective.value])
-    kinked = any(node.op in _KINKS or (node.op == "fold" and node.attr[0] == "maximum") for node in nodes)
-    return len(nodes) <= 200 and objective.widest <= 16 and not kinked
+    work = max(node.size for node in nodes)  # a shared matrix counts
+    if n <= 4 and work <= 16 and len(nodes) <= 200 and not any(map(_is_kink, nodes)):
+        return "newton"
+    if backend == "cuda" and n > 4 and work < 8 * n:
+        return "dk"  # it fits in one thread's registers
+    costly = work >= 16 * n
+    if n <= (32 if costly else 12):
+        return "bfgs" if n <= 4 else "ssbfgs"
+    return "lbfgs" if costly else "dk"
+
+
+def _is_kink(node: graph.Node) -> bool:
+    """A Hessian does not see these coming."""
+    return node.op in _KINKS or (node.op == "fold" and node.attr[0] == "maximum")

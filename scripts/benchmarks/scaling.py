@@ -17,7 +17,7 @@ from .kernels import traffic
 from .timing import in_new_process, seconds
 from .workloads import WORKLOADS, Array, Workload, peaks
 
-SIZES = (1, 2, 4, 8, 16, 17, 32, 48, 64, 65, 100, 128, 256, 1000, 10**4, 10**5, 2**18 - 1, 2**18, 10**6, 10**7)
+SIZES = (1, 2, 4, 8, 16, 17, 32, 64, 96, 97, 128, 256, 1000, 10**4, 10**5, 2**18 - 1, 2**18, 10**6, 10**7)
 LENGTHS = (8, 16, 17, 64, 256, 1024, 1025, 10**4, 10**5)
 
 
