@@ -7,9 +7,11 @@ import functools
 import hashlib
 import os
 import platform
+import re
 import shlex
 import shutil
 import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Iterator
@@ -19,7 +21,7 @@ from .task import Unavailable
 
 CACHE_BYTES = 256 * 2**20
 COMPILE_SECONDS = 300
-_FLAGS = "-std=c++17 -O2 -shared -fPIC -fvisibility=hidden -ffp-contract=off -fno-math-errno -fno-strict-aliasing"
+_FLAGS = "-std=c++17 -shared -fPIC -fvisibility=hidden -ffp-contract=off -fno-math-errno -fno-strict-aliasing"
 _LEAN = "-fno-exceptions -fno-rtti -fno-tree-vectorize -fno-stack-protector -w"
 
 _loaded: dict[tuple[str | None, ...], ctypes.CDLL] = {}
@@ -42,11 +44,13 @@ def compilers() -> Iterator[list[str]]:
             yield [path, *options]
 
 
-def flags() -> list[str]:
+def flags(compiler: str = "") -> list[str]:
+    # The source spells out its vectors, so GCC gains nothing from -O2 but a third more time. Clang does gain.
+    gcc = re.search(r"(^|-)g\+\+", Path(compiler).resolve().name) and sys.platform != "darwin"
     x86 = platform.machine().lower() in ("x86_64", "amd64")
-    native = ["-march=native", "-mprefer-vector-width=512"] if x86 else []
+    native = ["-march=native", "-mprefer-vector-width=512", "-mvzeroupper"] if x86 else []
     maths = ["-DGPUCG_VECTOR_MATHS", "-lmvec"] if x86 and _has_vector_maths() else []
-    return [*_FLAGS.split(), *_LEAN.split(), *native, *maths, "-lm", *_words("GPUCG_CXXFLAGS")]
+    return ["-O1" if gcc else "-O2", *_FLAGS.split(), *_LEAN.split(), *native, *maths, "-lm", *_words("GPUCG_CXXFLAGS")]
 
 
 def _words(variable: str) -> list[str]:
@@ -98,7 +102,8 @@ def _load(source: str) -> ctypes.CDLL:
     reasons = []
     for command in compilers():
         binary = os.stat(command[0])
-        key = _digest(repr((source, command, binary.st_size, binary.st_mtime_ns, flags(), processor())).encode())
+        command += ["kernel.cpp", "-o", "kernel.so", *flags(command[0])]
+        key = _digest(repr((source, command, binary.st_size, binary.st_mtime_ns, processor())).encode())
         try:
             try:
                 return _from_folder(cache_folder(), key, source, command)
@@ -125,7 +130,7 @@ def _from_folder(folder: Path, key: str, source: str, command: list[str]) -> cty
     with tempfile.TemporaryDirectory(prefix="gpucg-") as work:
         (Path(work) / "kernel.cpp").write_text(source, encoding="utf-8")
         done = subprocess.run(
-            [*command, "kernel.cpp", "-o", "kernel.so", *flags()],
+            command,
             cwd=work,
             stdin=subprocess.DEVNULL,
             capture_output=True,

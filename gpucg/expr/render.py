@@ -355,6 +355,8 @@ def _long_lived(lines: Sequence[str]) -> set[str]:
     """Temporaries to keep in memory. A long recurrence holds thousands until its derivative needs
     them, and a compiler takes quadratic time to find that they fit in no register.
     """
+    if len(lines) <= LONG_LIFE:
+        return set()
     first: dict[str, int] = {}
     mentions = ((name, k) for k, line in enumerate(lines) for name in re.findall(r"\bt\d+", line))
     return {name for name, k in mentions if k - first.setdefault(name, k) > LONG_LIFE}

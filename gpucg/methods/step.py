@@ -4,9 +4,9 @@
 ended to the best point it saw. Between steps the lane's answer is `x + best·d`.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -54,6 +54,7 @@ class Recipe:
     fingerprint: Any = None  # a user's rule as traced now, in case its closure has changed
 
 
+@functools.lru_cache(maxsize=128)
 def lane_program(recipe: Recipe, n: int, traced: bool) -> ir.Program:
     lane = _Lane(recipe, n)
     for routine in (lane.begin, lane.step, lane.settle):
@@ -111,7 +112,7 @@ class _Lane:
             Status.NON_FINITE: forced & ~finite,
             Status.CONVERGED: converged,
         }
-        ending = reduce(np.logical_or, outcomes.values())
+        ending = functools.reduce(np.logical_or, outcomes.values())
         with m.when(ending):
             for outcome, condition in outcomes.items():  # a later one outranks an earlier
                 s.status = np.where(condition, outcome, s.status)

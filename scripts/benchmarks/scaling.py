@@ -74,9 +74,9 @@ extern "C" __attribute__((visibility("default"))) void triad(V* a, const V* b, c
 }
 """
 PEAK = """
-import resource, time, numpy as np, gpucg
+import re, time, numpy as np, gpucg
 from benchmarks.workloads import engval, engval_by_hand
-def peak(): return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+def peak(): return 1024 * int(re.search("VmHWM:(.*)kB", open("/proc/self/status").read())[1])
 fun = lambda x: engval(np, x, None, None)
 gpucg.minimize(fun, np.ones(2**18), backend="cpu", maxiter=0)
 before, x0 = peak(), np.random.default_rng(1).uniform(1.5, 2.5, {n})
@@ -98,7 +98,7 @@ def memory() -> Iterator[Table]:
     solve = partial(work.solve, *work.inputs(), backend="cpu")
     per_triad, per_solve = seconds([triad, solve], 3)
     result, (per_evaluation, per_step) = solve(), traffic(work.task("cpu"))
-    moved = per_evaluation * result.nfev + per_step * result.nit
+    moved = per_evaluation * int(result.nfev[0]) + per_step * int(result.nit[0])
     rates = [vectors.nbytes / per_triad / 1e9, moved / per_solve / 1e9]
     yield Table(
         "Bytes read and written by one core",
