@@ -85,7 +85,7 @@ problem_flags = together(
     click.option("-n", "n", type=COUNT, help="Number of variables."),
     click.option("--data", multiple=True, metavar="NAME=FILE", help="An array with one row for each lane."),
     click.option(
-        "--arg", "args", multiple=True, metavar="NAME=FILE", help="An array or a number that all lanes share."
+        "--arg", "args", multiple=True, metavar="NAME=FILE", help="A file, a number or A,B,… that all lanes share."
     ),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark of text tables, if it is unclear."),
     click.option("--method", help="A name from `gpucg methods`, or file.py:rule. [auto]"),
@@ -185,7 +185,7 @@ def _column_as_scalars(array: Any) -> Any:
 
 def _shared(text: str, decimal: str | None) -> Any:
     try:
-        return float(text)
+        return np.array(numbers("--arg", text)) if "," in text else float(text)
     except ValueError:
         array = open_array(text, decimal=decimal)
         return np.squeeze(array) if type(array) is np.ndarray else np.asarray(array)

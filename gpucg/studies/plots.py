@@ -46,7 +46,7 @@ def plot_study(study: Study, path: Path) -> None:
     figure, axes = _figure(len(MEASURES), 3.8)
     for panel, measure in zip(axes, MEASURES, strict=True):
         factors, shares = study.profile(measure)
-        end = min(max(1.2 * factors[-1], 2), 32)
+        end = min(max(1.2 * factors[(shares > shares[-1] - 0.01).all(1).argmax()], 2), 32)  # where all have levelled
         for name, share, colour, dash in zip(
             study.methods, shares.T, itertools.cycle(np.delete(COLOURS, 6)), itertools.cycle(DASHES), strict=False
         ):
@@ -136,7 +136,7 @@ def _convergence(sweep: Sweep, file: Any, panel: Any) -> None:
     panel.plot(steps, bands[2], color=COLOURS[0], label="median" if len(paths) > 1 else "this run")
     panel.axhline(sweep.options["gtol"], color="0.4", linestyle=":", label="gtol")
     panel.set(title="Convergence", xlabel="iteration", ylabel="gradient norm", yscale="log", xlim=(0, steps[-1]))
-    panel.legend(frameon=False, loc="upper right")
+    panel.legend(frameon=False, loc="best")
 
 
 def _plane(sweep: Sweep, file: Any, panel: Any, title: str, colour: str) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..methods.settings import whole
 from ..names import choose
+from ..resources import check_memory
 
 SOBOL_DIMENSIONS = 21201
 SOBOL_BITS = 32
@@ -35,6 +36,7 @@ class Sampled:
 
 def sampled(count: Any, n: int, box: Any, sampler: str, seed: Any) -> Sampled:
     count, seed, note = whole("starts", count, 1), whole("seed", seed, 0), ""
+    check_memory(8 * n, f"one start with n = {n:,}", "use a smaller n")
     try:
         low, high = (np.asarray(edge, np.float64) for edge in box)
         valid = {low.shape, high.shape} <= {(), (n,)} and bool(np.all(low <= high) and np.isfinite(high - low).all())
