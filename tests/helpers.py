@@ -4,11 +4,16 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import gpucg
 
 ROOT = Path(__file__).parents[1]
 COLUMNS = ("x", "fun", "grad_norm", "nit", "nfev", "status")
+
+
+def exhaustive(*values):
+    return pytest.param(*values, marks=pytest.mark.exhaustive)
 
 
 def rosen(x):

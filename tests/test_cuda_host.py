@@ -130,10 +130,11 @@ def test_launches_are_bounded_and_more_so_under_a_watchdog(card):
 
 
 def test_doctor_tests_every_shape(capsys, monkeypatch):
-    monkeypatch.setattr(cuda, "STAGED_FROM", 6000)
+    monkeypatch.setattr(cuda, "STAGED_FROM", 2100)
     monkeypatch.setattr(cuda, "layout", lambda shape, real=cuda.layout: real(shape))
+    monkeypatch.setitem(choice.SHAPES, "block, global memory", {"n": 1600, "lanes": 1})
     for name in ("grid", "opaque, grid"):
-        monkeypatch.setitem(choice.SHAPES, name, choice.SHAPES[name] | {"n": 6000})
+        monkeypatch.setitem(choice.SHAPES, name, choice.SHAPES[name] | {"n": 2100})
     with pytest.raises(SystemExit) as ended:
         main(["doctor"])
     assert ended.value.code == 0

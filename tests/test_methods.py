@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from helpers import rosen, rosen_pair, rosen_rows, uniform
+from helpers import exhaustive, rosen, rosen_pair, rosen_rows, uniform
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.linalg import norm
@@ -345,7 +345,7 @@ WEIGHTS = np.array([[1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 1, 0], [1, 0, 0, 300], [1
 
 
 PAIRS = [
-    pytest.param(name, search, marks=() if k % 4 == j or name in ("dk", "bfgs") else pytest.mark.exhaustive)
+    (name, search) if k % 4 == j or name == "dk" else exhaustive(name, search)
     for k, name in enumerate(METHODS)
     for j, search in enumerate(SEARCHES)
 ]

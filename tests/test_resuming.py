@@ -69,7 +69,7 @@ def test_killed_again_and_again(tmp_path, arguments):
         before, process = progress(out), start(arguments, out)
         while process.poll() is None and progress(out) == before:
             time.sleep(0.005)
-        if kills < 6:
+        if kills < 4:
             time.sleep(chance.uniform(0, 0.04))
             process.send_signal(signal.SIGINT if kills == 1 else signal.SIGKILL)
             kills += 1

@@ -2,6 +2,7 @@ import io
 
 import numpy as np
 import pytest
+from helpers import exhaustive
 
 import gpucg
 from gpucg.studies import papers, tables
@@ -66,14 +67,16 @@ def test_a_study_is_minimize_on_each_case_and_resumes(tmp_path, monkeypatch):
     np.testing.assert_array_equal(gpucg.load(options["out"]).seconds, study.seconds)
 
 
-def test_the_memoryless_table_is_matched():
+@pytest.mark.parametrize("columns", [[2, 6], exhaustive([1, 2, 3, 4, 5, 6])])
+def test_the_memoryless_table_is_matched(columns):
     printed = papers.printed_figures("memoryless")
     matched = set(printed["counts"]) - {"pen1", "pen2", "dixon", "osp", "sum-quartics"}
     problems = [found for found in gpucg.catalogue.suites()["memoryless"].members() if found.id in matched]
-    study = gpucg.bench(printed["methods"][1:], problems, [100, 1000, 2000], protocol="memoryless", backend="numpy")
-    theirs = np.array([printed["counts"][found.id] for found in problems])[:, 1:, 1]
+    methods = [printed["methods"][k] for k in columns]
+    study = gpucg.bench(methods, problems, [100, 1000, 2000], protocol="memoryless", backend="numpy")
+    theirs = np.array([printed["counts"][found.id] for found in problems])[:, columns, 1]
     assert (study.status == 0).all()
-    assert np.median(abs(study.nfev.reshape(10, 3, 6).mean(1) / theirs - 1)) <= 0.10
+    assert np.median(abs(study.nfev.reshape(10, 3, -1).mean(1) / theirs - 1)) <= 0.10
 
 
 @pytest.mark.parametrize("paper", papers.PAPERS)

@@ -6,7 +6,7 @@ import math
 import numpy as np
 import pytest
 import scipy.special
-from helpers import compiled_value_and_grad, complex_step, rosen, uniform
+from helpers import compiled_value_and_grad, complex_step, exhaustive, rosen, uniform
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -151,7 +151,7 @@ def test_random_expressions_on_arrays(seed, n):
     np.testing.assert_allclose(gradient, complex_step(fun, x), atol=1e-11)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [1, 2, 4, *map(exhaustive, (0, 3, 5))])
 @pytest.mark.parametrize("n", [6, 30, 210])
 def test_random_expressions_compiled(seed, n):
     fun, x = random_objective(seed, terms=3), uniform(n, -1, 1, seed)
