@@ -216,6 +216,11 @@ def test_newton_leaves_saddles_and_bears_singular_hessians(backend):
     assert abs(result.x).max() < 10
 
 
+def test_newton_does_not_leap_from_an_inflection():
+    result = gpucg.minimize("sin(x[0])", [[1e-6], [np.pi - 1e-6]], method="newton", backend="numpy")
+    np.testing.assert_allclose(result.x[:, 0], [-np.pi / 2, 3 * np.pi / 2], atol=1e-5)
+
+
 def test_newton_needs_a_small_traced_objective():
     for fun, n, jac in ((rosen, 9, None), (rosen_pair, 2, True)):
         with pytest.raises(ValueError, match="use bfgs"):

@@ -69,6 +69,8 @@ def test_what_settles_a_reading(text, options, expected):
         (",1.5,3\n4,5,6\n", "line 1: column 1: the cell is empty"),
         ("1.5,2.O\n3.5,4.0\n", "line 1: column 2: '2.O' is not a number"),
         ("n/a,2.5,3\n3.5,4,5\n", "line 1: column 1: 'n/a' is not a number"),
+        ("a,b,c\nabout 1.5,2,3\n4,5,6\n", "line 2: column 1: 'about 1.5'"),
+        ("a,b,c\n1.5,2,\n4,5,\n", "line 2: column 3: the cell is empty"),
         ("1.5,2\n3.5,#N/A\n", "line 2: column 2: '#N/A'"),
         ("1;2\n1.234,5;3\n", "line 2: column 1"),
         ("0,1\n0.5,1.5\n2.5,3.5\n", "line 1: .*column names"),

@@ -41,6 +41,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 }
 _STRUCTURE = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.Call, ast.keyword, ast.Subscript, ast.Slice)
 _ALLOWED = (*_OPERATORS, *_STRUCTURE, ast.Name, ast.Load, ast.Constant, ast.Tuple, ast.List)
+_TYPESET = str.maketrans("−–×·", "--**")
 _CONSTANTS = {"pi": math.pi, "e": math.e, "inf": math.inf}
 _SPELLINGS = {"abs": "absolute", "pow": "power", "mod": "remainder", "atan2": "arctan2", "ln": "log"} | {
     f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")
@@ -58,7 +59,7 @@ class Formula:
     def __init__(self, text: str) -> None:
         if len(text) > MAX_LENGTH:
             raise ValueError(f"the formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}")
-        self.text = " ".join(text.replace("\N{MINUS SIGN}", "-").split())
+        self.text = " ".join(text.translate(_TYPESET).split())
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")

@@ -11,8 +11,8 @@ def choose_method(n: int, objective: Objective | None, backend: str) -> str:
     if objective is None:
         return "bfgs" if n <= 32 else "lbfgs"
     nodes = graph.walk([objective.value])
-    work = max(node.size for node in nodes)  # a shared matrix counts
-    if n <= 4 and work <= 16 and len(nodes) <= 200 and not any(map(_is_kink, nodes)):
+    work = max(n, *(node.size for node in nodes))  # a shared matrix counts
+    if work <= 4 and len(nodes) <= 200 and not any(map(_is_kink, nodes)):
         return "newton"
     if backend == "cuda" and n > 4 and work < 8 * n:
         return "dk"  # it fits in one thread's registers

@@ -16,7 +16,7 @@ from ..expr.machine import Machine, Value, dot, fma, peak
 from ..status import RUNNING, Status
 from .directions import direction
 from .rule import Rule, Step, Vectors
-from .searches import SEARCHES, Point, smaller
+from .searches import SEARCHES, Point, larger, smaller
 
 RESULTS = ("status", "nit", "nfev", "best_f", "best_norm")
 TRACED = ("moved", "taken", "took_steepest")
@@ -171,7 +171,11 @@ class _Lane:
         for name in recipe.restarts:
             restart = restart | RESTARTS[name](step, s.since_restart)
 
+        reach = larger(2 * step.alpha * s.length, 1)
+
         def first_trial() -> Value:
+            if recipe.rule.second_order:  # near an inflection, its own step can be of any length
+                return smaller(reach / s.length, 1)
             return 1 if recipe.rule.unit_step else self.search.first_trial(step)
 
         def begin_afresh(scale: Value) -> None:
@@ -199,5 +203,5 @@ class _Lane:
         self.search.open(step)
 
     def _set_out(self, new: Value, *also: tuple[Value, Value]) -> None:
-        sums = self.m.sweep(*also, (self.v.d, new), slope=dot(new, self.v.g), dd=dot(new, new))
-        self.s.slope, self.s.dd = sums["slope"], sums["dd"]
+        sums = self.m.sweep(*also, (self.v.d, new), slope=dot(new, self.v.g), dd=dot(new, new), length=peak(new))
+        self.s.slope, self.s.dd, self.s.length = sums["slope"], sums["dd"], sums["length"]

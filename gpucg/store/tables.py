@@ -112,12 +112,14 @@ def _read(lines: list[Line], separator: str, mark: str, sure: bool) -> _Reading:
     for number, line in lines:
         cells = _cells(line, separator)
         width = len(rows[0]) if rows else 0
-        while len(cells) > max(width, 1) and not cells[-1]:
+        named = names if len(cells) == names and _number(cells[0], mark) is not None else 1
+        while len(cells) > (width or named) and not cells[-1]:
             cells.pop()
         values = [_number(cell, mark) for cell in cells]
         read = width * len(rows) + sum(value is not None for value in values)
         if None in values:
-            if not rows and _is_heading(re.split(r"[\s,;|\"]+", line.strip())):
+            slip = len(cells) > 1 and None not in values[1:] and (len(cells) == names or re.search(r"\d", cells[0]))
+            if not rows and not slip and _is_heading(re.split(r"[\s,;|\"]+", line.strip())):
                 # `a,b` names two columns, however the rows are read.
                 names = len(cells) + len(re.findall(r"\w,\w", line)) * (separator in (" ", "blanks"))
                 continue
