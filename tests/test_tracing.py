@@ -72,6 +72,7 @@ STRUCTURES = {
     "fancy": lambda x: np.sum(x[np.random.default_rng(0).integers(len(x), size=2 * len(x))] ** 2 * np.tile(x, 2)),
     "mask": lambda x: np.sum(x[np.arange(len(x)) % 5 < 2] ** 3) + np.sum(x[::17] ** 3),
     "einsum": lambda x: np.einsum("ij,i,j", matrix(len(x), len(x)), x, x**2) + np.sum(np.outer(x[:3], x) ** 2),
+    "costly neighbours": lambda x: np.sum(np.sqrt(np.diff(x) ** 2 + 1)) + np.sum(np.diff(np.exp(x), 2) ** 2),
     "product": lambda x: np.prod(1 + x / len(x)) + np.mean(x**2) * np.polyval([1, 2, 3], x[0]),
 }
 
@@ -90,7 +91,7 @@ def test_structures_agree_with_complex_step(name, n):
         np.testing.assert_allclose(gradient, expected, atol=1e-8 * abs(expected).max())
 
 
-@pytest.mark.parametrize("name", ["matrix", "pairwise", "cumsum", "fancy"])
+@pytest.mark.parametrize("name", ["matrix", "pairwise", "cumsum", "fancy", "costly neighbours"])
 @pytest.mark.parametrize("shape", ["cpu packed", "cpu staged", "thread", "warp", "grid"])
 def test_structures_that_need_memory_in_other_shapes(name, shape, card, force):
     fun, x = STRUCTURES[name], uniform(66, -1, 1)
@@ -174,7 +175,6 @@ FUNCTIONS = [
     lambda x: np.clip(x, 0.3, 0.6) + (x > 0.5) * x**-2 + np.where((x < 0.3) | ~(x <= 0.7), 2**x, abs(x - 0.5)),
     lambda x: x.max() * x.min() + np.var(x) + x.std(ddof=1) + np.trapezoid(x, x**2) + np.average(x, weights=x),
     lambda x: sum(np.linalg.norm(x - 0.5, order) for order in (None, 1, 3, np.inf)),
-    lambda x: np.trace(np.triu(np.outer(x, x), -1)) + np.sum(np.vstack(np.split(x, 2)).max(axis=0) ** 2),
 ]
 
 
@@ -182,7 +182,18 @@ def differences(fun, x):
     return np.array([(fun(x + 1e-6 * unit) - fun(x - 1e-6 * unit)) / 2e-6 for unit in np.eye(len(x))])
 
 
-@pytest.mark.parametrize("function", FUNCTIONS)
+SHAPED = [
+    lambda x: np.trace(np.triu(np.outer(x, x), -1)) + np.sum(np.vstack(np.split(x, 2)).max(axis=0) ** 2),
+    lambda x: np.cross(x[:3], x[3:] ** 2) * [1, 2, 3] + np.vecdot(x, x[::-1]),
+    lambda x: np.diag(np.diag(x) @ np.outer(x, x)) ** 2,
+    *(
+        lambda x, mode=mode: np.cumsum(np.convolve(x, [1, -2, 5, 3], mode)) ** 2 * np.convolve(x[:2], x, mode)[1]
+        for mode in ("full", "same", "valid")
+    ),
+]
+
+
+@pytest.mark.parametrize("function", FUNCTIONS + SHAPED)
 def test_each_function_and_its_derivative(function):
     x = uniform(6, 0.1, 0.9)
     value, gradient = gpucg.value_and_grad(lambda x: np.sum(function(x)), x)
@@ -191,7 +202,7 @@ def test_each_function_and_its_derivative(function):
 
 
 def every_function(x):
-    return sum(np.sum(function(x)) * (1 + k / 10) for k, function in enumerate(FUNCTIONS[:-1]))
+    return sum(np.sum(function(x)) * (1 + k / 10) for k, function in enumerate(FUNCTIONS))
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-7), (np.float32, 1e-2)])
@@ -219,6 +230,10 @@ def source(fun, n):
 @pytest.mark.parametrize("name", ["python loop", "matrix", "blocks", "cumsum", "roll"])
 def test_source_does_not_grow_with_n(name):
     assert source(STRUCTURES[name], 300) == source(STRUCTURES[name], 1200)
+
+
+def test_a_costly_term_is_computed_once_for_both_its_neighbours():
+    assert source(lambda x: np.sum(np.exp(np.diff(x))), 300).count("op::exp(") == 1
 
 
 def test_a_deep_recurrence():

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 
+from ..names import look_up
 from . import graph
 from .maps import row_major, strided
 from .tracer import FUNCTIONS, Traced, TraceError, elementwise, lift
@@ -184,6 +185,28 @@ def _trapezoid(y: Any, x: Any = None, dx: Any = 1.0) -> Traced:
     return _sum((dx if x is None else _diff(x)) * (y[..., 1:] + y[..., :-1]) / 2, -1)
 
 
+def _cross(a: Any, b: Any) -> Any:
+    a, b = lift(a), lift(b)
+    if a.shape[-1:] != (3,) or b.shape[-1:] != (3,):
+        raise TraceError("np.cross needs vectors of three elements")
+    return _stack([a[..., k - 2] * b[..., k - 1] - a[..., k - 1] * b[..., k - 2] for k in range(3)], -1)
+
+
+def _convolve(a: Any, v: Any, mode: str = "full") -> Any:
+    """A sum of shifted copies of the longer array, which suits a short stencil."""
+    short, long = sorted((lift(a).ravel(), lift(v).ravel()), key=len)
+    m, n = len(short), len(long)
+    first, size = look_up(
+        "mode", mode, {"full": (0, n + m - 1), "same": ((m - 1) // 2, n), "valid": (m - 1, n - m + 1)}
+    )
+    wide = _pad(long, m - 1)
+    return sum(short[k] * wide[first + m - 1 - k :][:size] for k in range(m))
+
+
+def _diag(v: Traced) -> Any:
+    return v.diagonal() if v.ndim == 2 else _where(np.eye(len(v)), v, 0.0)
+
+
 def _sinc(x: Traced) -> Traced:
     return _where(x == 0, 1.0, np.sin(np.pi * x) / (np.pi * x))
 
@@ -227,7 +250,11 @@ FUNCTIONS.update(
         "vdot": lambda a, b: _matmul(lift(a).ravel(), lift(b).ravel()),
         "inner": lambda a, b: _dot(a, lift(b).T),
         "outer": lambda a, b: lift(a).reshape(-1, 1) * lift(b).ravel(),
+        "vecdot": lambda a, b, axis=-1: _sum(lift(a) * b, axis),
+        "cross": _cross,
+        "convolve": _convolve,
         "einsum": _einsum,
+        "diag": _diag,
         "trace": lambda a: _sum(a.diagonal(), -1),
         "triu": lambda m, k=0: _where(np.triu(np.ones(m.shape), k), m, 0.0),
         "tril": lambda m, k=0: _where(np.tril(np.ones(m.shape), k), m, 0.0),

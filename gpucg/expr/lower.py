@@ -1,14 +1,15 @@
 """Lowering: an objective's arrays become scalar statements and a few fused passes.
 
 Each stored element or summed term is expanded down to loads, so nothing is kept in memory except
-what a scan, a matrix product or an irregular index forces. The gradient is gathered per element.
-Work is sorted into levels by the sums that it waits for, and each level is one pass.
+what a scan, a matrix product or an irregular index forces, and costly terms that neighbours share.
+The gradient is gathered per element. Work is sorted into levels by the sums that it waits for, and
+each level is one pass.
 """
 
 import itertools
 import math
-from collections import defaultdict
-from collections.abc import Callable, Generator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Generator, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,12 +19,13 @@ from . import graph
 from . import program as ir
 from .graph import Node
 from .maps import Map, Strided, Table, row_major, strided
-from .ops import IDENTITY, MEANING
+from .ops import COSTLY, IDENTITY, MASKS, MEANING
 from .program import Index, Place
 from .ranges import Irregular, Range, Split, Unroll
 
 UNROLLED = 16  # arrays up to this size become scalars
 ACCUMULATORS = 64  # a long sum with up to this many results keeps them all in one pass
+MOST_HELD = 16
 MOST_SPANS = 200
 MOST_SCALARS = 40_000
 
@@ -47,6 +49,16 @@ def lower(
 ) -> tuple[ir.Block, dict[tuple[str, Any], int]]:
     """The statements that replace `evaluate`, and the scratch memory that they need."""
     lowering = _Lowering(evaluate.point)
+    block = _lower(lowering, evaluate, value, gradient, hessian, unrolled)
+    if 0 < len(repeated := lowering.repeated()) <= MOST_HELD:
+        lowering = _Lowering(evaluate.point, repeated)
+        block = _lower(lowering, evaluate, value, gradient, hessian, unrolled)
+    return block, lowering.scratch
+
+
+def _lower(
+    lowering: "_Lowering", evaluate: ir.Evaluate, value: Node, gradient: Node, hessian: Sequence[Node], unrolled: bool
+) -> ir.Block:
     results = [ir.Let(evaluate.value, lowering.element(value, Index()))]
     for temp, entry in zip(evaluate.hessian, hessian, strict=True):
         results.append(ir.Let(temp, _without_zeros(lowering.element(entry, Index()))))
@@ -65,7 +77,7 @@ def lower(
             for span, indices, values in pieces
         ]
         results.append(ir.Let(term.total, lowering.accumulate(term.op, parts)))
-    return (*lowering.statements(), *results), lowering.scratch
+    return (*lowering.statements(), *results)
 
 
 def _without_zeros(root: Node) -> Node:
@@ -90,8 +102,8 @@ def _at(expression: Node, index: Index, stored: Node | None = None, place: Place
 
 
 class _Lowering:
-    def __init__(self, point: Node) -> None:
-        self.point = point
+    def __init__(self, point: Node, held: Iterable[Node] = ()) -> None:
+        self.point, self.held = point, set(held)
         self.range = Range()
         self.elements: dict[tuple[Node, Index, Range | None], Node] = {}
         self.stored: dict[Node, Place] = {}
@@ -123,7 +135,22 @@ class _Lowering:
                 if len(self.elements) > 10 * MOST_SCALARS:
                     raise TooIrregular("it unrolls to too many operations") from None
 
+    def repeated(self) -> set[Node]:
+        """The costly arrays whose elements a loop computes again for each neighbour that reads them."""
+        reads = Counter((node, span, at.j, at.offset % at.j) for node, at, span in self.elements if at.j and not at.k)
+        again = {node for (node, *_), count in reads.items() if count > 1 and node.op in MEANING.keys() - MASKS}
+        costly: set[Node] = set()
+        for node in graph.walk(again):
+            if node.size > UNROLLED and (node.op in COSTLY or (node.op in MEANING and costly.intersection(node.args))):
+                costly.add(node)
+        return (again & costly) - {arg for node in again for arg in node.args}
+
     def _steps(self, node: Node, index: Index) -> Steps:
+        if node in self.held:
+            self.held.remove(node)  # while it is being stored
+            place = self._memory(node)
+            self.held.add(node)
+            return ir.load(place, index)
         if node.op in MEANING:
             args = []
             for arg in node.args:

@@ -60,6 +60,8 @@ MEANING: dict[str, Callable[..., Any]] = {
 
 LOGICAL = frozenset({"both", "either", "invert"})
 MASKS = LOGICAL | {"lt", "le", "eq", "ne"}
+_CHEAP = "add sub mul div neg fma square abs maximum minimum where floor rint"
+COSTLY = MEANING.keys() - MASKS - set(_CHEAP.split())  # dearer than a trip through memory
 
 # The operations that can reduce, with the result for no elements.
 IDENTITY = {"add": 0.0, "mul": 1.0, "maximum": -np.inf}

@@ -13,7 +13,7 @@ import psutil
 from .workloads import WORKLOADS, Array, Workload
 
 GTOL = 1e-6
-RUN_SECONDS = 0.5  # a slow contender is timed on as many lanes as take about this long
+RUN_SECONDS = 0.5  # a slow contender takes as many lanes as last about this long; a fast one repeats its call
 MOST_BYTES = 12e9
 
 Solver = Callable[[Array, Array], Array]  # starts and rows → answers
@@ -126,10 +126,11 @@ def _serve(pipe: Any, workload: str, recipe: tuple[Any, ...], options: dict[str,
     x0, shared, rows = work.inputs()
     check, spare = compiled(work), np.empty(work.n)
 
-    def timed(solver: Solver, lanes: int) -> dict[str, float]:
-        began = time.perf_counter()
-        answers = solver(x0[:lanes], rows[:lanes])
-        seconds, solved = time.perf_counter() - began, 0
+    def timed(solver: Solver, lanes: int, at_least: float = 0) -> dict[str, float]:
+        began, calls = time.perf_counter(), 0
+        while not calls or time.perf_counter() - began < at_least:
+            answers, calls = solver(x0[:lanes], rows[:lanes]), calls + 1
+        seconds, solved = (time.perf_counter() - began) / calls, 0
         for x, row in zip(answers, rows, strict=False):
             check(np.ascontiguousarray(x), spare, shared, row)
             solved += abs(spare).max() <= GTOL
@@ -157,7 +158,7 @@ def _serve(pipe: Any, workload: str, recipe: tuple[Any, ...], options: dict[str,
     _, compile_seconds, solver, lanes = max(trials, key=lambda trial: trial[0])
     pipe.send(compile_seconds)
     while pipe.recv():
-        pipe.send(timed(solver, lanes))
+        pipe.send(timed(solver, lanes, RUN_SECONDS / 2))
 
 
 class Contender:
