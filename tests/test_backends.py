@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from fake_gpu.cupy import card
 from fake_gpu.harness import ORDERS
-from helpers import assert_same_bits, rosen, rosen_rows, uniform
+from helpers import assert_same_bits, exhaustive, rosen, rosen_rows, uniform
 
 import gpucg
 from gpucg import Status
@@ -77,13 +77,13 @@ def test_a_stopped_run_keeps_its_best_points(executor, dtype):
     np.testing.assert_array_equal(result.x[result.nfev == 0], uniform((2, 33), seed=1).astype(dtype)[result.nfev == 0])
 
 
-@pytest.mark.parametrize("n", [1, 31, 32, 131])
+@pytest.mark.parametrize("n", [1, 31, exhaustive(32), 131])
 def test_sizes_around_a_warp(executor, n):
     result = gpucg.minimize("sum(cosh(x - i/n))", uniform((2, n), -1, 1), backend=executor, method="dk")
     np.testing.assert_allclose(result.x, np.tile(np.arange(1, n + 1) / n, (2, 1)), atol=2e-6)
 
 
-@pytest.mark.parametrize("method", ["ppb", "sampled-pb"])
+@pytest.mark.parametrize("method", [exhaustive("ppb"), "sampled-pb"])
 def test_rules_with_memory_in_every_shape(executor, method):
     options = {"n": 18, "lanes": 2, "method": method, "maxiter": 7, "options": {"m": 3} if method != "ppb" else None}
     np.testing.assert_allclose(

@@ -8,7 +8,7 @@ import pytest
 from benchmarks.workloads import WORKLOADS
 from fake_gpu import cupy as stand_in
 from fake_gpu.nvrtc import compile_for
-from helpers import python
+from helpers import exhaustive, python
 
 from gpucg.backends import choice, cuda
 from gpucg.backends.kernel import build
@@ -41,7 +41,7 @@ def test_every_shape_compiles(shape, dtype, architecture):
         assert compiled.usage("gpucg_pass")[1:3] == (0, 0)
 
 
-@pytest.mark.parametrize("architecture", [80, 86, 89, 90, 100])
+@pytest.mark.parametrize("architecture", [80, 90, 100, exhaustive(86), exhaustive(89)])
 def test_the_architectures_between(architecture):
     for shape in ("thread", "warp", "block", "grid"):
         check_limits(build(choice.probe_task(**choice.SHAPES[shape]), cuda.layout), architecture)
@@ -66,8 +66,10 @@ def kernel_of(fun, n, **options):
 
 
 @pytest.mark.parametrize("problem", list(catalogue()), ids=lambda problem: problem.id)
-def test_the_catalogue_compiles(problem):
-    assert "warning" not in compile_for(kernel_of(problem, problem.n or 120, method="sd").source, 80).log.lower()
+@pytest.mark.parametrize("assemble", [False, exhaustive(True)])
+def test_the_catalogue_compiles(problem, assemble):
+    source = kernel_of(problem, problem.n or 120, method="sd").source
+    assert "warning" not in compile_for(source, 80, assemble).log.lower()
 
 
 @pytest.mark.parametrize(

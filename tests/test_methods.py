@@ -350,7 +350,7 @@ WEIGHTS = np.array([[1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 1, 0], [1, 0, 0, 300], [1
 
 
 PAIRS = [
-    (name, search) if k % 4 == j or name == "dk" else exhaustive(name, search)
+    (name, search) if k % 4 == j else exhaustive(name, search)
     for k, name in enumerate(METHODS)
     for j, search in enumerate(SEARCHES)
 ]

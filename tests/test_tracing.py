@@ -91,7 +91,7 @@ def test_structures_agree_with_complex_step(name, n):
         np.testing.assert_allclose(gradient, expected, atol=1e-8 * abs(expected).max())
 
 
-@pytest.mark.parametrize("name", ["matrix", "pairwise", "cumsum", "fancy", "costly neighbours"])
+@pytest.mark.parametrize("name", ["matrix", "cumsum", "fancy", *map(exhaustive, ("pairwise", "costly neighbours"))])
 @pytest.mark.parametrize("shape", ["cpu packed", "cpu staged", "thread", "warp", "grid"])
 def test_structures_that_need_memory_in_other_shapes(name, shape, card, force):
     fun, x = STRUCTURES[name], uniform(66, -1, 1)
@@ -152,7 +152,7 @@ def test_random_expressions_on_arrays(seed, n):
     np.testing.assert_allclose(gradient, complex_step(fun, x), atol=1e-11)
 
 
-@pytest.mark.parametrize("seed", [1, 2, 4, *map(exhaustive, (0, 3, 5))])
+@pytest.mark.parametrize("seed", [1, 2, *map(exhaustive, (0, 3, 4, 5))])
 @pytest.mark.parametrize("n", [6, 30, 210])
 def test_random_expressions_compiled(seed, n):
     fun, x = random_objective(seed, terms=3), uniform(n, -1, 1, seed)

@@ -30,14 +30,15 @@ class Compiled(NamedTuple):
         return [(int(bits) // 8 * int(count or 1), kind == "f") for kind, bits, count in found]
 
 
-def compile_for(source, architecture):
+def compile_for(source, architecture, assemble=True):
+    """Without `assemble` it stops at PTX."""
     from cupy.cuda import nvrtc
 
     program = nvrtc.createProgram(source, "gpucg.cu", (), ())
     options = (
         *OPTIONS,
         "-ftz=true",
-        f"-arch=sm_{architecture}",
+        f"-arch={'sm' if assemble else 'compute'}_{architecture}",
         "--device-as-default-execution-space",
         "--ptxas-options=-v",
     )
