@@ -1,12 +1,12 @@
 """Batched nonlinear conjugate gradients: a plain NumPy objective, millions of starts, one fused kernel."""
 
-from .api import load, minimize, multistart, value_and_grad
-from .catalogue import Problem, problem
+from .api.calls import load, minimize, multistart, value_and_grad
+from .api.scipy_adapter import scipy_method
+from .base.resources import __version__
+from .base.status import Status
 from .methods.rule import rule
-from .resources import __version__
-from .result import Result
-from .scipy_adapter import scipy_method
-from .status import Status
+from .objectives.catalogue import Problem, problem
+from .solving.result import Result
 from .studies.study import Study, bench
 from .sweeps.summary import Sweep
 

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ..expr import graph
-from ..expr import program as ir
-from ..expr.evaluate import lane_order, reduce_axis
-from ..expr.graph import Node
-from ..expr.objective import Objective, evaluator
-from ..expr.ops import MEANING
+from ..base.status import Status
+from ..codegen import program as ir
+from ..graph import nodes as graph
+from ..graph.evaluate import lane_order, reduce_axis
+from ..graph.nodes import Node
+from ..graph.ops import MEANING
 from ..methods.step import Recipe, lane_program
-from ..status import Status
+from ..objectives.traced import Objective, evaluator
 from .task import Answers, Run, Task
 
 WINDOW = 2**20  # numbers in the state of the lanes in hand; about what stays in cache

@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from ..expr.objective import trace
+from ..base.arrays import cupy
+from ..base.resources import Unavailable
 from ..methods import settings
+from ..objectives.traced import trace
 from . import cuda
 from .arrays import ArrayRun
 from .cpu import CpuRun
-from .task import Run, Task, Unavailable
+from .task import Run, Task
 
 RUNS: dict[str, Any] = {"cuda": cuda.CudaRun, "cpu": CpuRun, "numpy": ArrayRun}
 
@@ -56,7 +58,7 @@ def probe_task(
 
 def disagreement(task: Task) -> str | None:
     """How the GPU's answers differ from NumPy's, if they do."""
-    found = [cuda.cupy().asnumpy(column) for column in finish(cuda.CudaRun(task)).answers]
+    found = [cupy().asnumpy(column) for column in finish(cuda.CudaRun(task)).answers]
     expected = finish(ArrayRun(task)).answers
     gap = float(np.abs(found[0] - expected.x).max())
     if (found[-1] == expected.status).all() and gap <= 20 * task.settings.gtol:

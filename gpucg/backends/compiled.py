@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ..expr.render import padded
-from ..status import RUNNING
+from ..base.arrays import Array
+from ..base.status import RUNNING
+from ..codegen.render import padded
 from .kernel import Kernel
-from .task import Answers, Array, Run, Task
+from .task import Answers, Run, Task
 
 TRACE_NUMBERS = 2**20  # the room for trace rows between two slices
 

@@ -17,7 +17,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from .task import Unavailable
+from ..base.resources import Unavailable
 
 CACHE_BYTES = 256 * 2**20
 COMPILE_SECONDS = 300

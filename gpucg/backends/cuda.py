@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..resources import TooLarge, install_hint, readable
+from ..base.arrays import Array, cupy
+from ..base.resources import TooLarge, Unavailable, readable
 from .compiled import KernelRun
 from .kernel import Kernel, Layout, Shape, build
-from .task import Array, Task, Unavailable
+from .task import Task
 
 # Products are fused only where the source says so, as on the CPU.
 OPTIONS = ("--std=c++17", "--fmad=false")
@@ -37,15 +38,6 @@ def layout(shape: Shape) -> Layout:
     block = max(team, 128)
     fits = shape.memory * shape.itemsize * (block // team) <= SHARED_BYTES
     return Layout("cuda.cu", team=team, block=block, shared=fits and not shape.opaque)
-
-
-def cupy() -> Any:
-    try:
-        import cupy
-    except Exception as error:  # it also fails if it cannot make its cache folder
-        hint = f"{install_hint('cuda13')} (cuda12 for a driver or card that CUDA 13 does not support)"
-        raise Unavailable(f"CuPy cannot be imported ({error}); {hint}") from None
-    return cupy
 
 
 def device_count() -> int:

@@ -9,17 +9,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..expr import graph
-from ..expr import program as ir
-from ..expr.derive import gradient, hessian
-from ..expr.graph import Node
-from ..expr.lower import TooIrregular, lower
-from ..expr.objective import Objective, variable
-from ..expr.render import Code, padded, render
+from ..base.resources import Unavailable, folder
+from ..base.status import RUNNING, Status
+from ..codegen import program as ir
+from ..codegen.lower import TooIrregular, lower
+from ..codegen.render import Code, padded, render
+from ..graph import nodes as graph
+from ..graph.derive import gradient, hessian
+from ..graph.nodes import Node
 from ..methods.step import Recipe, lane_program, outputs
-from ..resources import folder
-from ..status import RUNNING, Status
-from .task import TRACE_SCALARS, Task, Unavailable
+from ..objectives.traced import Objective, variable
+from .task import TRACE_SCALARS, Task
 
 
 class Shape(NamedTuple):

@@ -6,19 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..expr.objective import Objective
+from ..base.arrays import Array
+from ..base.resources import check_memory
+from ..base.status import Status
 from ..methods.settings import Settings
-from ..resources import check_memory
-from ..status import Status
+from ..objectives.traced import Objective
 
-Array = Any  # NumPy's or CuPy's
 Opaque = Callable[[Array, Sequence[Array]], tuple[Array, Array]]  # rows of x and of data → values, gradients
 
 TRACE_SCALARS = ("nit", "fun", "grad_norm", "step", "nfev", "restarted")  # a trace row; x may follow
-
-
-class Unavailable(RuntimeError):
-    """A back end cannot run, here or on this objective. The message says why."""
 
 
 class Tracing(NamedTuple):

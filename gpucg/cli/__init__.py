@@ -7,7 +7,7 @@ import warnings
 
 import click
 
-from ..resources import __version__
+from ..base.resources import __version__
 from . import bench, doctor, kernel, methods, plot, problems, reproduce, show, solve
 
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import click
 
-from ..catalogue import suites
-from ..names import look_up
+from ..base.names import look_up
+from ..objectives.catalogue import suites
 from ..studies import plots, tables
 from ..studies.study import bench
 from . import common

@@ -12,10 +12,10 @@ from typing import Any
 import click
 import numpy as np
 
+from ..base.names import choose
 from ..methods.rule import Rule
 from ..methods.step import RESTARTS
-from ..names import choose
-from ..request import as_problem
+from ..solving.request import as_problem
 from ..store.arrays import open_array
 from ..studies.tables import FORMATS
 

@@ -9,8 +9,8 @@ import click
 import numpy as np
 
 from ..backends import choice, compiler, cpu, cuda
-from ..backends.task import Unavailable
-from ..resources import __version__, cores, install_hint
+from ..base.arrays import cupy
+from ..base.resources import Unavailable, __version__, cores, install_hint
 from .common import COUNT
 
 
@@ -43,7 +43,7 @@ def command(device: int | None) -> None:
 
 
 def _self_test(device: int | None) -> bool:
-    xp, passed = cuda.cupy(), True
+    xp, passed = cupy(), True
     with cuda.on_device(device):
         card, runtime = xp.cuda.Device(), xp.cuda.runtime
         name = runtime.getDeviceProperties(card.id)["name"].decode()

@@ -7,9 +7,9 @@ import numpy as np
 
 from ..backends import compiler, cpu, cuda
 from ..backends.kernel import build
+from ..base.names import choose
 from ..methods.settings import whole
-from ..names import choose
-from ..request import Options, prepare
+from ..solving.request import Options, prepare
 from . import common
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from ..api import load
+from ..api.calls import load
 from ..studies import plots
 from ..studies.study import Study
 from .common import choice

@@ -5,9 +5,9 @@ from typing import Any
 
 import click
 
-from ..catalogue import Problem, catalogue, problem, suites
-from ..expr.formula import Formula
-from ..names import canonical, choose, look_up
+from ..base.names import canonical, choose, look_up
+from ..objectives.catalogue import Problem, catalogue, problem, suites
+from ..objectives.formula import Formula
 from ..studies import tables
 from . import common
 

@@ -8,8 +8,8 @@ from typing import Any
 import click
 import numpy as np
 
-from ..api import load
-from ..status import Status
+from ..api.calls import load
+from ..base.status import Status
 from ..studies import tables
 from ..studies.study import Study
 from ..studies.tables import Table

@@ -6,9 +6,9 @@ from typing import Any
 
 import click
 
-from ..api import multistart
-from ..catalogue import Problem
+from ..api.calls import multistart
 from ..methods.settings import whole
+from ..objectives.catalogue import Problem
 from ..store.arrays import open_array
 from ..sweeps import cluster
 from . import common

@@ -1,7 +1,7 @@
 """The method that `auto` stands for. docs/performance.md has the measurements behind each bound."""
 
-from ..expr import graph
-from ..expr.objective import Objective
+from ..graph import nodes as graph
+from ..objectives.traced import Objective
 
 _KINKS = graph.MASKS | {"abs", "maximum", "minimum", "floor", "rint", "hypot", "sqrt", "cbrt"}
 

@@ -5,7 +5,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ..expr.machine import Machine, Value, dot
+from .machine import Machine, Value, dot
 from .matrices import Dense, Identity, Matrix, Pairs, SampledPairs
 from .newton import Newton
 from .rule import Rule, Step, Vectors

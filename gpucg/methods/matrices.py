@@ -4,8 +4,8 @@ from typing import Protocol
 
 import numpy as np
 
-from ..expr.machine import Machine, Value, dot
-from ..expr.program import Index
+from ..codegen.program import Index
+from .machine import Machine, Value, dot
 from .rule import Step
 from .symmetric import Rows, Triangle
 

@@ -4,8 +4,8 @@ from functools import reduce
 
 import numpy as np
 
-from ..expr.machine import Machine, Value
-from ..expr.program import Index
+from ..codegen.program import Index
+from .machine import Machine, Value
 from .rule import Step, Vectors
 from .searches import larger
 

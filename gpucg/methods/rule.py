@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any, NamedTuple, overload
 
-from ..expr.machine import Value
-from ..names import choose
+from ..base.names import choose
+from .machine import Value
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..expr.machine import Machine, Value
+from .machine import Machine, Value
 from .rule import Step
 
 MOST_TRIES = 50

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..expr.machine import Machine
-from ..expr.tracer import TraceError, lift
-from ..names import canonical, choose, look_up
+from ..base.names import canonical, choose, look_up
+from ..tracing.tracer import TraceError, lift
 from . import three_term, two_term
 from .directions import WITH_MEMORY
+from .machine import Machine
 from .rule import Rule, Step
 from .searches import SEARCHES
 from .step import RESTARTS, Recipe

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from ..expr import program as ir
-from ..expr.machine import Machine, Value, dot, fma, peak
-from ..status import RUNNING, Status
+from ..base.status import RUNNING, Status
+from ..codegen import program as ir
 from .directions import direction
+from .machine import Machine, Value, dot, fma, peak
 from .rule import Rule, Step, Vectors
 from .searches import SEARCHES, Point, larger, smaller
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..expr.machine import Machine, Value, dot, fma
-from ..expr.program import Index
+from ..codegen.program import Index
+from .machine import Machine, Value, dot, fma
 
 
 class Rows:

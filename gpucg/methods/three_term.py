@@ -4,8 +4,8 @@ from functools import reduce
 
 import numpy as np
 
-from ..expr.machine import Value
 from . import two_term
+from .machine import Value
 from .rule import Step, rule
 
 _MEMORYLESS = "Al-Bayati and Ahmed"

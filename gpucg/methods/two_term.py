@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..expr.machine import Value
+from .machine import Value
 from .rule import Step, rule
 
 NON_NEGATIVE = (0.0, np.inf)

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ..names import choose
-from ..resources import check_memory
-from ..text import read_text
+from ..base.names import choose
+from ..base.resources import check_memory
+from ..base.text import read_text
 from .hdf import open_hdf
 from .tables import parse_table
 

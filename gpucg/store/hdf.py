@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..resources import __version__
+from ..base.resources import __version__
 from .journal import partial_folder
 
 FORMAT_VERSION = 1

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..catalogue import problem
-from ..names import choose
-from ..resources import folder
-from ..text import read_text
+from ..base.names import choose
+from ..base.resources import folder
+from ..base.text import read_text
+from ..objectives.catalogue import problem
 from . import tables
 from .study import Study, bench
 from .tables import Table

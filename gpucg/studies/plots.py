@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..resources import require
+from ..base.resources import require
 from ..sweeps.summary import Sweep, stored_trace
 from .study import MEASURES, Study
 

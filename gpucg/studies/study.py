@@ -13,14 +13,14 @@ from typing import Any
 import numpy as np
 
 from ..backends.task import Run
-from ..catalogue import Problem, suites
+from ..base.names import look_up
+from ..base.progress import bar
+from ..base.resources import cores
 from ..methods.rule import Rule
 from ..methods.settings import find_rule, is_auto, whole
-from ..names import look_up
-from ..progress import bar
-from ..request import Options, Request, as_problem, prepare
-from ..resources import cores
-from ..solve import Watcher, solve
+from ..objectives.catalogue import Problem, suites
+from ..solving.request import Options, Request, as_problem, prepare
+from ..solving.solve import Watcher, solve
 from ..store import hdf
 from ..store.journal import Arrays, Journal, check_same
 from ..sweeps.identity import digest

@@ -7,7 +7,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from ..status import Status
+from ..base.status import Status
 from .study import MEASURES, Study
 
 FORMATS = ("terminal", "csv", "markdown", "latex")

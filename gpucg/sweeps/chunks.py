@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from ..backends.task import Answers
-from ..expr.objective import Objective
-from ..opaque import to_host
-from ..request import Request
-from ..result import Result, best_lane, status_counts
-from ..solve import Watcher, solve
+from ..base.arrays import to_host
+from ..objectives.traced import Objective
+from ..solving.request import Request
+from ..solving.result import Result, best_lane, status_counts
+from ..solving.solve import Watcher, solve
 from ..store.journal import Arrays
 from .minima import Landscape, Minima
 from .starts import Sampled

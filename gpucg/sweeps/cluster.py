@@ -8,8 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from ..backends import cuda
-from ..backends.task import Unavailable
-from ..resources import cores, require
+from ..base.resources import Unavailable, cores, require
 from ..store.journal import Arrays
 from .chunks import Plan
 

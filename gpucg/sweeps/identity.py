@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..expr.graph import Node
-from ..expr.maps import Table
-from ..expr.objective import Objective, listing
-from ..opaque import to_host
-from ..request import Request
+from ..base.arrays import to_host
+from ..graph.maps import Table
+from ..graph.nodes import Node
+from ..objectives.traced import Objective, listing
+from ..solving.request import Request
 from .starts import Sampled
 
 

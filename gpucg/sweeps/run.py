@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from ..backends.task import Run
-from ..expr.objective import Objective
-from ..opaque import to_host
-from ..progress import bar
-from ..request import Request
-from ..result import Lane
-from ..solve import Progress, Watcher, ask, progress_of
-from ..status import Status
+from ..base.arrays import to_host
+from ..base.progress import bar
+from ..base.status import Status
+from ..objectives.traced import Objective
+from ..solving.request import Request
+from ..solving.result import Lane
+from ..solving.solve import Progress, Watcher, ask, progress_of
 from ..store import hdf
 from ..store.journal import Arrays, Journal, check_same
 from . import cluster, identity

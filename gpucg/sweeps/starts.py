@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ..base.names import choose
+from ..base.resources import check_memory
 from ..methods.settings import whole
-from ..names import choose
-from ..resources import check_memory
 
 SOBOL_DIMENSIONS = 21201
 SOBOL_BITS = 32

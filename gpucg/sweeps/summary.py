@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..backends.task import Answers
-from ..result import History, Lane, Trace, describe_counts, lane_of
-from ..status import Status
+from ..base.status import Status
+from ..solving.result import History, Lane, Trace, describe_counts, lane_of
 from ..store import hdf
 from .minima import Minima
 

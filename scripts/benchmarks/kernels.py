@@ -8,8 +8,8 @@ from pathlib import Path
 from gpucg.backends import cuda
 from gpucg.backends.kernel import build, fused_program
 from gpucg.backends.task import Task
-from gpucg.expr import graph
-from gpucg.expr import program as ir
+from gpucg.codegen import program as ir
+from gpucg.graph import nodes as graph
 from gpucg.studies.tables import Table
 
 from .workloads import WORKLOADS

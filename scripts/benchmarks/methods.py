@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 import gpucg
-from gpucg.catalogue import suites
-from gpucg.expr.objective import trace
 from gpucg.methods.newton import MOST_VARIABLES
+from gpucg.objectives.catalogue import suites
+from gpucg.objectives.traced import trace
 from gpucg.studies.tables import Table
 
 from .contenders import GTOL, cg_descent

@@ -8,7 +8,7 @@ import numpy as np
 
 import gpucg
 from gpucg.backends.task import Task
-from gpucg.request import Options, prepare
+from gpucg.solving.request import Options, prepare
 
 Array = Any
 NO_DATA = np.zeros((1, 0))

@@ -1,0 +1,197 @@
+"""The functions that users call."""
+
+import math
+import os
+import time
+from collections.abc import Callable
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..backends.task import Answers, Run
+from ..base.arrays import namespace, on_gpu, to_host
+from ..base.progress import bar
+from ..methods.settings import whole
+from ..solving.request import Options, as_problem, check_rows, named, prepare, real_array, starts_and_data
+from ..solving.result import Result, Trace
+from ..solving.solve import Progress, Watcher, ask, progress_of, solve
+from ..store import hdf
+from ..store.arrays import open_array
+from ..studies.study import Study, read_study
+from ..sweeps.run import Sweeper
+from ..sweeps.starts import sampled
+from ..sweeps.summary import Sweep, read_run, stored_trace
+
+PathLike = str | os.PathLike[str]
+Callback = Callable[[Progress], object]
+
+
+def minimize(
+    fun: Any,
+    x0: Any = None,
+    *,
+    out: PathLike | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    callback: Callback | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> Result:
+    """Minimise `fun` from x0 of shape (n,), or from each row of x0 of shape (lanes, n).
+
+    fun: a function `fun(x, *args, *data_rows)` in plain NumPy, a formula, a catalogue id or a Problem.
+    args, data: shared by all lanes; one row per lane. Tuples, or dicts to pass them by name.
+    jac, batched: None traces and differentiates. Otherwise `fun` is called: True if it returns
+        (value, gradient), a function, or "central". With batched=True it takes (k, n) at once.
+    method, options, line_search, restart, protocol: see `gpucg methods`. All default to "auto".
+    gtol, norm, maxiter, maxfev, x_scale: stop at ‖g‖∞ ≤ 1e-6 (1e-3 in float32), where g is the
+        gradient in the variables x / x_scale.
+    backend, dtype, threads, device: "auto" is the first of "cuda", "cpu" and "numpy" that works.
+    trace, trace_every, trace_lanes: "scalars" or "x" keeps each step for `Result.history`.
+    out, resume, overwrite: an HDF5 file to write. With it, a long solve can be resumed.
+    callback, progress: called between slices of work, and returns True to stop; a progress bar.
+    """
+    given = Options.of(options)
+    if x0 is None:
+        problem = as_problem(fun)
+        if problem is None or problem.n is None:
+            raise TypeError("x0 is needed, unless fun is gpucg.problem(id, n)")
+        x0 = problem.x0
+    x0, data, single = starts_and_data(x0, given.data)
+    request = prepare(fun, x0.shape[1], x0, data, given)
+    lanes = len(data[0]) if data else len(x0)
+    if out is not None:
+        sweeper = Sweeper(
+            request, x0, data, Path(out), resume, overwrite, chunk=lanes, callback=callback, progress=progress
+        )
+        sweeper.find_minima = given.jac in (None, False)  # merging would make calls that nfev does not count
+        with sweeper.run() as sweep:
+            return _as_result(sweep, namespace(x0), single)
+    if resume:
+        raise ValueError("resume needs out, the file to continue")
+    if not (callback or progress):
+        return solve(request, x0, data, single=single)
+    began = time.monotonic()
+    with bar(progress, lanes, "lanes") as show:
+
+        def wants_stop(run: Run, before: int) -> bool:
+            finished, lowest = progress_of(run)
+            show(before + finished, f"lowest f {lowest:.8g}")
+            return callback is not None and ask(
+                callback, Progress(lanes, before + finished, lowest, time.monotonic() - began)
+            )
+
+        return solve(request, x0, data, Watcher(wants_stop=wants_stop, eager=bool(callback)), single=single)
+
+
+def _as_result(sweep: Sweep, xp: Any, single: bool) -> Result:
+    answers = Answers(*(xp.asarray(getattr(sweep, name)[()]) for name in Answers._fields))
+    trace = stored_trace(sweep._open())
+    trace = trace and Trace(trace.offsets[()], {name: column[()] for name, column in trace.columns.items()})
+    return Result(answers, sweep.backend, sweep.method, single, trace)
+
+
+def multistart(
+    fun: Any,
+    *,
+    starts: Any,
+    n: int | None = None,
+    box: Any = None,
+    sampler: str = "sobol",
+    seed: int = 0,
+    out: PathLike | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    client: Any = None,
+    chunk: int | None = None,
+    target: float | None = None,
+    time_limit: float | None = None,
+    checkpoint: float = 30,
+    callback: Callback | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> Sweep:
+    """Minimise from many starts in bounded memory, and merge where they end into distinct minima.
+
+    starts: how many to draw in `box` = (low, high), which is no constraint; or an array or file of them.
+    sampler, seed: "sobol" or "uniform".
+    out, resume, overwrite: the HDF5 file that keeps every lane. Without it only the summary is kept.
+    client: a Dask client. chunk: the lanes solved at a time.
+    target, time_limit: end after the chunk that reaches this value, or after so many seconds.
+    checkpoint: seconds between saves of a chunk that takes long.
+    Other arguments are those of `minimize`.
+    """
+    given, problem = Options.of(options), as_problem(fun)
+    n = whole("n", n, 1) if n is not None else problem.n if problem else None
+    data = [_rows("data", item) for item in named(given.data)[0]]
+    if isinstance(starts, Real):
+        box = problem.box if box is None and problem else box
+        if box is None:
+            raise ValueError("give box=(low, high), where the starts are drawn")
+        if n is None and (n := next((len(edge) for edge in box if np.ndim(edge)), None)) is None:
+            raise ValueError("give n, the number of variables")
+        starts = sampled(starts, n, box, sampler, seed)
+    else:
+        starts = _rows("starts", starts, n)
+        starts = starts[:][None] if len(starts.shape) == 1 else starts
+        if len(starts.shape) != 2 or not starts.shape[1] or starts.shape[1] != (n or starts.shape[1]):
+            raise ValueError(f"the starts must have shape (lanes, {n or 'n'}), not {starts.shape}")
+    check_rows(data, starts.shape[0] if starts.shape[0] > 1 else None)
+    for name, value, least in (
+        ("target", target, -math.inf),
+        ("time_limit", time_limit, 0),
+        ("checkpoint", checkpoint, 0),
+    ):
+        if value is not None and not (isinstance(value, Real) and value >= least):  # type: ignore[operator]
+            raise ValueError(f"{name} must be a number{', zero or more' * (not least)}, not {value!r}")
+    request = prepare(fun, starts.shape[1], starts, data, given)
+    chunk = None if chunk is None else whole("chunk", chunk, 1)
+    path = None if out is None else Path(out)
+    return Sweeper(
+        request,
+        starts,
+        data,
+        path,
+        resume,
+        overwrite,
+        client,
+        chunk,
+        target,
+        time_limit,
+        checkpoint,
+        callback,
+        progress,
+    ).run()
+
+
+def _rows(name: str, source: Any, columns: int | None = None) -> Any:
+    """An array, left on disk if it is there."""
+    if isinstance(source, str | os.PathLike):
+        return open_array(os.fspath(source), columns)
+    return source if hasattr(source, "read_direct") else real_array(name, source)
+
+
+def load(path: PathLike) -> Sweep | Study:
+    """Reopen a run or a study. A run's lanes and traces are read only when asked for."""
+    file, kind = hdf.open_own(Path(path))
+    try:
+        if kind == "run":
+            return read_run(file, Path(path))
+        with file:
+            return read_study(file)
+    except (KeyError, OSError, TypeError) as error:
+        file.close()
+        raise ValueError(f"{path} is damaged: {error}") from None
+
+
+def value_and_grad(fun: Any, x: Any, *, args: Any = (), data: Any = ()) -> tuple[Any, Any]:
+    """The value and exact gradient of any objective that `minimize` can trace, at x or at each of its rows."""
+    points, rows, single = starts_and_data(x, data)
+    request = prepare(fun, points.shape[1], points, rows, Options(args=args, data=data))
+    lanes = len(rows[0]) if rows else len(points)
+    at = np.broadcast_to(to_host(points).astype(request.dtype), (lanes, request.n))
+    convert = namespace(points).asarray if on_gpu(points) else np.array
+    value, gradient = map(convert, request.objective(at, [to_host(item) for item in rows]))
+    return (float(value[0]), gradient[0]) if single else (value, gradient)

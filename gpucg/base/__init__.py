@@ -1,0 +1,1 @@
+"""What every layer uses: host and device arrays, statuses, names and messages."""

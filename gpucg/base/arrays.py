@@ -1,0 +1,49 @@
+"""Arrays on the host and on a GPU."""
+
+from typing import Any
+
+import numpy as np
+
+from .resources import Unavailable, install_hint
+
+Array = Any  # NumPy's or CuPy's
+
+
+def cupy() -> Any:
+    try:
+        import cupy
+    except Exception as error:  # it also fails if it cannot make its cache folder
+        hint = f"{install_hint('cuda13')} (cuda12 for a driver or card that CUDA 13 does not support)"
+        raise Unavailable(f"CuPy cannot be imported ({error}); {hint}") from None
+    return cupy
+
+
+def on_gpu(array: Any) -> bool:
+    if hasattr(array, "__dlpack_device__"):
+        return int(array.__dlpack_device__()[0]) in (2, 13)  # CUDA's own memory, or managed
+    return hasattr(array, "__cuda_array_interface__")
+
+
+def as_array(value: Any) -> Array:
+    """A NumPy array, or a CuPy array if `value` is on a GPU. No copy is made if none is needed."""
+    if type(value) is np.ndarray:
+        return value
+    if isinstance(value, np.ndarray) and isinstance(value, np.ma.MaskedArray):  # np.ma is slow to import
+        return np.ma.filled(value.astype(np.result_type(value, np.float32)), np.nan)
+    value = value.detach() if hasattr(value, "detach") else value
+    if not on_gpu(value):
+        return np.asarray(value)
+    xp = cupy()
+    return (
+        xp.from_dlpack(value)
+        if hasattr(value, "__dlpack__") and not isinstance(value, xp.ndarray)
+        else xp.asarray(value)
+    )
+
+
+def to_host(array: Array) -> np.ndarray:
+    return np.asarray(cupy().asnumpy(array) if on_gpu(array) else array)
+
+
+def namespace(array: Array) -> Any:
+    return cupy() if on_gpu(array) else np

@@ -1,0 +1,55 @@
+"""What the package finds around it: its own data folders, optional extras, cores and memory."""
+
+import importlib
+import os
+from pathlib import Path
+from typing import Any
+
+__version__ = "0.1.0"
+
+
+def folder(name: str) -> Path:
+    """`kernels` or `problems`: inside an installed package, and beside it in a checkout."""
+    inside = Path(__file__).parents[1] / name
+    return inside if inside.is_dir() else inside.parents[1] / name
+
+
+def install_hint(extra: str) -> str:
+    return f'in gpucg\'s source folder, run: pip install ".[{extra}]"'
+
+
+def require(module: str, extra: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(f"this needs {module.partition('.')[0]} ({error}); {install_hint(extra)}") from None
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def readable(size: float) -> str:
+    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:,.0f} MB"
+
+
+def check_memory(needed: float, what: str, way_out: str) -> None:
+    """Refuse a job before it allocates, since the system would kill it later without a word."""
+    if needed < 2**27:
+        return
+    import psutil
+
+    free = psutil.virtual_memory().available
+    limit = Path("/sys/fs/cgroup/memory.max")
+    if limit.exists() and (text := limit.read_text().strip()).isdigit():
+        free = min(free, int(text))
+    if needed > free:
+        raise TooLarge(f"{what} needs {readable(needed)} of memory, and {readable(free)} is free; {way_out}")
+
+
+class TooLarge(MemoryError, ValueError):
+    """The arguments ask for more memory than there is."""
+
+
+class Unavailable(RuntimeError):
+    """A back end cannot run, here or on this objective. The message says why."""

@@ -1,0 +1,1 @@
+"""The loop program: how a graph becomes one, and how one becomes C++."""

@@ -1,1 +1,0 @@
-"""Objectives as expression graphs: tracing, derivatives, lowering to loops, and C source."""

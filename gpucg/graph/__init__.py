@@ -1,0 +1,1 @@
+"""The expression graph: its nodes, rewrites, derivatives and meaning."""

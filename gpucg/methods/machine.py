@@ -1,0 +1,195 @@
+"""Records a lane's program from Python that reads like the mathematics.
+
+Scalars and vectors are both traced numbers: a vector stands for its element at the position that
+a pass has reached. A scalar is read when the Python reads it; a vector when a pass runs.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from ..codegen import program as ir
+from ..codegen.program import EACH, Index, Place
+from ..graph import nodes as graph
+from ..graph.nodes import Node
+from ..tracing.tracer import Traced, elementwise, lift
+
+Value = Any  # a traced or plain number
+
+
+def fma(a: Value, b: Value, c: Value) -> Value:
+    """`a·b + c`, rounded the same way wherever it appears."""
+    return elementwise(lambda *args: graph.apply("fma", *args), a, b, c)
+
+
+def dot(a: Value, b: Value) -> tuple[str, Value]:
+    return "add", a * b
+
+
+def peak(a: Value) -> tuple[str, Value]:
+    return "peak", a
+
+
+def _node(value: Value) -> Node:
+    return graph.number(lift(value).node)
+
+
+def _place(vector: Value) -> Place:
+    place: Place = vector.node.attr[0]
+    return place
+
+
+class State:
+    """The scalars that a lane keeps, as attributes. Flags are stored as 0 and 1."""
+
+    _machine: "Machine"
+
+    def __init__(self, machine: "Machine") -> None:
+        object.__setattr__(self, "_machine", machine)
+
+    def __getattr__(self, name: str) -> Value:
+        known = self._machine.known
+        if name not in known:
+            known[name] = self._machine.let(graph.make("state", attr=name))
+        return Traced(known[name])
+
+    def __setattr__(self, name: str, value: Value) -> None:
+        self._machine.known[name] = _node(value)
+        self._machine.block.append(ir.Set(name, _node(value)))
+
+
+class Bank:
+    """Vectors picked by a loop's counter."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __getitem__(self, row: Index) -> Value:
+        return Traced(ir.load(Place("row", self.name, row), EACH))
+
+
+class Table:
+    """Scalars picked by a loop's counter."""
+
+    def __init__(self, machine: "Machine", name: str) -> None:
+        self.machine, self.place = machine, Place("scratch", name)
+
+    def __getitem__(self, index: Index) -> Value:
+        return Traced(self.machine.let(ir.load(self.place, index)))
+
+    def __setitem__(self, index: Index, value: Value) -> None:
+        self.machine.block.append(ir.Put(((self.place, index, _node(value)),)))
+
+
+class Machine:
+    def __init__(self, n: int) -> None:
+        self.n = n
+        self.state = State(self)
+        self.block: list[ir.Statement] = []
+        self.known: dict[str, Node] = {}
+        self._routines: dict[str, ir.Block] = {}
+        self._sizes: dict[tuple[str, Any], int] = {}
+        self._hessian: tuple[Node, ...] = ()
+        self._temps = 0
+
+    def program(self) -> ir.Program:
+        return ir.Program(self.n, self._routines, self._sizes)
+
+    @staticmethod
+    def param(name: str) -> Value:
+        return Traced(ir.param(name))
+
+    @staticmethod
+    def position(index: Index = EACH) -> Value:
+        return Traced(ir.position(index))
+
+    def bank(self, name: str, rows: int) -> Bank:
+        self._sizes["row", name] = rows
+        return Bank(name)
+
+    def vector(self, name: str) -> Value:
+        return self.bank(name, 1)[Index()]
+
+    def table(self, name: str, size: int) -> Table:
+        self._sizes["scratch", name] = size
+        return Table(self, name)
+
+    def element(self, vector: Value, index: Index) -> Value:
+        """One element of a vector expression, read now."""
+
+        def read(leaf: Node) -> Node | None:
+            return self.let(ir.load(leaf.attr[0], index)) if leaf.op == "load" else None
+
+        return Traced(graph.substitute(vector.node, read))
+
+    def assemble(self, vector: Value, elements: Sequence[Value]) -> None:
+        self.block.append(ir.Put(tuple((_place(vector), Index(k), _node(value)) for k, value in enumerate(elements))))
+
+    def fixed(self, value: Value) -> Value:
+        """The value, computed here rather than where it is first needed."""
+        return Traced(self.let(_node(value)))
+
+    def reread(self, name: str) -> Value:
+        """A scalar of the state, loaded again rather than kept from an earlier read."""
+        self.known.pop(name, None)
+        return getattr(self.state, name)
+
+    def let(self, value: Node) -> Node:
+        temp = self._temp()
+        self.block.append(ir.Let(temp, value))
+        return temp
+
+    def sweep(self, *stores: tuple[Value, Value], **sums: tuple[str, Value]) -> dict[str, Value]:
+        """One pass over the vectors: each (vector, new value), and the named sums."""
+        terms = self._terms(sums)
+        writes = tuple(ir.Store(_place(vector), (_node(value),)) for vector, value in stores)
+        self.block.append(ir.Pass((ir.Span(0, self.n, writes, terms),)))
+        return {name: Traced(term.total) for name, term in zip(sums, terms, strict=True)}
+
+    def evaluate(self, point: Value, gradient: Value, hessian: bool, **sums: tuple[str, Value]) -> dict[str, Value]:
+        """The objective's value `f` at `point`, with its gradient stored and the named sums."""
+        terms, value = self._terms(sums), self._temp()
+        self._hessian = tuple(self._temp() for _ in range(hessian * self.n * (self.n + 1) // 2))
+        self.block.append(ir.Evaluate(point.node, value, _place(gradient), terms, self._hessian))
+        return {"f": Traced(value)} | {name: Traced(t.total) for name, t in zip(sums, terms, strict=True)}
+
+    def hessian(self, i: int, j: int) -> Value:
+        """An entry with j ≤ i, from an evaluation that asked for them."""
+        return Traced(self._hessian[i * (i + 1) // 2 + j])
+
+    def move(self, target: Value, source: Value) -> None:
+        self.block.append(ir.Move(_place(target), _place(source)))
+
+    @contextmanager
+    def routine(self, name: str) -> Iterator[None]:
+        self.block, self.known = [], {}
+        yield
+        self._routines[name] = tuple(self.block)
+
+    @contextmanager
+    def when(self, condition: Value) -> Iterator[None]:
+        """Statements for the lanes where `condition` holds. Values made inside must stay inside."""
+        with self._nested(dict(self.known)) as body:
+            yield
+        self.block.append(ir.When(graph.mask(lift(condition).node), tuple(body)))
+
+    @contextmanager
+    def repeat(self, count: int, reverse: bool = False) -> Iterator[Index]:
+        with self._nested({}) as body:
+            yield Index(count - 1, 0, -1) if reverse else Index(0, 0, 1)
+        self.block.append(ir.Repeat(count, tuple(body)))
+
+    @contextmanager
+    def _nested(self, known: dict[str, Node]) -> Iterator[Sequence[ir.Statement]]:
+        outer, outer_known = self.block, self.known
+        self.block, self.known = [], known
+        yield self.block
+        changed = {s.name for s in ir.flatten(self.block) if isinstance(s, ir.Set)}
+        self.block, self.known = outer, {k: v for k, v in outer_known.items() if k not in changed}
+
+    def _terms(self, sums: dict[str, tuple[str, Value]]) -> tuple[ir.Term, ...]:
+        return tuple(ir.Term(self._temp(), op, _node(value)) for op, value in sums.values())
+
+    def _temp(self) -> Node:
+        self._temps += 1
+        return graph.make("temp", attr=self._temps)

@@ -1,0 +1,202 @@
+"""Formulas: NumPy expressions as text. They are parsed and interpreted, never run as Python."""
+
+import ast
+import math
+import operator
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..base.names import unknown
+from ..graph import nodes as graph
+from ..tracing import functions  # noqa: F401 - importing `functions` registers them
+from ..tracing.tracer import FUNCTIONS, Traced, elementwise, lift
+from ..tracing.ufuncs import UFUNCS
+
+MAX_LENGTH = 50_000
+MAX_DEPTH = 100  # of nesting; a chain such as a + b + c counts once
+MAX_ELEMENTS = 2**32
+
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.FloorDiv: operator.floordiv,
+    ast.Mod: operator.mod,
+    ast.Pow: operator.pow,
+    ast.MatMult: operator.matmul,
+    ast.BitAnd: operator.and_,
+    ast.BitOr: operator.or_,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+    ast.Invert: operator.invert,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+}
+_STRUCTURE = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.Call, ast.keyword, ast.Subscript, ast.Slice)
+_ALLOWED = (*_OPERATORS, *_STRUCTURE, ast.Name, ast.Load, ast.Constant, ast.Tuple, ast.List)
+_TYPESET = str.maketrans("−–×·", "--**")
+_CONSTANTS = {"pi": math.pi, "e": math.e, "inf": math.inf}
+_SPELLINGS = {"abs": "absolute", "pow": "power", "mod": "remainder", "atan2": "arctan2", "ln": "log"} | {
+    f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")
+}
+# Array functions, and the positions of their arguments that are whole numbers rather than arrays.
+_ARRAY_FUNCTIONS: dict[str, slice] = {
+    **dict.fromkeys(("sum", "prod", "mean", "max", "min", "var", "std", "norm", "cumsum"), slice(1, None)),
+    **dict.fromkeys(("roll", "reshape", "ravel", "transpose", "flip", "concatenate", "stack"), slice(1, None)),
+    **dict.fromkeys(("dot", "outer", "where", "clip", "sinc", "polyval", "append", "diff"), slice(0, 0)),
+}
+NAMES = sorted({*UFUNCS, *_SPELLINGS, *_ARRAY_FUNCTIONS})
+
+
+class Formula:
+    def __init__(self, text: str) -> None:
+        if len(text) > MAX_LENGTH:
+            raise ValueError(f"the formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}")
+        self.text = " ".join(text.translate(_TYPESET).split())
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                self.tree = ast.parse(self.text.replace("^", "**"), mode="eval").body
+        except (SyntaxError, ValueError) as error:
+            raise self._refusal(getattr(error, "msg", str(error))) from None
+        except (RecursionError, MemoryError):
+            raise self._refusal("it has too many terms in a row; use arrays and sum") from None
+        self.names: set[str] = set()
+        self._check()
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return Formula, (self.text,)
+
+    def _refusal(self, reason: str) -> ValueError:
+        shown = self.text if len(self.text) <= 60 else self.text[:57] + "..."
+        return ValueError(f"bad formula {shown!r}: {reason}")
+
+    def _check(self) -> None:
+        stack: list[tuple[ast.AST, int]] = [(self.tree, 1)]
+        while stack:
+            node, depth = stack.pop()
+            if depth > MAX_DEPTH:
+                raise self._refusal(f"it is nested more than {MAX_DEPTH} deep")
+            if isinstance(node, ast.Attribute):
+                raise self._refusal("a dot is not allowed; write pi, not np.pi")
+            if not isinstance(node, _ALLOWED):
+                raise self._refusal(f"{type(node).__name__} is not allowed; use array operations and where")
+            if isinstance(node, ast.Constant) and not (node.value is None or type(node.value) in (int, float)):
+                raise self._refusal(f"{node.value!r:.20} is not a real number")
+            if isinstance(node, ast.Compare) and len(node.ops) > 1:
+                raise self._refusal("write a < b < c as (a < b) & (b < c)")
+            if isinstance(node, ast.Name):
+                self.names.add(node.id)
+            children = list(ast.iter_child_nodes(node))
+            if isinstance(node, ast.Call):
+                if isinstance(node.func, ast.Attribute):
+                    raise self._refusal("a dot is not allowed; write sum(x), not np.sum(x) or x.sum()")
+                if not isinstance(node.func, ast.Name):
+                    raise self._refusal("only named functions can be called; is a * missing?")
+                if node.func.id.lower() not in NAMES:
+                    raise unknown("function", node.func.id, NAMES, "docs/objectives.md lists them")
+                children.remove(node.func)
+            chain = node.left if isinstance(node, ast.BinOp) else None
+            stack += [(child, depth + (child is not chain)) for child in children]
+
+    def __call__(self, scope: Mapping[str, Any]) -> Traced:
+        """The formula's graph, with names taken from `scope`."""
+        try:
+            return lift(_Interpreter(scope).value(self.tree))
+        except (TypeError, ValueError, IndexError, OverflowError, AttributeError, MemoryError) as error:
+            raise self._refusal(str(error)) from None
+
+
+def standard_names(n: int) -> dict[str, Any]:
+    return {"n": n, "i": Traced(graph.make("count", size=n), (n,))}
+
+
+class _Interpreter:
+    """Every number is a traced float, so `9^9^9^9` is infinity at once, not a huge integer."""
+
+    def __init__(self, scope: Mapping[str, Any]) -> None:
+        self.scope = {**_CONSTANTS, **scope}
+
+    def value(self, node: ast.AST) -> Any:
+        found = self._value(node)
+        if isinstance(found, Traced) and found.size > MAX_ELEMENTS:
+            raise ValueError(f"it makes an array of {found.size:,} elements")
+        return found
+
+    def _value(self, node: Any) -> Any:
+        if isinstance(node, ast.BinOp):
+            chain = []
+            while isinstance(node, ast.BinOp):
+                chain.append(node)
+                node = node.left
+            result = lift(self.value(node))
+            for link in reversed(chain):
+                result = _OPERATORS[type(link.op)](result, lift(self.value(link.right)))
+            return result
+        if isinstance(node, ast.UnaryOp):
+            return _OPERATORS[type(node.op)](lift(self.value(node.operand)))
+        if isinstance(node, ast.Compare):
+            return _OPERATORS[type(node.ops[0])](lift(self.value(node.left)), self.value(node.comparators[0]))
+        if isinstance(node, ast.Constant):
+            return lift(node.value)
+        if isinstance(node, ast.Name):
+            return lift(self.scope[self._name(node.id)])
+        if isinstance(node, ast.Subscript):
+            return lift(self.value(node.value))[self.whole(node.slice)]
+        if isinstance(node, ast.Call):
+            return self._call(node)
+        if isinstance(node, ast.Slice):
+            raise ValueError("a slice belongs in square brackets")
+        return [self.value(item) for item in node.elts]
+
+    def _name(self, name: str) -> str:
+        alike = [known for known in self.scope if known.lower() == name.lower()]
+        if name not in self.scope and len(alike) != 1:
+            raise unknown("name", name, self.scope, f"the names are {', '.join(self.scope)}")
+        return name if name in self.scope else alike[0]
+
+    def _call(self, node: Any) -> Any:
+        name = node.func.id.lower()
+        name = _SPELLINGS.get(name, name)
+        if name in UFUNCS:
+            ufunc = getattr(np, name, None)
+            count = ufunc.nin if ufunc else 1 + (name == "xlogy")
+            if node.keywords or len(node.args) != count:
+                raise ValueError(f"{node.func.id} takes {count} argument{'s' * (count > 1)}")
+            return elementwise(UFUNCS[name], *map(self.value, node.args))
+        options = {word.arg: self.whole(word.value) for word in node.keywords}
+        if not set(options) <= {"axis", "ord", "shift"} or (name == "diff" and len(node.args) != 1):
+            raise ValueError(f"{name} does not take these arguments")
+        if name in ("max", "min") and len(node.args) > 1:
+            raise ValueError(f"write {name}imum(a, b) for two values, or {name}(a, axis=k)")
+        return FUNCTIONS[name](*self._arguments(name, node.args), **options)
+
+    def _arguments(self, name: str, nodes: list[ast.AST]) -> Iterator[Any]:
+        wholes = range(len(nodes))[_ARRAY_FUNCTIONS[name]]
+        for position, node in enumerate(nodes):
+            if position in wholes:
+                yield self.whole(node)
+            else:
+                yield self.value(node) if name in ("concatenate", "stack") else lift(self.value(node))
+
+    def whole(self, node: ast.AST | None) -> Any:
+        """An index, a slice, a shape or an axis."""
+        if node is None or (isinstance(node, ast.Constant) and node.value is None):
+            return None
+        if isinstance(node, ast.Slice):
+            return slice(self.whole(node.lower), self.whole(node.upper), self.whole(node.step))
+        if isinstance(node, ast.Tuple | ast.List):
+            items = [self.whole(item) for item in node.elts]
+            return tuple(items) if isinstance(node, ast.Tuple) else items
+        found = lift(self.value(node)).node
+        if found.op != "const" or (math.isfinite(found.attr) and found.attr % 1):
+            raise ValueError(f"{ast.unparse(node):.30} is not a fixed whole number; x[1:] - x[:-1] pairs neighbours")
+        return found.attr if math.isinf(found.attr) else int(found.attr)

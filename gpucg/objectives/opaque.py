@@ -1,0 +1,97 @@
+"""Objectives that are called, not traced: the many ways to give one, as one batched function."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..base.arrays import Array, as_array, cupy, namespace, to_host
+
+
+@dataclass(frozen=True)
+class Batched:
+    """Values and gradients for rows of x. The user's functions only ever get arrays of their own."""
+
+    fun: Callable[..., Any]
+    jac: Any
+    batched: bool
+    args: Sequence[Any]
+    x_scale: np.ndarray | None = None
+    names: Sequence[str] = ()  # of the rows of data that go by keyword
+    gpu: bool = False  # whether the functions take CuPy arrays
+    absolute_step: Any = None  # of central differences, in place of the default
+    relative_step: Any = None
+
+    def __call__(self, x: Array, data: Sequence[Array] = ()) -> tuple[Array, Array]:
+        outer = namespace(x)
+        xp = cupy() if self.gpu else np
+        x, *data = (xp.asarray(a) if self.gpu else to_host(a) for a in (x, *data))
+        scale = None if self.x_scale is None else xp.asarray(self.x_scale.astype(x.dtype))
+        point = x if scale is None else x * scale
+        value, gradient = xp.empty(len(x), x.dtype), xp.empty(x.shape, x.dtype)
+        for rows in [slice(None)] if self.batched else range(len(x)):
+            size = 1.0 if scale is None else scale
+            value[rows], gradient[rows] = self._both(point[rows], [d[rows] for d in data], size)
+        if scale is not None:
+            gradient *= scale
+        return (
+            (value, gradient)
+            if outer is xp
+            else (outer.asarray(value), outer.asarray(gradient))
+            if xp is np
+            else (to_host(value), to_host(gradient))
+        )
+
+    def _call(self, function: Callable[..., Any], x: Array, rows: Sequence[Array]) -> Any:
+        # A line search steps outside the domain as a matter of course, which deserves no warning.
+        with np.errstate(**{kind: "ignore" for kind, how in np.geterr().items() if how == "warn"}):  # type: ignore[arg-type]
+            if self.names:
+                return function(x, *self.args, **dict(zip(self.names, rows, strict=True)))
+            return function(x, *self.args, *rows)
+
+    def _both(self, x: Array, rows: Sequence[Array], size: Any) -> tuple[Array, Array]:
+        if self.jac is True:
+            pair = self._call(self.fun, x.copy(), rows)
+            if not isinstance(pair, tuple | list) or len(pair) != 2:
+                raise TypeError("with jac=True the objective must return (value, gradient)")
+            value, gradient = self._value(pair[0], x), pair[1]
+        else:
+            value = self._value(self._call(self.fun, x.copy(), rows), x)
+            gradient = self._call(self.jac, x.copy(), rows) if callable(self.jac) else self._central(x, rows, size)
+        gradient = self._real("jac", gradient, x)
+        if gradient.shape != x.shape and not (x.shape[-1] == 1 and gradient.size == x.size):
+            raise ValueError(f"jac gave a gradient of shape {gradient.shape} for x of shape {x.shape}")
+        return value, gradient.reshape(x.shape)
+
+    def _real(self, source: str, returned: Any, x: Array) -> Array:
+        array = as_array(returned)
+        if array.dtype.kind not in "biuf":
+            raise TypeError(f"{source} must return real numbers, not {type(returned).__name__} ({array.dtype})")
+        return namespace(x).asarray(array) if self.gpu else to_host(array)
+
+    def _value(self, returned: Any, x: Array) -> Array:
+        if isinstance(returned, tuple):
+            raise TypeError("the objective returned a tuple; pass jac=True if that is (value, gradient)")
+        value = self._real("the objective", returned, x)
+        if value.size != x.size // x.shape[-1]:
+            wanted = "one value for each row" if self.batched else "one number"
+            raise ValueError(
+                f"the objective must return {wanted}, but gave shape {value.shape} for x of shape {x.shape}"
+            )
+        return value.reshape(x.shape[:-1]).copy()
+
+    def _central(self, x: Array, rows: Sequence[Array], size: Any) -> Array:
+        xp = namespace(x)
+        relative = float(np.finfo(x.dtype).eps) ** (1 / 3) if self.relative_step is None else self.relative_step
+        steps = relative * xp.maximum(abs(x), size) if self.absolute_step is None else 0 * x + self.absolute_step
+        gradient = xp.empty(x.shape, x.dtype)
+        for k in range(x.shape[-1]):
+            above, below = x.copy(), x.copy()
+            above[..., k] += steps[..., k]
+            below[..., k] -= steps[..., k]
+            width = above[..., k] - below[..., k]
+            high, low = (self._value(self._call(self.fun, side, rows), x) for side in (above, below))
+            with np.errstate(all="ignore"):
+                gradient[..., k] = (high - low) / width
+        return gradient

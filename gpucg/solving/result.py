@@ -1,0 +1,161 @@
+"""What a solve returns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..backends.task import TRACE_SCALARS, Answers, Tracing
+from ..base.arrays import to_host
+from ..base.status import Status
+
+TRACE_TYPES = {"nit": np.int32, "nfev": np.int32, "restarted": np.bool_}
+
+
+class History(NamedTuple):
+    """One lane's path. Row 0 is the start; `x[k] = x[k−1] + step[k]·d` when every step is kept."""
+
+    nit: np.ndarray
+    fun: np.ndarray
+    grad_norm: np.ndarray
+    step: np.ndarray
+    nfev: np.ndarray
+    restarted: np.ndarray
+    x: np.ndarray | None = None
+
+
+class Trace(NamedTuple):
+    """Flat columns, in memory or in a file. Lane k has the rows `offsets[k]:offsets[k + 1]`."""
+
+    offsets: Any
+    columns: dict[str, Any]
+
+    @classmethod
+    def assemble(cls, batches: Sequence[tuple[np.ndarray, np.ndarray]], answers: Answers, tracing: Tracing) -> "Trace":
+        """Put rows in order. They arrive as lanes happen to step, and a later twin replaces an earlier."""
+        nit = to_host(answers.nit).astype(np.int64)
+        counts = (-(-nit // tracing.every) + 1) * (1 if tracing.lanes is None else tracing.lanes)
+        seen = to_host(answers.nfev) > 0
+        offsets = np.concatenate([[0], np.cumsum(counts * seen)])
+        n, dtype = answers.x.shape[1], answers.x.dtype
+        table = np.empty((offsets[-1], len(TRACE_SCALARS) + n * tracing.with_x), dtype)
+        whole_row = np.dtype((np.void, table.shape[1] * dtype.itemsize))
+        for lanes, rows in batches:
+            if not seen.all():
+                lanes, rows = lanes[seen[lanes]], rows[seen[lanes]]
+            steps = rows[:, 0].astype(np.int64)
+            steps = steps if tracing.every == 1 else -(-steps // tracing.every)
+            np.put(table.view(whole_row), offsets.take(lanes) + steps, np.ascontiguousarray(rows).view(whole_row))
+        columns = {
+            name: table[:, k].astype(TRACE_TYPES.get(name, dtype), copy=False) for k, name in enumerate(TRACE_SCALARS)
+        }
+        return cls(offsets, columns | ({"x": table[:, len(TRACE_SCALARS) :]} if tracing.with_x else {}))
+
+    def history(self, lane: int) -> History:
+        lanes = len(self.offsets) - 1
+        if not -lanes <= lane < lanes:
+            raise ValueError(f"there is no lane {lane}; the run has {lanes:,}")
+        start, stop = self.offsets[lane % lanes : lane % lanes + 2]
+        if start == stop:
+            raise ValueError(f"lane {lane} was not traced")
+        return History(**{name: np.array(column[start:stop]) for name, column in self.columns.items()})
+
+
+class Lane(NamedTuple):
+    """One lane's answer."""
+
+    lane: int
+    x: Any
+    fun: float
+    grad_norm: float
+    nit: int
+    nfev: int
+    status: Status
+
+    @property
+    def success(self) -> bool:
+        return self.status == Status.CONVERGED
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        """A converged lane comes before any other; then the lower value."""
+        return not self.success, self.fun if np.isfinite(self.fun) else np.inf
+
+
+def lane_of(answers: Answers, k: int) -> Lane:
+    x, fun, grad_norm, nit, nfev, status = (column[k] for column in answers)
+    return Lane(k, x.copy(), float(fun), float(grad_norm), int(nit), int(nfev), Status(int(status)))
+
+
+def best_lane(answers: Answers) -> Lane:
+    fun, converged = to_host(answers.fun), to_host(answers.status) == 0
+    if not fun.size:
+        raise ValueError("there is no best lane: the run has none")
+    return lane_of(answers, int(np.where(converged if converged.any() else np.isfinite(fun), fun, np.inf).argmin()))
+
+
+def status_counts(status: Any) -> np.ndarray:
+    return np.bincount(to_host(status), minlength=len(Status))
+
+
+def describe_counts(counts: Sequence[int] | np.ndarray) -> str:
+    parts = [f"{counts[0]:,} of {sum(counts):,} lanes converged"]
+    return "; ".join(parts + [f"{counts[s]:,} {s.name}: {s.message}" for s in Status if s and counts[s]])
+
+
+@dataclass(frozen=True, repr=False)
+class Result:
+    """Each of `x`, `fun`, `grad_norm`, `nit`, `nfev`, `status` and `success` has one entry per lane,
+    or is that one entry when a single problem was given.
+    """
+
+    _answers: Answers
+    backend: str
+    method: str
+    _single: bool = False
+    _trace: Trace | None = None
+    _opaque: bool = False
+    fallback: dict[str, str] = field(default_factory=dict)  # why each faster back end was not used
+
+    def _column(self, name: str) -> Any:
+        if not self._single:
+            return getattr(self._answers, name)
+        return self._answers.x[0] if name == "x" else getattr(self._first, name)
+
+    @property
+    def _first(self) -> Lane:
+        return lane_of(self._answers._replace(x=self._answers.x[:, :0]), 0)
+
+    x = property(lambda self: self._column("x"))
+    fun = property(lambda self: self._column("fun"))
+    grad_norm = property(lambda self: self._column("grad_norm"))
+    nit = property(lambda self: self._column("nit"))
+    nfev = property(lambda self: self._column("nfev"))
+    status = property(lambda self: self._column("status"))
+    success = property(lambda self: self._column("status") == 0)
+
+    @property
+    def best(self) -> Lane:
+        """The converged lane with the lowest value; if none converged, the lowest of all."""
+        return best_lane(self._answers)
+
+    @property
+    def message(self) -> str:
+        counts, nit = status_counts(self._answers.status), to_host(self._answers.nit)
+        parts = [f"{self.status.name}: {self.status.message}" if self._single else describe_counts(counts)]
+        if counts[0] and not nit.any():
+            parts.append("the start already met gtol: if it is no minimum, lower gtol and give x_scale")
+        if self._opaque and counts[Status.PRECISION_LIMIT]:
+            parts.append("check that jac is the gradient of the objective")
+        parts += [f"ran on {self.backend} because {why}" for why in self.fallback.values() if "does not fit" in why][:1]
+        return "; ".join(parts)
+
+    def history(self, lane: int = 0) -> History:
+        if self._trace is None:
+            raise ValueError("no trace was kept; solve with trace='scalars' or trace='x'")
+        return self._trace.history(lane)
+
+    def __repr__(self) -> str:
+        best = f", best f = {self.best.fun:.10g}" if len(self._answers.fun) else ""
+        return f"<Result of {self.method} on {self.backend}{best}: {self.message}>"

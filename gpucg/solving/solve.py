@@ -1,0 +1,199 @@
+"""Running a request: picking a back end, slicing the work, and gathering the answers."""
+
+import contextlib
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..backends import choice, cuda
+from ..backends.task import Answers, Run, Task
+from ..base.arrays import Array, namespace, on_gpu, to_host
+from ..base.resources import Unavailable
+from ..objectives.opaque import Batched
+from .request import BACKENDS, Request
+from .result import Result, Trace
+
+SLICE_SECONDS = 0.1
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What a `callback` is given. It stops the run by returning True or raising StopIteration."""
+
+    lanes: int
+    finished: int
+    fun: float  # the lowest value so far
+    seconds: float
+
+
+@dataclass
+class Watcher:
+    """Sees a run between its slices."""
+
+    started: Callable[[Run], object] = lambda run: None
+    wants_stop: Callable[[Run, int], bool] = lambda run, lanes_before: False
+    objective_failed: Callable[[Run], None] = lambda run: None
+    eager: bool = False  # begin with the shortest slices
+    stepwise: bool = False  # keep to them, and take the rows of the trace as they come
+
+
+def ask(callback: Callable[[Progress], object], progress: Progress) -> bool:
+    try:
+        answer = callback(progress)
+    except StopIteration:
+        return True
+    return isinstance(answer, bool | np.bool_) and bool(answer)
+
+
+def progress_of(run: Run) -> tuple[int, float]:
+    """The lanes finished, and the lowest value so far."""
+    return int(np.count_nonzero(to_host(run.answers.nfev))), float(
+        np.fmin.reduce(to_host(run.answers.fun), initial=np.nan)
+    )
+
+
+_said: set[str] = set()
+
+
+def candidates(request: Request, reasons: dict[str, str]) -> Iterator[str]:
+    """The back ends to try, in order. A named one that cannot run raises."""
+    for backend in BACKENDS if request.backend == "auto" else [request.backend]:
+        if backend == "cuda":
+            on_host = isinstance(request.objective, Batched) and not request.objective.gpu
+            if (
+                trouble := "the objective works on host arrays"
+                if on_host
+                else choice.cuda_trouble(request.given.device)
+            ):
+                reasons[backend] = trouble
+                continue
+        yield backend
+    raise Unavailable(f"the {request.backend} back end cannot run: {reasons[request.backend]}")
+
+
+def solve(
+    request: Request,
+    x0: Array,
+    data: Sequence[Array],
+    watcher: Watcher | None = None,
+    first_lane: int = 0,
+    single: bool = False,
+) -> Result:
+    """If the objective raises, its exception carries the work so far as `gpucg_result`."""
+    reasons: dict[str, str] = {}
+    for backend in candidates(request, reasons):
+        job = _Job(request.task(backend, x0, data, first_lane), backend, watcher or Watcher(), on_gpu(x0))
+        try:
+            with _device(request, backend, x0):
+                try:
+                    job.run()
+                except BaseException as error:
+                    if job.parts and job.stopped:
+                        with contextlib.suppress(AttributeError):
+                            error.gpucg_result = _result(request, job, x0, single, reasons)  # type: ignore[attr-defined]
+                    raise
+                if backend == "numpy" and "cpu" in reasons and reasons["cpu"] not in _said:
+                    _said.add(reasons["cpu"])
+                    warnings.warn(
+                        f"gpucg is using its slower numpy back end: {reasons['cpu']}", RuntimeWarning, stacklevel=3
+                    )
+                return _result(request, job, x0, single, reasons)
+        except Unavailable as error:
+            reasons[backend] = str(error)
+        except (RuntimeError, MemoryError) as error:
+            if backend != "cuda" or request.backend == "cuda" or job.task.opaque:
+                raise
+            reasons[backend] = f"{type(error).__name__}: {error}"
+    raise AssertionError("candidates ends by raising")
+
+
+def _device(request: Request, backend: str, x0: Array) -> contextlib.AbstractContextManager[None]:
+    if backend != "cuda" and not on_gpu(x0):
+        return contextlib.nullcontext()
+    return cuda.on_device(x0.device.id if request.given.device is None and on_gpu(x0) else request.given.device)
+
+
+@dataclass
+class _Job:
+    """One task on one back end. Only a GPU splits it, into chunks that fit its memory."""
+
+    task: Task
+    backend: str
+    watcher: Watcher
+    keep_on_gpu: bool
+    parts: list[Answers] = field(default_factory=list)
+    trace: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)
+    stopped: bool = False
+
+    def run(self) -> None:
+        task, start = self.task, 0
+        size = cuda.chunk_lanes(task) if self.backend == "cuda" else task.lanes
+        while start < task.lanes and not self.stopped:
+            part = task if size >= task.lanes and not start else task.part(start, min(start + size, task.lanes))
+            try:
+                run = choice.RUNS[self.backend](part)
+            except MemoryError:
+                if self.backend != "cuda" or part.lanes == 1:
+                    raise
+                size = part.lanes // 2
+                continue
+            with contextlib.closing(run):
+                self._finish(run, start)
+            del run  # frees the device for the next chunk
+            start += part.lanes
+
+    def _finish(self, run: Run, start: int) -> None:
+        watcher = self.watcher
+        watcher.started(run)
+        steps = 1 if watcher.eager else run.first_steps
+        try:
+            while not self.stopped:
+                began = time.perf_counter()
+                more = run.advance(1 if watcher.stepwise else steps)
+                growth = SLICE_SECONDS / (time.perf_counter() - began + 1e-9)
+                steps = int(max(1, min(steps * min(growth, 2 if watcher.eager else 16), run.most_steps)))
+                self.stopped = watcher.wants_stop(run, start)
+                if not more:
+                    break
+        except BaseException as error:
+            if run.evaluating:  # so it stands between two steps
+                if isinstance(error, Exception):
+                    watcher.objective_failed(run)
+                self.stopped = True
+                self._gather(run, start)
+            raise
+        self._gather(run, start)
+
+    def _gather(self, run: Run, start: int) -> None:
+        if self.stopped:
+            run.stop()
+        on_host = self.backend == "cuda" and not self.keep_on_gpu
+        self.parts.append(Answers(*map(to_host, run.answers)) if on_host else run.answers)
+        self.trace += [(lanes + start if start else lanes, rows) for lanes, rows in run.trace]
+
+    def answers(self) -> Answers:
+        xp = namespace(self.parts[0].x) if self.parts else np
+        done = sum(len(part.fun) for part in self.parts)
+        rest = [Answers.blank(xp, self.task.part(done, self.task.lanes))] if done < self.task.lanes or not done else []
+        parts = self.parts + rest
+        return parts[0] if len(parts) == 1 else Answers(*map(xp.concatenate, zip(*parts, strict=True)))
+
+
+def _result(request: Request, job: _Job, x0: Array, single: bool, reasons: dict[str, str]) -> Result:
+    answers, task, scale = job.answers(), job.task, request.x_scale
+    xp = namespace(x0)
+    trace = Trace.assemble(job.trace, answers, task.tracing) if task.tracing and not job.watcher.stepwise else None
+    if xp is not np:
+        answers = Answers(*map(xp.asarray, answers))
+    if scale is not None:
+        answers.x[...] *= xp.asarray(scale.astype(task.dtype))
+        if trace and "x" in trace.columns:
+            trace.columns["x"] *= scale.astype(task.dtype)
+    if scale is not None or job.stopped:  # a lane that never moved returns exactly its start
+        unmoved = xp.flatnonzero(answers.nit == 0)
+        answers.x[unmoved] = x0[unmoved] if len(x0) > 1 else x0
+    jac_given = isinstance(request.objective, Batched) and not isinstance(request.objective.jac, str)
+    return Result(answers, job.backend, task.settings.recipe.rule.name, single, trace, jac_given, reasons)

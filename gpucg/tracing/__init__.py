@@ -1,0 +1,1 @@
+"""NumPy's face: the symbolic array and its table of functions."""

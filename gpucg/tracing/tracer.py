@@ -1,0 +1,277 @@
+"""Traced arrays: they behave as NumPy's do, and record a graph."""
+
+import contextvars
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+
+from ..graph import nodes as graph
+from ..graph.maps import Strided, listed, run, strided
+from ..graph.nodes import Node
+from .ufuncs import UFUNCS
+
+MAX_OPERATIONS = 500_000
+
+
+class TraceError(TypeError):
+    """The function does something that cannot be recorded."""
+
+
+class Recording:
+    """The arrays that one trace has met. They become kernel arguments, never source text."""
+
+    def __init__(self) -> None:
+        self.arrays: list[np.ndarray] = []
+        self.operations = 0
+        self._slots: dict[int, int] = {}
+
+    def capture(self, array: np.ndarray) -> Node:
+        slot = self._slots.get(id(array))
+        # An id may be reused, and an array may change between two uses.
+        if slot is None or not np.array_equal(self.arrays[slot], array.ravel()):
+            slot = self._slots[id(array)] = len(self.arrays)
+            self.arrays.append(np.array(array, np.float64, order="C").ravel())
+        return graph.make("array", attr=slot, size=array.size)
+
+
+recording: contextvars.ContextVar[Recording | None] = contextvars.ContextVar("recording", default=None)
+
+# NumPy's array functions, filled in by `functions`.
+FUNCTIONS: dict[str, Callable[..., Any]] = {}
+
+
+class _Storage:
+    """What an array and its views share, so that a write through one shows in all."""
+
+    def __init__(self, node: Node) -> None:
+        self.node = node
+        self.bytes: np.ndarray | None = None
+
+
+class Traced(NDArrayOperatorsMixin):
+    """An array of unknown values.
+
+    A view keeps a never-touched byte array of its shape, so NumPy itself works out every slice,
+    transpose and broadcast.
+    """
+
+    __hash__ = None  # type: ignore[assignment]
+    dtype = np.dtype(np.float64)
+
+    def __init__(self, node: Node, shape: tuple[int, ...] = ()) -> None:
+        self._storage = _Storage(node)
+        self._layout: np.ndarray | None = None
+        self.shape = shape
+        if (active := recording.get()) is not None:
+            active.operations += 1
+            if active.operations > MAX_OPERATIONS:
+                raise TraceError(f"it takes over {MAX_OPERATIONS:,} operations; use arrays, not loops")
+
+    @property
+    def node(self) -> Node:
+        whole = self._storage.node
+        return whole if self._layout is None else graph.view(whole, self._map())
+
+    @property
+    def layout(self) -> np.ndarray:
+        if self._layout is not None:
+            return self._layout
+        if self._storage.bytes is None:
+            self._storage.bytes = np.empty(self._storage.node.size, np.uint8)
+        return self._storage.bytes.reshape(self.shape)
+
+    def _map(self) -> Strided:
+        layout, base = self.layout, self._storage.bytes
+        assert base is not None
+        offset = layout.__array_interface__["data"][0] - base.__array_interface__["data"][0]
+        return strided(offset, layout.shape, layout.strides)
+
+    def rearranged(self, change: Callable[[np.ndarray], np.ndarray]) -> "Traced":
+        """The view that `change` makes of an ordinary array."""
+        layout = change(self.layout)
+        if layout.base is not self._storage.bytes and layout.size:  # NumPy had to copy
+            return self.gathered(change)
+        made = Traced(self._storage.node, layout.shape)
+        made._storage, made._layout = self._storage, layout
+        return made
+
+    def gathered(self, change: Callable[[np.ndarray], Any]) -> "Traced":
+        """The copy that `change` makes by picking elements."""
+        positions = np.asarray(change(np.arange(self.size).reshape(self.shape)))
+        return Traced(graph.view(self.node, listed(positions)), positions.shape)
+
+    def stretched(self, shape: tuple[int, ...]) -> Node:
+        """The node of this array broadcast to `shape`."""
+        if self.shape == shape:
+            return self.node
+        layout = np.broadcast_to(np.empty(self.shape, np.uint8), shape)
+        return graph.view(self.node, strided(0, shape, layout.strides))
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def T(self) -> "Traced":
+        return self.transpose()
+
+    @property
+    def real(self) -> "Traced":
+        return self
+
+    def transpose(self, *axes: Any) -> "Traced":
+        return self.rearranged(lambda a: a.transpose(*axes))
+
+    def reshape(self, *shape: Any, order: Any = "C") -> "Traced":
+        if order == "C" and not self.layout.flags.c_contiguous and self.ndim > 1:
+            return self.copy().reshape(*shape)
+        return self.rearranged(lambda a: a.reshape(*shape, order=order))
+
+    def ravel(self, order: Any = "C") -> "Traced":
+        return self.reshape(-1, order=order)
+
+    def flatten(self, order: Any = "C") -> "Traced":
+        return self.ravel(order).copy()
+
+    def copy(self) -> "Traced":
+        return Traced(self.node, self.shape)
+
+    def astype(self, dtype: Any, copy: bool = True) -> "Traced":
+        if np.dtype(dtype).kind != "f" and self.node.op not in graph.MASKS:
+            raise TraceError(f"it converts a value that depends on x to {np.dtype(dtype)}")
+        return Traced(graph.number(self.node), self.shape)
+
+    def item(self) -> "Traced":
+        return self.reshape(()).copy()
+
+    def tolist(self) -> Any:
+        return [row.tolist() for row in self] if self.shape else self
+
+    def __len__(self) -> int:
+        if not self.shape:
+            raise TypeError("len() of unsized object")
+        return self.shape[0]
+
+    def __iter__(self) -> Iterator["Traced"]:
+        return (self[k] for k in range(len(self)))
+
+    def __getitem__(self, key: Any) -> "Traced":
+        basic = _basic(key)
+        if basic is None:
+            return self.gathered(lambda a: a[key])
+        found = self.rearranged(lambda a: a[basic])
+        return found if found.shape else found.copy()
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        basic = _basic(key)
+        if basic is None:
+            self.layout  # noqa: B018 - makes the bytes that _map measures from
+            positions = self._map().positions().reshape(self.shape)[key]
+            where, shape = listed(positions), positions.shape
+        else:
+            target = self.rearranged(lambda a: a[basic])
+            where, shape = target._map(), target.shape
+        old, new = self._storage.node, graph.number(lift(value).stretched(shape))
+        if isinstance(where, Strided) and where == run(where.offset, new.size):
+            end = where.offset + new.size
+            parts = graph.view(old, run(0, where.offset)), new, graph.view(old, run(end, old.size - end))
+            self._storage.node = graph.concat(parts)
+        else:
+            source = np.arange(old.size)
+            source[where.positions()] = old.size + np.arange(new.size)
+            self._storage.node = graph.view(graph.concat([old, new]), listed(source))
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        name = ufunc.__name__ if method == "__call__" else f"{ufunc.__name__}.{method}"
+        (out,) = options.pop("out", (None,))
+        if name in UFUNCS and not options:
+            result = elementwise(UFUNCS[name], *inputs)
+        elif method == "outer" and not options:
+            a, b = lift(inputs[0]), lift(inputs[1])
+            result = ufunc(a.reshape(a.shape + (1,) * b.ndim), b)
+        elif name in FUNCTIONS:
+            result = FUNCTIONS[name](*inputs, **options)
+        else:
+            raise TraceError(f"np.{name}{' with options' if options else ''} is not supported")
+        if out is None or (isinstance(out, Traced) and not out.shape):  # scalars are immutable
+            return result
+        if not isinstance(out, Traced):
+            raise TraceError("it writes into a plain array; write `a = a + b`, or use np.zeros_like(x)")
+        out[...] = result
+        return out
+
+    def __array_function__(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        if func.__name__ not in FUNCTIONS:
+            raise TraceError(f"np.{func.__name__} is not supported")
+        return FUNCTIONS[func.__name__](*args, **kwargs)
+
+    def __getattr__(self, name: str) -> Any:
+        # Methods such as x.sum(), and the x.exp() that NumPy calls on arrays of objects.
+        if name in FUNCTIONS:
+            return lambda *args, **kwargs: FUNCTIONS[name](self, *args, **kwargs)
+        if name in UFUNCS:
+            return lambda *args: elementwise(UFUNCS[name], self, *args)
+        raise AttributeError(f"a traced array has no attribute {name!r}")
+
+    def __bool__(self) -> NoReturn:
+        raise TraceError("it branches on a traced value; use np.where, np.maximum or np.minimum")
+
+    def __float__(self) -> NoReturn:
+        raise TraceError(
+            "it needs a traced value as a plain number (float(), math.*, dtype=float, or a write into"
+            " np.zeros); use NumPy's functions, and np.stack or np.zeros_like(x)"
+        )
+
+    __int__ = __index__ = __complex__ = __float__
+
+    def __repr__(self) -> str:
+        return f"<traced array of shape {self.shape}>"
+
+    def __format__(self, spec: str) -> str:
+        return repr(self)
+
+
+def _basic(key: Any) -> tuple[Any, ...] | None:
+    """The key in a form that always gives a view, or None if it picks elements."""
+    parts = key if isinstance(key, tuple) else (key,)
+    if any(isinstance(part, Traced) for part in parts):
+        raise TraceError("it indexes with a traced value; use np.where")
+    if not all(p is None or p is ... or type(p) in (int, slice) or isinstance(p, np.integer) for p in parts):
+        return None
+    return parts if any(part is ... for part in parts) else (*parts, ...)
+
+
+def lift(value: Any) -> Traced:
+    """Any number, array or nest of traced values as one traced array."""
+    if isinstance(value, Traced):
+        return value
+    if isinstance(value, int | float):
+        return Traced(graph.const(value))
+    if isinstance(value, np.matrix) or (hasattr(value, "mask") and isinstance(value, np.ndarray)):
+        raise TraceError(f"it uses a {type(value).__name__}; use a plain array")
+    array = np.asarray(value.get() if hasattr(value, "__cuda_array_interface__") else value)
+    if array.dtype == object and (array.ndim or isinstance(array.item(), Traced)):
+        return Traced(graph.concat(lift(item).node for item in array.flat), array.shape)
+    if array.dtype.kind not in "biuf":
+        raise TraceError(f"it uses a value of type {type(value).__name__} ({array.dtype}), not real numbers")
+    if array.size <= 1:
+        return Traced(graph.expand(graph.const(array.sum()), array.size), array.shape)
+    active = recording.get()
+    if active is None:
+        raise TraceError("it uses an array where only numbers are allowed")
+    return Traced(active.capture(array), array.shape)
+
+
+def elementwise(build: Callable[..., Node], *inputs: Any) -> Traced:
+    arrays = [lift(value) for value in inputs]
+    shapes = {array.shape for array in arrays if array.shape}
+    shape = np.broadcast_shapes(*shapes) if len(shapes) > 1 else next(iter(shapes), ())
+    nodes = [array.node if array.size == 1 else array.stretched(shape) for array in arrays]
+    return Traced(graph.expand(build(*nodes), math.prod(shape)), shape)

@@ -1,0 +1,130 @@
+"""The real CuPy and the real NVRTC, neither of which needs a GPU for this."""
+
+import re
+import sys
+
+import numpy as np
+import pytest
+from benchmarks.workloads import WORKLOADS
+from fake_gpu import cupy as stand_in
+from fake_gpu.nvrtc import compile_for
+from helpers import exhaustive, python
+from samples import STRUCTURES, every_function
+
+from gpucg.backends import choice, cuda
+from gpucg.backends.kernel import build
+from gpucg.objectives.catalogue import catalogue
+
+pytestmark = pytest.mark.skipif(sys.platform == "darwin", reason="there is no CUDA for macOS")
+
+
+def check_limits(kernel, architecture):
+    compiled = compile_for(kernel.source, architecture)
+    assert "warning" not in compiled.log.lower(), compiled.log
+    assert compiled.usage().registers * kernel.layout.block <= 65536
+    assert compiled.usage().shared + cuda.shared_bytes(kernel) <= 48 * 1024
+    assert kernel.job.dtype.itemsize + kernel.params.dtype.itemsize + 8 <= 4096
+    return compiled
+
+
+@pytest.mark.parametrize("architecture", [75, 120])
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("shape", choice.SHAPES)
+def test_every_shape_compiles(shape, dtype, architecture):
+    kernel = build(choice.probe_task(dtype=dtype, **choice.SHAPES[shape]), cuda.layout)
+    layout = kernel.layout
+    actual = "grid" if layout.staged else {1: "thread", 32: "warp", 256: "block"}[layout.team]
+    assert actual in shape
+    assert layout.shared == (actual in ("warp", "block") and not re.search("global|opaque", shape))
+    compiled = check_limits(kernel, architecture)
+    assert (".f64" in compiled.ptx) == (dtype == "float64")
+    if layout.staged:
+        assert compiled.usage("gpucg_pass")[1:3] == (0, 0)
+
+
+@pytest.mark.parametrize("architecture", [80, 90, 100, exhaustive(86), exhaustive(89)])
+def test_the_architectures_between(architecture):
+    for shape in ("thread", "warp", "block", "grid"):
+        check_limits(build(choice.probe_task(**choice.SHAPES[shape]), cuda.layout), architecture)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("name", ["tiny", "small", "fit"])
+def test_thread_kernels_live_in_registers(name, dtype):
+    kernel = build(WORKLOADS[name].task("cuda", dtype=dtype), cuda.layout)
+    assert kernel.layout.packed
+    for architecture in (75, 90, 120):
+        compiled = check_limits(kernel, architecture)
+        assert (compiled.usage().stack, compiled.usage().spilled) == (0, 0)
+        assert (".f64" in compiled.ptx) == (dtype == "float64")
+
+
+def kernel_of(fun, n, **options):
+    from gpucg.solving.request import Options, prepare
+
+    x0 = np.zeros((1, n))
+    return build(prepare(fun, n, x0, [], Options(**options)).task("cuda", x0, []), cuda.layout)
+
+
+@pytest.mark.parametrize("problem", list(catalogue()), ids=lambda problem: problem.id)
+@pytest.mark.parametrize("assemble", [False, exhaustive(True)])
+def test_the_catalogue_compiles(problem, assemble):
+    source = kernel_of(problem, problem.n or 120, method="sd").source
+    assert "warning" not in compile_for(source, 80, assemble).log.lower()
+
+
+@pytest.mark.parametrize(
+    ("method", "n"), [("ppb", 3), ("ssbfgs", 40), ("sampled-pb", 2), ("sampled-pb", 300), ("scaled-hybrid", 5)]
+)
+def test_traced_kernels_with_memory_compile(method, n):
+    check_limits(kernel_of("gen-rosenbrock", n, method=method, trace="x", protocol="sampling"), 120)
+
+
+def test_every_operation_compiles():
+    for fun, n in (
+        (every_function, 18),
+        (STRUCTURES["matrix"], 72),
+        (STRUCTURES["fancy"], 72),
+        (STRUCTURES["cumsum"], 12),
+    ):
+        check_limits(kernel_of(fun, n, dtype="float32"), 75)
+
+
+def test_launches_match_the_compiled_parameters(monkeypatch):
+    with monkeypatch.context() as patched:
+        patched.setitem(sys.modules, "cupy", stand_in)
+        stand_in.card.reset()
+        for shape, dtype in (("thread", "float32"), ("opaque, warp", "float64"), ("grid", "float32")):
+            cuda.CudaRun(choice.probe_task(dtype=dtype, **choice.SHAPES[shape])).stop()
+    launches = {(launch.source, launch.name): launch.arguments for launch in stand_in.card.launches}
+    assert len(launches) == 4
+    for (source, name), arguments in launches.items():
+        assert compile_for(source, 120).parameters(name) == [(a.nbytes, a.dtype.kind == "f") for a in arguments]
+
+
+def test_the_stand_in_offers_nothing_that_cupy_lacks():
+    """The host code runs on the stand-in, so it can use no name or keyword that is not checked here."""
+    import cupy
+
+    own = {"GUARD", "Card", "card", "np", "weakref", "harness", "SimpleNamespace", "OutOfMemoryError", "Device"}
+    for fake, real in (
+        (stand_in, cupy),
+        (stand_in.cuda, cupy.cuda),
+        (stand_in.cuda.runtime, cupy.cuda.runtime),
+        (stand_in.ndarray, cupy.ndarray),
+    ):
+        assert [name for name in vars(fake) if name[0] != "_" and name not in own and not hasattr(real, name)] == []
+    assert all(hasattr(cupy.cuda.Device, name) for name in ("id", "attributes", "compute_capability", "__enter__"))
+    assert all(hasattr(cupy.get_default_memory_pool(), name) for name in vars(stand_in.get_default_memory_pool()))
+    assert all(hasattr(cupy.cuda.runtime, f"cudaDevAttr{name}") for name in stand_in.Device().attributes)
+    assert cupy.RawModule(code="", options=cuda.OPTIONS).options == cuda.OPTIONS
+
+
+def test_without_cupy_the_reason_says_what_to_install():
+    code = "import sys; sys.modules['cupy'] = None; import gpucg; print(gpucg.minimize('x[0]^2', 1).fallback['cuda'])"
+    assert 'pip install ".[cuda13]"' in python(code)[0]
+
+
+def test_with_cupy_and_no_gpu():
+    code = "import gpucg; r = gpucg.minimize('x[0]^2', 1); print(r.backend, r.fallback['cuda'])"
+    assert re.match("cpu no (NVIDIA driver|GPU)", python(code, CUDA_VISIBLE_DEVICES="")[0])
