@@ -24,11 +24,16 @@ def on_gpu(array: Any) -> bool:
     return hasattr(array, "__cuda_array_interface__")
 
 
+def is_masked(value: Any) -> bool:
+    # np.ma is slow to import, so it is consulted only for a subclass.
+    return type(value) is not np.ndarray and isinstance(value, np.ndarray) and isinstance(value, np.ma.MaskedArray)
+
+
 def as_array(value: Any) -> Array:
     """A NumPy array, or a CuPy array if `value` is on a GPU. No copy is made if none is needed."""
     if type(value) is np.ndarray:
         return value
-    if isinstance(value, np.ndarray) and isinstance(value, np.ma.MaskedArray):  # np.ma is slow to import
+    if is_masked(value):
         return np.ma.filled(value.astype(np.result_type(value, np.float32)), np.nan)
     value = value.detach() if hasattr(value, "detach") else value
     if not on_gpu(value):
