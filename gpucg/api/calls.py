@@ -1,6 +1,5 @@
 """The functions that users call."""
 
-import math
 import os
 import time
 from collections.abc import Callable
@@ -20,6 +19,7 @@ from ..solving.solve import Progress, Watcher, ask, progress_of, solve
 from ..store import hdf
 from ..store.arrays import open_array
 from ..studies.study import Study, read_study
+from ..sweeps.options import SweepOptions
 from ..sweeps.run import Sweeper
 from ..sweeps.starts import sampled
 from ..sweeps.summary import Sweep, read_run, stored_trace
@@ -63,11 +63,16 @@ def minimize(
     request = prepare(fun, x0.shape[1], x0, data, given)
     lanes = len(data[0]) if data else len(x0)
     if out is not None:
-        sweeper = Sweeper(
-            request, x0, data, Path(out), resume, overwrite, chunk=lanes, callback=callback, progress=progress
+        how = SweepOptions(
+            out=Path(out),
+            resume=resume,
+            overwrite=overwrite,
+            chunk=lanes,
+            callback=callback,
+            progress=progress,
+            find_minima=given.jac in (None, False),  # merging would make calls that nfev does not count
         )
-        sweeper.find_minima = given.jac in (None, False)  # merging would make calls that nfev does not count
-        with sweeper.run() as sweep:
+        with Sweeper(request, x0, data, how).run() as sweep:
             return _as_result(sweep, namespace(x0), single)
     if resume:
         raise ValueError("resume needs out, the file to continue")
@@ -139,31 +144,19 @@ def multistart(
         if len(starts.shape) != 2 or not starts.shape[1] or starts.shape[1] != (n or starts.shape[1]):
             raise ValueError(f"the starts must have shape (lanes, {n or 'n'}), not {starts.shape}")
     check_rows(data, starts.shape[0] if starts.shape[0] > 1 else None)
-    for name, value, least in (
-        ("target", target, -math.inf),
-        ("time_limit", time_limit, 0),
-        ("checkpoint", checkpoint, 0),
-    ):
-        if value is not None and not (isinstance(value, Real) and value >= least):  # type: ignore[operator]
-            raise ValueError(f"{name} must be a number{', zero or more' * (not least)}, not {value!r}")
-    request = prepare(fun, starts.shape[1], starts, data, given)
-    chunk = None if chunk is None else whole("chunk", chunk, 1)
-    path = None if out is None else Path(out)
-    return Sweeper(
-        request,
-        starts,
-        data,
-        path,
-        resume,
-        overwrite,
-        client,
-        chunk,
-        target,
-        time_limit,
-        checkpoint,
-        callback,
-        progress,
-    ).run()
+    how = SweepOptions(
+        out=None if out is None else Path(out),
+        resume=resume,
+        overwrite=overwrite,
+        client=client,
+        chunk=None if chunk is None else whole("chunk", chunk, 1),
+        target=target,
+        time_limit=time_limit,
+        checkpoint=checkpoint,
+        callback=callback,
+        progress=progress,
+    )
+    return Sweeper(prepare(fun, starts.shape[1], starts, data, given), starts, data, how).run()
 
 
 def _rows(name: str, source: Any, columns: int | None = None) -> Any:

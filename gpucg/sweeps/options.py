@@ -1,0 +1,33 @@
+"""How a sweep is run, as opposed to what it solves."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+from ..solving.solve import Progress
+
+
+@dataclass(frozen=True, kw_only=True)
+class SweepOptions:
+    """`multistart` describes these."""
+
+    out: Path | None = None
+    resume: bool = False
+    overwrite: bool = False
+    client: Any = None
+    chunk: int | None = None
+    target: float | None = None
+    time_limit: float | None = None
+    checkpoint: float = 30
+    callback: Callable[[Progress], object] | None = None
+    progress: bool = False
+    find_minima: bool = True
+
+    def __post_init__(self) -> None:
+        for name, least in (("target", -math.inf), ("time_limit", 0), ("checkpoint", 0)):
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, Real) and value >= least):  # type: ignore[operator]
+                raise ValueError(f"{name} must be a number{', zero or more' * (not least)}, not {value!r}")

@@ -1,0 +1,84 @@
+"""A sweep's summary, gathered chunk by chunk."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..base.status import Status
+from ..solving.result import Lane
+from ..store.journal import Arrays
+from .chunks import Plan, group
+from .minima import Minima
+from .summary import Sweep
+
+
+class Tally:
+    """The running summary. Its size is bounded, whatever the number of lanes."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self.chunks = self.evaluations = self.iterations = self.dropped = self.trace_rows = 0
+        self.counts = np.zeros(len(Status), np.int64)
+        self.found = Minima.none(plan.request.n, plan.request.dtype)
+        self.best: Lane | None = None
+        self.ran_on: list[str] = []
+
+    @property
+    def lanes(self) -> int:
+        return int(self.counts.sum())
+
+    @property
+    def lowest(self) -> float:
+        return self.best.fun if self.best else math.nan
+
+    def check(self, chunk: Arrays) -> None:
+        ran_on = chunk["ran on"].tolist()
+        if self.ran_on and ran_on != self.ran_on:
+            raise ValueError(
+                f"earlier chunks ran on {self.ran_on[0]} and this one on {ran_on[0]}; one run cannot mix back ends"
+            )
+
+    def add(self, chunk: Arrays) -> None:
+        self.ran_on = chunk["ran on"].tolist()
+        self.chunks += 1
+        self.counts += chunk["counts"]
+        for name, amount in zip(
+            ("evaluations", "iterations", "dropped", "trace_rows"), chunk["tallies"].tolist(), strict=True
+        ):
+            setattr(self, name, getattr(self, name) + amount)
+        parts: dict[str, Any] = {
+            name: value if name == "x" else value.item() for name, value in group(chunk, "best/").items()
+        }
+        best = Lane(**parts | {"status": Status(parts["status"])})
+        self.best = best if self.best is None or best.rank < self.best.rank else self.best
+        if self.plan.landscape:
+            self.found, dropped = self.plan.cut(
+                self.plan.landscape.merge(self.found + Minima(**group(chunk, "minima/")))
+            )
+            self.dropped += dropped
+
+    def summary(self, problem: dict[str, Any], options: dict[str, Any], notes: list[str]) -> Sweep:
+        assert self.best
+        found, landscape = self.found, self.plan.landscape
+        saddle = landscape.saddles(found) if landscape else np.zeros(0, bool)
+        if self.dropped:
+            notes.append(
+                f"the table was cut to the {len(found):,} lowest points; {self.dropped:,} lanes converged above them"
+            )
+        if self.counts[0] and not self.iterations:
+            notes.append("the start already met gtol: if it is no minimum, lower gtol and give x_scale")
+        counts = dict(zip(Status, self.counts.tolist(), strict=True))
+        return Sweep(
+            problem,
+            options,
+            self.ran_on[0],
+            self.ran_on[1],
+            counts,
+            self.evaluations,
+            self.best,
+            found[~saddle],
+            found[saddle],
+            self.dropped,
+            notes,
+        )
