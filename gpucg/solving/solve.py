@@ -13,6 +13,7 @@ from ..backends.task import Answers, Run, Task
 from ..base.arrays import Array, namespace, on_gpu, to_host
 from ..base.resources import Unavailable
 from ..objectives.opaque import Batched
+from .finished import Finished, TraceRows
 from .request import BACKENDS, Request
 from .result import Result, Trace
 
@@ -81,11 +82,15 @@ def solve(
     watcher: Watcher | None = None,
     first_lane: int = 0,
     single: bool = False,
+    finished: Finished | None = None,
 ) -> Result:
-    """If the objective raises, its exception carries the work so far as `gpucg_result`."""
+    """Lanes that are `finished` already are not solved again, and the watcher does not see them.
+
+    If the objective raises, its exception carries the work so far as `gpucg_result`.
+    """
     reasons: dict[str, str] = {}
     for backend in candidates(request, reasons):
-        job = _Job(request.task(backend, x0, data, first_lane), backend, watcher or Watcher(), on_gpu(x0))
+        job = _Job(request.task(backend, x0, data, first_lane), backend, watcher or Watcher(), on_gpu(x0), finished)
         try:
             with _device(request, backend, x0):
                 try:
@@ -124,12 +129,16 @@ class _Job:
     backend: str
     watcher: Watcher
     keep_on_gpu: bool
+    left_out: Finished | None
     parts: list[Answers] = field(default_factory=list)
-    trace: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)
+    trace: TraceRows = field(default_factory=list)
     stopped: bool = False
 
+    def __post_init__(self) -> None:
+        self.pending = self.left_out.rest_of(self.task) if self.left_out else self.task
+
     def run(self) -> None:
-        task, start = self.task, 0
+        task, start = self.pending, 0
         size = cuda.chunk_lanes(task) if self.backend == "cuda" else task.lanes
         while start < task.lanes and not self.stopped:
             part = task if size >= task.lanes and not start else task.part(start, min(start + size, task.lanes))
@@ -174,18 +183,22 @@ class _Job:
         self.parts.append(Answers(*map(to_host, run.answers)) if on_host else run.answers)
         self.trace += [(lanes + start if start else lanes, rows) for lanes, rows in run.trace]
 
-    def answers(self) -> Answers:
-        xp = namespace(self.parts[0].x) if self.parts else np
+    def outcome(self) -> tuple[Answers, TraceRows]:
+        task, xp = self.pending, namespace(self.parts[0].x) if self.parts else np
         done = sum(len(part.fun) for part in self.parts)
-        rest = [Answers.blank(xp, self.task.part(done, self.task.lanes))] if done < self.task.lanes or not done else []
+        rest = [Answers.blank(xp, task.part(done, task.lanes))] if done < task.lanes or not done else []
         parts = self.parts + rest
-        return parts[0] if len(parts) == 1 else Answers(*map(xp.concatenate, zip(*parts, strict=True)))
+        answers = parts[0] if len(parts) == 1 else Answers(*map(xp.concatenate, zip(*parts, strict=True)))
+        if not self.left_out:
+            return answers, self.trace
+        whole = self.left_out.joined(Finished(np.arange(task.lanes), Answers(*map(to_host, answers)), self.trace))
+        return whole.answers, whole.trace
 
 
 def _result(request: Request, job: _Job, x0: Array, single: bool, reasons: dict[str, str]) -> Result:
-    answers, task, scale = job.answers(), job.task, request.x_scale
+    (answers, rows), task, scale = job.outcome(), job.task, request.x_scale
     xp = namespace(x0)
-    trace = Trace.assemble(job.trace, answers, task.tracing) if task.tracing and not job.watcher.stepwise else None
+    trace = Trace.assemble(rows, answers, task.tracing) if task.tracing and not job.watcher.stepwise else None
     if xp is not np:
         answers = Answers(*map(xp.asarray, answers))
     if scale is not None:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..base.resources import __version__
-from .journal import partial_folder
+from .journal import cannot_resume, partial_folder
 
 FORMAT_VERSION = 1
 
@@ -49,6 +49,14 @@ def open_own(path: Path) -> tuple[Any, str]:
             f"{path} has format version {version}, and this gpucg reads up to {FORMAT_VERSION}; upgrade gpucg"
         )
     raise ValueError(f"{path} is an HDF5 file, but gpucg did not write it")
+
+
+def open_to_resume(path: Path, kind: str) -> Any:
+    file, found = open_own(path)
+    if found != kind:
+        file.close()
+        raise cannot_resume(path, f"it holds a {found}, not a {kind}")
+    return file
 
 
 def record(file: Any, name: str) -> dict[str, Any]:

@@ -8,39 +8,45 @@ import contextlib
 import json
 import os
 import shutil
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
 Arrays = dict[str, np.ndarray]
+MANIFEST = "run.json"
 
 
 def partial_folder(out: Path) -> Path:
     return out.with_name(out.name + ".partial")
 
 
-def check_same(out: Path, stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> None:
+def cannot_resume(out: Path, reason: str) -> ValueError:
+    return ValueError(f"cannot resume {out.name}: {reason}. Repeat the first call, or overwrite")
+
+
+def check_same(out: Path, stored: Mapping[str, Any], wanted: Mapping[str, Any], ignored: Container[str] = ()) -> None:
     wanted = json.loads(json.dumps(wanted))
     differences = [
         f"the {key.removesuffix(' digest')} changed"
         if key.endswith(" digest")
         else f"{key} was {stored.get(key)!r:.60}, not {wanted.get(key)!r:.60}"
         for key in {**stored, **wanted}
-        if stored.get(key) != wanted.get(key)
+        if stored.get(key) != wanted.get(key) and key not in ignored
     ]
     if differences:
-        raise ValueError(f"cannot resume {out.name}: {'; '.join(differences)}. Repeat the first call, or overwrite")
+        raise cannot_resume(out, "; ".join(differences))
 
 
 class Journal:
     def __init__(self, out: Path) -> None:
         self.out, self.folder = out, partial_folder(out)
+        self.manifest: dict[str, Any] = {}  # which run the pieces belong to; empty until one is declared
 
     @classmethod
     @contextlib.contextmanager
-    def open(cls, out: Path, identity: Mapping[str, Any], resume: bool, overwrite: bool) -> Iterator["Journal | None"]:
+    def open(cls, out: Path, resume: bool, overwrite: bool) -> Iterator["Journal | None"]:
         """Hold OUT for this process. Gives None when `resume` finds it finished already."""
         import filelock
 
@@ -57,18 +63,18 @@ class Journal:
         except filelock.Timeout:
             raise FileExistsError(f"another run is writing {out}; wait for it, or choose another file") from None
         try:
-            yield journal if journal._begin(identity, resume, overwrite) else None
+            yield journal if journal._begin(resume, overwrite) else None
         finally:
             with contextlib.suppress(OSError):  # while it is held, so that no one can lock the old one
                 os.unlink(lock.lock_file)
             lock.release()
 
-    def _begin(self, identity: Mapping[str, Any], resume: bool, overwrite: bool) -> bool:
-        manifest = self.folder / "run.json"
+    def _begin(self, resume: bool, overwrite: bool) -> bool:
+        manifest = self.folder / MANIFEST
         if manifest.exists() and not overwrite:
             if not resume:
                 raise FileExistsError(f"{self.out} has an unfinished run; continue it with resume, or use overwrite")
-            check_same(self.out, json.loads(manifest.read_bytes()), identity)
+            self.manifest = json.loads(manifest.read_bytes())
             return True
         if self.out.exists() and not overwrite:
             if not resume:
@@ -77,11 +83,17 @@ class Journal:
             return False
         self._discard()
         self.folder.mkdir(exist_ok=True)
-        self._commit(manifest, lambda file: file.write(json.dumps(identity).encode()))
         return True
 
+    def declare(self, identity: Mapping[str, Any]) -> None:
+        """Say which run this is, once it has been checked against `manifest`, and before any piece is written."""
+        text = json.dumps(identity)
+        if json.loads(text) != self.manifest:
+            self._commit(self.folder / MANIFEST, lambda file: file.write(text.encode()))
+            self.manifest = json.loads(text)
+
     def _discard(self) -> None:
-        (self.folder / "run.json").unlink(missing_ok=True)  # first, so that what is left counts for nothing
+        (self.folder / MANIFEST).unlink(missing_ok=True)  # first, so that what is left counts for nothing
         if self.folder.exists():
             shutil.rmtree(self.folder)
 
@@ -102,6 +114,9 @@ class Journal:
 
     def has(self, name: str) -> bool:
         return (self.folder / name).exists()
+
+    def pieces(self, prefix: str) -> list[str]:
+        return sorted(path.name for path in self.folder.glob(f"{prefix}*") if not path.suffix)
 
     def write(self, name: str, arrays: Mapping[str, np.ndarray]) -> None:
         def dump(file: IO[bytes]) -> None:

@@ -23,7 +23,7 @@ from ..solving.request import Options, Request, as_problem, prepare
 from ..solving.solve import Watcher, solve
 from ..store import hdf
 from ..store.journal import Arrays, Journal, check_same
-from ..sweeps.identity import digest
+from ..sweeps import identity
 
 COLUMNS = ("status", "fun", "grad_norm", "nit", "nfev", "seconds")
 Method = Mapping[str, Any]  # arguments of `minimize`; a callable "options" is given n
@@ -141,25 +141,44 @@ class _Work:
             if resume:
                 raise ValueError("resume needs out, the file to continue")
             return self._solve(None, progress)
-        identity = self._identity()
-        with Journal.open(out, identity, resume, overwrite) as journal:
+        record = self._record()
+        with Journal.open(out, resume, overwrite) as journal:
             if journal is None:
-                file, kind = hdf.open_own(out)
-                with file:
-                    check_same(out, hdf.record(file, "options") if kind == "study" else {}, identity)
+                with hdf.open_to_resume(out, "study") as file:
+                    self._check(out, hdf.record(file, "options"), record)
                     return read_study(file)
+            if journal.manifest:
+                self._check(out, journal.manifest, record)
+            journal.declare(record)
             study = self._solve(journal, progress)
-            journal.publish(lambda file: _write(file, study, identity))
+            journal.publish(lambda file: _write(file, study, record))
             return study
 
-    def _identity(self) -> dict[str, Any]:
+    def _record(self) -> dict[str, Any]:
         cases = [(c.id, c.n, c.formula.text, [f.text for f in c.let.values()], c.x0) for c in self.cases]
-        identity = {"methods": list(self.methods), "starts": self.starts, "spread": self.spread, "seed": self.seed}
+        record = {"methods": list(self.methods), "starts": self.starts, "spread": self.spread, "seed": self.seed}
         for label, request in zip(self.methods, self._requests(self.cases[0]), strict=True):
             settings = request.settings("cpu")
-            identity |= {f"{key} of {label}": value for key, value in settings.describe().items()}
-            identity[f"rule of {label} digest"] = digest(settings.recipe.fingerprint, request.backend, request.x_scale)
-        return identity | {"list of problems and sizes digest": digest(cases)}
+            options = settings.describe() | ({"method": "auto"} if is_auto(request.given.method) else {})
+            record |= {f"{key} of {label}": value for key, value in options.items()}
+            record[f"rule of {label} digest"] = identity.digest(
+                settings.recipe.fingerprint, request.backend, request.x_scale
+            )
+        return record | {
+            identity.VERSION_KEY: identity.DIGEST_VERSION,
+            "list of problems and sizes digest": identity.digest(cases),
+        }
+
+    def _check(self, out: Path, stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> None:
+        """Problems are known by their text, so only a user's rule has a graph in the record."""
+        current, ignored = identity.is_current(stored), {identity.VERSION_KEY}
+        for label, request in zip(self.methods, self._requests(self.cases[0]), strict=True):
+            if is_auto(request.given.method):  # it chooses anew for each case, and version 1 recorded its first choice
+                keys = identity.left_to_auto(request.given) - ({"method"} if current else set())
+                ignored |= {f"{key} of {label}" for key in keys}
+            elif request.settings("cpu").recipe.fingerprint and not current:
+                ignored.add(f"rule of {label} digest")
+        check_same(out, stored, wanted, ignored)
 
     def _requests(self, case: Problem) -> list[Request]:
         assert case.n
@@ -228,8 +247,8 @@ class _Work:
         return columns | {"seconds": min(seconds) * result.nfev / max(result.nfev.sum(), 1)}
 
 
-def _write(file: Any, study: Study, identity: Mapping[str, Any]) -> None:
-    hdf.stamp(file, "study", options=identity)
+def _write(file: Any, study: Study, record: Mapping[str, Any]) -> None:
+    hdf.stamp(file, "study", options=record)
     file.update(
         {name: np.array(value, object) if isinstance(value, list) else value for name, value in vars(study).items()}
     )

@@ -9,6 +9,7 @@ import numpy as np
 from ..backends.task import Answers
 from ..base.arrays import to_host
 from ..objectives.traced import Objective
+from ..solving.finished import Finished
 from ..solving.request import Request
 from ..solving.result import Result, best_lane, status_counts
 from ..solving.solve import Watcher, solve
@@ -18,6 +19,12 @@ from .starts import Sampled
 
 CHUNK_NUMBERS = 2**21
 MOST_MINIMA = 10_000
+CHUNK_PREFIX = "chunk-"
+
+
+def piece(k: int) -> str:
+    """The name of a chunk in the journal."""
+    return f"{CHUNK_PREFIX}{k:08d}"
 
 
 def default_chunk(request: Request, lanes: int, data_numbers: int) -> int:
@@ -43,9 +50,17 @@ class Plan:
     def table_size(self) -> int:
         return max(4, min(MOST_MINIMA, CHUNK_NUMBERS // self.request.n))
 
-    def run(self, start: int, stop: int, x0: Any, data: Sequence[Any], watcher: Watcher | None = None) -> Arrays:
+    def run(
+        self,
+        start: int,
+        stop: int,
+        x0: Any,
+        data: Sequence[Any],
+        finished: Finished | None,
+        watcher: Watcher | None = None,
+    ) -> Arrays:
         x0 = self.sampled[start:stop] if self.sampled else x0
-        return self.pack(solve(self.request, x0, data, watcher, start), start)
+        return self.pack(solve(self.request, x0, data, watcher, start, finished=finished), start)
 
     def pack(self, result: Result, start: int) -> Arrays:
         """The summary first and the lanes last, so that a resumed run can read the summary alone."""

@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import inspect
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,27 @@ import numpy as np
 from ..base.arrays import to_host
 from ..graph.maps import Table
 from ..graph.nodes import Node
+from ..methods.settings import is_auto
 from ..objectives.traced import Objective, listing
-from ..solving.request import Request
+from ..solving.request import Options, Request
 from .starts import Sampled
+
+# Raise it whenever an unchanged objective or rule may get another graph. The digests of anything
+# else must never change: they are compared whatever version wrote them.
+DIGEST_VERSION = 2
+VERSION_KEY = "digest version"
+
+
+def is_current(record: Mapping[str, Any]) -> bool:
+    """Whether its digests of graphs can be compared with today's. Version 1 left no mark."""
+    return bool(record.get(VERSION_KEY, 1) == DIGEST_VERSION)
+
+
+def left_to_auto(given: Options) -> set[str]:
+    """The keys of the `options` record that gpucg chooses, and that another version may choose otherwise."""
+    names = ["method", "backend", *(("line_search", "restart") if is_auto(given.protocol) else ())]
+    keys = {name for name in names if is_auto(getattr(given, name))}
+    return keys | {"options"} if "method" in keys else keys
 
 
 def digest(*items: Any) -> str:
@@ -59,6 +78,7 @@ def describe(request: Request, starts: Any, data: list[Any], lanes: int) -> tupl
         "problem": request.name,
         "n": request.n,
         "starts": lanes,
+        VERSION_KEY: DIGEST_VERSION,
         "objective digest": digest(parts),
         "data digest": digest(data),
     }
@@ -77,7 +97,9 @@ def describe(request: Request, starts: Any, data: list[Any], lanes: int) -> tupl
         "trace": given.trace and given.trace.lower(),
         "trace_every": given.trace_every,
     }
-    if isinstance(given.method, str) and given.method.lower() == "auto":
+    if is_auto(given.method):
         options["method"] = "auto"
+    if request.x_scale is not None and not request.x_scale.ndim:  # a digest does not look into such an array
+        options["x_scale"] = float(request.x_scale)
     extras = {"x_scale": request.x_scale, "trace_lanes": request.trace_lanes, "rule": settings.recipe.fingerprint}
     return problem, options | {f"{name} digest": digest(value) for name, value in extras.items() if value is not None}

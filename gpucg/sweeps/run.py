@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Generator
 from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,20 +15,23 @@ from ..base.arrays import to_host
 from ..base.progress import bar
 from ..base.status import Status
 from ..objectives.traced import Objective
+from ..solving.finished import Finished
 from ..solving.request import Request
 from ..solving.solve import Progress, Watcher, ask, progress_of
 from ..store import hdf
-from ..store.journal import Arrays, Journal, check_same
-from . import cluster, identity
-from .chunks import Plan, default_chunk
+from ..store.journal import Arrays, Journal
+from . import checkpoint, cluster, identity
+from .checkpoint import Checkpoint, OtherKernel
+from .chunks import Plan, default_chunk, piece
 from .minima import Landscape
 from .options import SweepOptions
+from .resuming import Earlier
 from .starts import Sampled
 from .summary import Sweep, read_run, write_run
 from .tally import Tally
 
 PICTURE_LANES = 2**18  # for n = 2, the starts of this many lanes are stored, to draw basins
-CHECKPOINT = "checkpoint"
+SOLVING_PER_SAVING = 5  # at least, in time, however often checkpoints are asked for
 
 
 class Sweeper:
@@ -35,41 +39,43 @@ class Sweeper:
 
     def __init__(self, request: Request, starts: Any, data: list[Any], options: SweepOptions) -> None:
         self.request, self.starts, self.data, self.options = request, starts, data, options
-        self.journal: Journal | None = None
-
-    def run(self) -> Sweep:
-        self.lanes = self.data[0].shape[0] if self.data else self.starts.shape[0]
+        self.lanes: int = data[0].shape[0] if data else starts.shape[0]
         if not self.lanes:
             raise ValueError("there are no starts")
-        self.size = self.options.chunk or default_chunk(
-            self.request, self.lanes, sum(math.prod(d.shape[1:]) for d in self.data)
-        )
-        self.plan = Plan(
-            self.request,
-            self.starts if isinstance(self.starts, Sampled) else None,
-            self._landscape(),
-            bool(self.options.out),
-        )
-        if self.options.out is None:
-            if self.options.resume or self.request.tracing:
+        self.sampled = starts if isinstance(starts, Sampled) else None
+        self.size = options.chunk or default_chunk(request, self.lanes, sum(math.prod(d.shape[1:]) for d in data))
+        self.journal: Journal | None = None
+        self.saved: Checkpoint | None = None
+
+    def run(self) -> Sweep:
+        how, out = self.options, self.options.out
+        if out is None:
+            if how.resume or self.request.tracing:
                 raise ValueError("a sweep keeps traces, and can resume, only in a file: give out")
-            return self._sweep(*identity.describe(self.request, self.plan.sampled, [], self.lanes))[0]
+            return self._sweep(*identity.describe(self.request, self.sampled, [], self.lanes))[0]
         problem, options = identity.describe(self.request, self.starts, self.data, self.lanes)
-        options |= {"chunk": self.size, "target": self.options.target}
-        with Journal.open(
-            self.options.out, problem | options, self.options.resume, self.options.overwrite
-        ) as self.journal:
-            if self.journal is None:
-                file, kind = hdf.open_own(self.options.out)
-                with file:
-                    stored = hdf.record(file, "problem") | hdf.record(file, "options") if kind == "run" else {}
-                    check_same(self.options.out, stored, problem | options)
-                    return read_run(file, self.options.out)
+        options |= {"chunk": self.size, "target": how.target}
+        left_open = identity.left_to_auto(self.request.given) | ({"chunk"} if how.chunk is None else set())
+        this_run = (problem | options, left_open, self.request, self.starts, self.data)
+        with Journal.open(out, how.resume, how.overwrite) as journal:
+            if journal is None:
+                with hdf.open_to_resume(out, "run") as file:
+                    Earlier.in_file(out, file, self.request).check(*this_run)
+                    return read_run(file, out)
+            self.journal = journal
+            if journal.manifest:
+                self.saved = Checkpoint.find(journal)
+                earlier = Earlier.in_journal(journal, self.saved, self.request)
+                earlier.check(*this_run)
+                if earlier.method:  # otherwise nothing was done that today's choices could contradict
+                    options |= {key: earlier.record[key] for key in left_open}
+                    self.request, self.size = earlier.adopted(self.request, left_open), options["chunk"]
+            journal.declare(problem | options)
             sweep, tally = self._sweep(problem, options)
-            chunks = (self.journal.read(_piece(k)) for k in range(tally.chunks))
+            chunks = (journal.read(piece(k)) for k in range(tally.chunks))
             extras = self._picture(sweep)
-            self.journal.publish(lambda file: write_run(file, sweep, chunks, tally.trace_rows, extras))
-            sweep.path = self.options.out
+            journal.publish(lambda file: write_run(file, sweep, chunks, tally.trace_rows, extras))
+            sweep.path = out
             return sweep
 
     def _landscape(self) -> Landscape | None:
@@ -77,8 +83,8 @@ class Sweeper:
         if self.data or self.lanes == 1 or not self.options.find_minima:
             return None
         scale = 1.0 if request.x_scale is None else request.x_scale
-        if isinstance(self.starts, Sampled):
-            spread = self.starts.high - self.starts.low
+        if self.sampled:
+            spread = self.sampled.high - self.sampled.low
         else:
             spread = np.ptp(
                 np.nan_to_num(to_host(self.starts[: max(2, 2**16 // request.n)]).astype(np.float64)), axis=0
@@ -88,6 +94,7 @@ class Sweeper:
         return Landscape(request.objective, scale, unit, request.settings("cpu").gtol, dtype)
 
     def _sweep(self, problem: dict[str, Any], options: dict[str, Any]) -> tuple[Sweep, Tally]:
+        self.plan = Plan(self.request, self.sampled, self._landscape(), keep_lanes=bool(self.journal))
         tally = Tally(self.plan)
         self.began, self.ended = time.monotonic(), ""
         with (
@@ -101,7 +108,7 @@ class Sweeper:
                     self.ended = "the target was reached"
                 if self.ended:
                     break
-        notes = [self.plan.sampled.note] if self.plan.sampled and self.plan.sampled.note else []
+        notes = [self.sampled.note] if self.sampled and self.sampled.note else []
         if self.ended and (tally.lanes < self.lanes or tally.counts[Status.STOPPED]):
             notes.append(f"ended after {tally.lanes:,} of {self.lanes:,} starts: {self.ended}")
         if self.data:
@@ -124,23 +131,25 @@ class Sweeper:
 
     def _job(self, k: int) -> tuple[int, int, Any, list[Any]]:
         start, stop = k * self.size, min((k + 1) * self.size, self.lanes)
-        x0 = None if self.plan.sampled else self.starts[start:stop] if self.starts.shape[0] > 1 else self.starts[:]
+        x0 = None if self.sampled else self.starts[start:stop] if self.starts.shape[0] > 1 else self.starts[:]
         return start, stop, x0, [rows[start:stop] for rows in self.data]
 
     def _chunks(self, tally: Tally) -> Generator[Arrays, None, None]:
         """Every chunk in order. One is written while the next is solved."""
         journal, count = self.journal, -(-self.lanes // self.size)
-        missing = (k for k in range(count) if not (journal and journal.has(_piece(k))))
+        missing = (k for k in range(count) if not (journal and journal.has(piece(k))))
         if self.options.client is None:
-            solved = (self.plan.run(*self._job(k), self._watcher(k, tally)) for k in missing)
+            solved = (self._solve(k, tally) for k in missing)
         else:
-            solved = cluster.run_chunks(self.options.client, self.plan, map(self._job, missing))
+            solved = cluster.run_chunks(
+                self.options.client, self.plan, ((*self._job(k), self._finished(k)) for k in missing)
+            )
         writing: Future[None] | None = None
         with ThreadPoolExecutor(1, "gpucg-writer") as writer, contextlib.closing(solved):
             try:
                 for k in range(count):
-                    if journal and journal.has(_piece(k)):
-                        yield journal.read(_piece(k), until="x")
+                    if journal and journal.has(piece(k)):
+                        yield journal.read(piece(k), until="x")
                         continue
                     chunk = next(solved)
                     tally.check(chunk)
@@ -148,41 +157,46 @@ class Sweeper:
                         previous, writing = writing, None
                         if previous:
                             previous.result()
-                        writing = writer.submit(journal.write, _piece(k), chunk)
+                        writing = writer.submit(journal.write, piece(k), chunk)
                     yield chunk
             finally:
                 if writing:
                     writing.result()
 
-    def _watcher(self, k: int, tally: Tally) -> Watcher:
-        journal, lanes = self.journal, min(self.size, self.lanes - k * self.size)
-        due = time.monotonic() + self.options.checkpoint
+    def _finished(self, k: int) -> Finished | None:
+        return self.saved.finished if self.saved and self.saved.chunk == k else None
 
-        def restore(run: Run) -> None:
-            if journal and journal.has(CHECKPOINT) and run.task.lanes == lanes:
-                saved = journal.read(CHECKPOINT)
-                if saved["chunk"] == k and run.restore(saved) and "trace rows" in saved:
-                    run.trace.append((saved["trace lanes"], saved["trace rows"]))
+    def _solve(self, k: int, tally: Tally) -> Arrays:
+        saved, job = self.saved, self._job(k)
+        if saved and saved.chunk == k and saved.own:
+            watcher = replace(self._watcher(k, tally, saved.left_out), started=saved.restore)
+            with contextlib.suppress(OtherKernel):
+                return self.plan.run(*job, saved.left_out, watcher)
+        return self.plan.run(*job, self._finished(k), self._watcher(k, tally, self._finished(k)))
+
+    def _watcher(self, k: int, tally: Tally, left_out: Finished | None) -> Watcher:
+        how, journal = self.options, self.journal
+        kept = left_out.answers.fun if left_out else np.zeros(0)
+        lanes = min(self.size, self.lanes - k * self.size) - len(kept)
+        lowest_before = np.fmin.reduce(kept, initial=tally.lowest)
+        due = time.monotonic() + how.checkpoint
 
         def save(run: Run) -> None:
             nonlocal due
             if journal and run.task.lanes == lanes:
                 began = time.monotonic()
-                trace = dict(
-                    zip(("trace lanes", "trace rows"), map(np.concatenate, zip(*run.trace, strict=True)), strict=False)
-                )
-                journal.write(CHECKPOINT, {**run.save(), **trace, "chunk": np.array(k)})
-                due = time.monotonic() + max(self.options.checkpoint, 5 * (time.monotonic() - began))
+                checkpoint.save(journal, k, run, left_out)
+                due = time.monotonic() + max(how.checkpoint, SOLVING_PER_SAVING * (time.monotonic() - began))
 
         def wants_stop(run: Run, before: int) -> bool:
             if time.monotonic() >= due:
                 save(run)
-            if not (self.options.progress or self.options.callback or self.options.time_limit is not None):
+            if not (how.progress or how.callback or how.time_limit is not None):
                 return False
             finished, lowest = progress_of(run)
-            return self._report(tally.lanes + before + finished, float(np.fmin(lowest, tally.lowest)))
+            return self._report(tally.lanes + len(kept) + before + finished, float(np.fmin(lowest, lowest_before)))
 
-        return Watcher(restore, wants_stop, save, eager=bool(self.options.callback) and not k)
+        return Watcher(wants_stop=wants_stop, objective_failed=save, eager=bool(how.callback) and not k)
 
     def _picture(self, sweep: Sweep) -> Arrays:
         """For n = 2, what drawing the basins needs, so that no plot has to run the objective."""
@@ -201,7 +215,3 @@ class Sweeper:
             values = request.objective(grid if request.x_scale is None else grid / request.x_scale)[0]
             extras |= {"picture/axes": axes, "picture/fun": values.reshape(160, 160)}
         return extras
-
-
-def _piece(k: int) -> str:
-    return f"chunk-{k:08d}"

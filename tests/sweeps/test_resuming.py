@@ -13,7 +13,9 @@ import pytest
 from helpers import assert_same_bits, environment, rosen, rosen_rows, uniform
 
 import gpucg
-from gpucg.sweeps import cluster
+from gpucg.backends import choice
+from gpucg.store.journal import Journal
+from gpucg.sweeps import checkpoint, cluster, identity
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs signals and resource limits")
 
@@ -69,7 +71,7 @@ def test_killed_again_and_again(tmp_path, arguments):
         before, process = progress(out), start(arguments, out)
         while process.poll() is None and progress(out) == before:
             time.sleep(0.005)
-        if kills < 4:
+        if kills < 6:
             time.sleep(chance.uniform(0, 0.04))
             process.send_signal(signal.SIGINT if kills == 1 else signal.SIGKILL)
             kills += 1
@@ -77,7 +79,7 @@ def test_killed_again_and_again(tmp_path, arguments):
         assert process.returncode in (0, 130, -signal.SIGKILL), errors
         assert "Traceback" not in errors
         assert {name for name, _ in before} <= {name for name, _ in progress(out)} or out.exists()
-    assert kills >= 3
+    assert kills == 6
     assert start(arguments, out).wait() == 0
     assert contents(out) == contents(tmp_path / "whole.h5")
     assert sorted(path.name for path in tmp_path.iterdir()) == ["broken.h5", "whole.h5"]
@@ -123,6 +125,55 @@ def test_a_chunk_goes_on_from_its_checkpoint(tmp_path, backend):
     seen = []
     gpucg.multistart(rosen, out=tmp_path / "run.h5", resume=True, callback=seen.append, **options)
     assert seen[0].fun < 0.9 * min(map(rosen, options["starts"]))
+    assert contents(tmp_path / "run.h5") == contents(tmp_path / "whole.h5")
+
+
+@pytest.mark.parametrize("refuser", ["version", "kernel"])
+def test_finished_lanes_outlive_one_foreign_checkpoint_after_another(tmp_path, backend, monkeypatch, refuser):
+    def shifted(x, centre):
+        return rosen(x - centre)
+
+    out, centres = tmp_path / "run.h5", uniform((12, 3))
+    starts = centres + 1 + np.geomspace(1e-9, 2, 12)[np.arange(12) * 5 % 12, None]  # so they end one by one
+    options = {"starts": starts, "data": (centres,), "backend": backend, "checkpoint": 0, "chunk": 12, "x_scale": 2}
+    options |= {"trace": "x", "trace_lanes": [0, 3, 7, 10]}
+    gpucg.multistart(shifted, out=tmp_path / "whole.h5", **options)
+    monkeypatch.setattr("gpucg.solving.solve.SLICE_SECONDS", 0)
+    monkeypatch.setattr("gpucg.sweeps.run.SOLVING_PER_SAVING", 0)
+    kept, kind = [0], choice.RUNS[backend]
+    begun, begin = [], kind.__init__
+    monkeypatch.setattr(kind, "__init__", lambda run, task: begun.append(task.lanes) or begin(run, task))
+
+    def one_more_lane(progress):
+        if progress.finished > kept[-1]:
+            raise Interrupted
+
+    for foreign in (False, True, False, True):
+        with monkeypatch.context() as patch, pytest.raises(Interrupted):
+            if foreign and refuser == "kernel":
+                patch.setattr(kind, "restore", lambda run, saved: False)
+            elif foreign:
+                monkeypatch.setattr(identity, "DIGEST_VERSION", identity.DIGEST_VERSION + 1)
+            gpucg.multistart(shifted, out=out, resume=True, callback=one_more_lane, **options)
+        assert begun[-1] == (12 - kept[-1] if foreign else 12 - kept[max(len(kept) - 2, 0)])
+        kept.append(len(checkpoint.Checkpoint.find(Journal(out)).finished))
+    gpucg.multistart(shifted, out=out, resume=True, **options)
+    assert kept == sorted(set(kept))
+    assert contents(out)[0] == contents(tmp_path / "whole.h5")[0]
+
+
+def test_what_is_left_to_auto_is_taken_from_the_file(tmp_path):
+    options = {"starts": uniform((6, 3)), "out": tmp_path / "run.h5"}
+    named = {"method": "lbfgs", "options": {"m": 2}, "line_search": "wolfe", "backend": "numpy", "chunk": 2}
+    gpucg.multistart(rosen, **options | named | {"out": tmp_path / "whole.h5"})
+
+    def after_a_chunk(progress):
+        if progress.finished > 2:
+            raise Interrupted
+
+    with pytest.raises(Interrupted):
+        gpucg.multistart(rosen, callback=after_a_chunk, **options | named)
+    gpucg.multistart(rosen, resume=True, **options)
     assert contents(tmp_path / "run.h5") == contents(tmp_path / "whole.h5")
 
 
@@ -176,6 +227,13 @@ def test_resuming_another_run_names_the_difference(tmp_path, finished):
         with pytest.raises(ValueError, match=message):
             gpucg.multistart(**options | change, resume=True)
     assert gpucg.multistart(**options, resume=True).counts[gpucg.Status.CONVERGED] == 8
+
+
+def test_one_number_as_x_scale_is_compared_too(tmp_path):
+    options = {"jac": True, "batched": True, "backend": "numpy", "out": tmp_path / "run.h5"}
+    gpucg.minimize(rosen_rows, [0, 0], x_scale=2, **options)
+    with pytest.raises(ValueError, match=r"x_scale was 2\.0, not 3\.0"):
+        gpucg.minimize(rosen_rows, [0, 0], x_scale=3, resume=True, **options)
 
 
 def test_two_runs_cannot_write_one_file(tmp_path):
