@@ -1,4 +1,4 @@
-"""Text files as editors and spreadsheets save them."""
+"""Text as editors and spreadsheets save it."""
 
 import codecs
 from pathlib import Path
@@ -9,6 +9,22 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_TYPESET = str.maketrans(
+    {
+        "\N{MINUS SIGN}": "-",
+        "\N{EN DASH}": "-",
+        "\N{MULTIPLICATION SIGN}": "*",
+        "\N{MIDDLE DOT}": "*",
+        "\N{NO-BREAK SPACE}": " ",
+        "\N{BYTE ORDER MARK}": None,
+        "\N{ZERO WIDTH SPACE}": None,
+    }
+)
+
+
+def plain(text: str) -> str:
+    """With the signs of typeset text, as pasted from a paper or a spreadsheet, in ASCII."""
+    return text.translate(_TYPESET)
 
 
 def read_text(path: Path) -> str:

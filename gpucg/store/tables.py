@@ -10,13 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..base.text import plain
+
 _COMMENT = re.compile(r"^\s*(?:[%!]|//).*|(?:^|(?<=[\s,;]))#(?!N/A|[A-Z/0]+[!?]).*")
 _NUMBER = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:[eEdD][+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE | re.ASCII)
 _EMPTY = re.compile(r'[\s,;|"]*|sep=.*', re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-_PLAIN = str.maketrans(
-    {"\N{MINUS SIGN}": "-", "\N{NO-BREAK SPACE}": " ", "\N{BYTE ORDER MARK}": None, "\N{ZERO WIDTH SPACE}": None}
-)
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
 
 Line = tuple[int, str]
@@ -35,7 +34,7 @@ class _Misfit(ValueError):
 
 
 def parse_table(text: str, columns: int | None = None, decimal: str | None = None) -> np.ndarray:
-    numbered = ((k, _COMMENT.sub("", line)) for k, line in enumerate(text.translate(_PLAIN).split("\n"), 1))
+    numbered = ((k, _COMMENT.sub("", line)) for k, line in enumerate(plain(text).split("\n"), 1))
     lines = [(k, line) for k, line in numbered if not _EMPTY.fullmatch(line)]
     if not lines:
         raise ValueError("it holds no numbers")
@@ -90,9 +89,12 @@ def _number(cell: str, mark: str) -> float | None:
     return float(cell.replace("D", "e").replace("d", "e")) if _NUMBER.fullmatch(cell) else None
 
 
-def _is_heading(cells: list[str]) -> bool:
-    """Words, rather than a row of numbers with a slip in it."""
-    filled = [cell for cell in cells if cell]
+def _is_heading(line: str, cells: list[str], mark: str, names: int) -> bool:
+    """Words, rather than a row of numbers with a slip in it. `names` counts the columns of a heading above it."""
+    numbers_follow = len(cells) > 1 and all(_number(cell, mark) is not None for cell in cells[1:])
+    if numbers_follow and (len(cells) == names or re.search(r"\d", cells[0])):
+        return False
+    filled = [word for word in re.split(r'[\s,;|"]+', line) if word]
     numeric = sum(
         bool(re.fullmatch(r"[+-]?[.,]?\d[\d\W]*\w?[\d\W]*|nan|[+-]?inf", cell, re.IGNORECASE)) for cell in filled
     )
@@ -103,6 +105,20 @@ def _is_heading(cells: list[str]) -> bool:
     )
 
 
+def _names_in(heading: str, cells: list[str], separator: str) -> int:
+    """`a,b` names two columns, however the rows are read."""
+    return len(cells) + len(re.findall(r"\w,\w", heading)) * (separator in (" ", "blanks"))
+
+
+def _without_padding(cells: list[str], mark: str, width: int, names: int) -> list[str]:
+    """Drop the empty cells that trail a line, but none that the first row, or else the heading, has a column for."""
+    under_heading = len(cells) == names and _number(cells[0], mark) is not None
+    least = width or (names if under_heading else 1)
+    while len(cells) > least and not cells[-1]:
+        cells.pop()
+    return cells
+
+
 def _read(lines: list[Line], separator: str, mark: str, sure: bool) -> _Reading:
     if separator == mark and not any('"' in line for _, line in lines):
         raise _Misfit(lines[0][0], "a comma cannot both separate and mark decimals", -1)
@@ -110,18 +126,13 @@ def _read(lines: list[Line], separator: str, mark: str, sure: bool) -> _Reading:
     names = first = 0
     with_commas = []
     for number, line in lines:
-        cells = _cells(line, separator)
         width = len(rows[0]) if rows else 0
-        named = names if len(cells) == names and _number(cells[0], mark) is not None else 1
-        while len(cells) > (width or named) and not cells[-1]:
-            cells.pop()
+        cells = _without_padding(_cells(line, separator), mark, width, names)
         values = [_number(cell, mark) for cell in cells]
         read = width * len(rows) + sum(value is not None for value in values)
         if None in values:
-            slip = len(cells) > 1 and None not in values[1:] and (len(cells) == names or re.search(r"\d", cells[0]))
-            if not rows and not slip and _is_heading(re.split(r"[\s,;|\"]+", line.strip())):
-                # `a,b` names two columns, however the rows are read.
-                names = len(cells) + len(re.findall(r"\w,\w", line)) * (separator in (" ", "blanks"))
+            if not rows and _is_heading(line, cells, mark, names):
+                names = _names_in(line, cells, separator)
                 continue
             column = values.index(None)
             cause = f"{cells[column]!r:.30} is not a number" if cells[column] else "the cell is empty"

@@ -51,6 +51,7 @@ def test_every_spelling_gives_the_same_table(
         ("sep=;\n1;2\n;\n3;NaN\n", {}, [[1, 2], [3, np.nan]]),
         ("1 \t 2\n3  4\n", {}, [[1, 2], [3, 4]]),
         ("−1.5,2\n", {}, [[-1.5, 2]]),
+        ("–1.5,2e–1\n", {}, [[-1.5, 0.2]]),
     ],
 )
 def test_what_settles_a_reading(text, options, expected):
