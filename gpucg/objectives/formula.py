@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..base.names import unknown
+from ..base.text import plain
 from ..graph import nodes as graph
 from ..tracing import functions  # noqa: F401 - importing `functions` registers them
 from ..tracing.tracer import FUNCTIONS, Traced, elementwise, lift
@@ -42,7 +43,6 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 }
 _STRUCTURE = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.Call, ast.keyword, ast.Subscript, ast.Slice)
 _ALLOWED = (*_OPERATORS, *_STRUCTURE, ast.Name, ast.Load, ast.Constant, ast.Tuple, ast.List)
-_TYPESET = str.maketrans("−–×·", "--**")
 _CONSTANTS = {"pi": math.pi, "e": math.e, "inf": math.inf}
 _SPELLINGS = {"abs": "absolute", "pow": "power", "mod": "remainder", "atan2": "arctan2", "ln": "log"} | {
     f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")
@@ -60,7 +60,7 @@ class Formula:
     def __init__(self, text: str) -> None:
         if len(text) > MAX_LENGTH:
             raise ValueError(f"the formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}")
-        self.text = " ".join(text.translate(_TYPESET).split())
+        self.text = " ".join(plain(text).split())
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
