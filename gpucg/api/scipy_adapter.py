@@ -88,7 +88,8 @@ def scipy_method(
                     return True
         return False
 
-    found = solve(request, start, [], Watcher(wants_stop=wants_stop, stepwise=True) if watched else None, single=True)
+    watcher = Watcher(wants_stop=wants_stop, stepwise=True, takes_trace=True) if watched else None
+    found = solve(request, start, [], watcher, single=True)
     differenced = getattr(request.objective, "jac", None) == "central"
     evaluations = found.nfev + 1  # one more gives the gradient that SciPy's result carries
     result = OptimizeResult(

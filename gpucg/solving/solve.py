@@ -38,7 +38,8 @@ class Watcher:
     wants_stop: Callable[[Run, int], bool] = lambda run, lanes_before: False
     objective_failed: Callable[[Run], None] = lambda run: None
     eager: bool = False  # begin with the shortest slices
-    stepwise: bool = False  # keep to them, and take the rows of the trace as they come
+    stepwise: bool = False  # keep to them
+    takes_trace: bool = False  # it empties `run.trace` as the rows come, so the result has no trace
 
 
 def ask(callback: Callable[[Progress], object], progress: Progress) -> bool:
@@ -198,7 +199,7 @@ class _Job:
 def _result(request: Request, job: _Job, x0: Array, single: bool, reasons: dict[str, str]) -> Result:
     (answers, rows), task, scale = job.outcome(), job.task, request.x_scale
     xp = namespace(x0)
-    trace = Trace.assemble(rows, answers, task.tracing) if task.tracing and not job.watcher.stepwise else None
+    trace = Trace.assemble(rows, answers, task.tracing) if task.tracing and not job.watcher.takes_trace else None
     if xp is not np:
         answers = Answers(*map(xp.asarray, answers))
     if scale is not None:
