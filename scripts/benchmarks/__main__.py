@@ -1,7 +1,9 @@
+import fnmatch
 import os
 import platform
 import sys
 import tempfile
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 import click
@@ -12,22 +14,49 @@ from gpucg.backends.compiler import processor
 from gpucg.studies import tables
 
 from . import costs, kernels, methods, ratios, scaling
-from .workloads import WORKLOADS
+from .jobs import JOBS
+from .race import EVERYONE, ONLY_BY_NAME, QUICK, Rules
 
-SECTIONS = ("ratios", "costs", "sweeps", "scaling", "memory", "suite", "auto", "kernels")
+SECTIONS = ("ratios", "first-calls", "costs", "sweeps", "scaling", "memory", "suite", "auto", "kernels")
 
 
-@click.command()
+def _matching(globs: Sequence[str], names: Collection[str]) -> list[str]:
+    for glob in globs:
+        if not fnmatch.filter(names, glob):
+            raise click.UsageError(f"{glob!r} matches none of {', '.join(names)}")
+    return [name for name in names if any(fnmatch.fnmatch(name, glob) for glob in globs)]
+
+
+@click.command(epilog=f"Jobs: {', '.join(JOBS)}.\n\nContenders: {', '.join(EVERYONE)}.")
 @click.argument("sections", nargs=-1, type=click.Choice(SECTIONS))
-@click.option("--workload", "workloads", multiple=True, type=click.Choice(list(WORKLOADS)), help="For ratios. [all]")
+@click.option("-w", "--workload", "workloads", multiple=True, metavar="GLOB", help="Jobs of ratios and first-calls.")
+@click.option(
+    "-c", "--contender", "contenders", multiple=True, metavar="GLOB", help=f"[all but {', '.join(ONLY_BY_NAME)}]"
+)
+@click.option("--beside", metavar="COMMIT", help="Run that commit's gpucg too.")
+@click.option("--quick", is_flag=True, help="One short run each of gpucg, the hand loop and CG_DESCENT.")
+@click.option("--cap", type=click.FloatRange(0, min_open=True), help="Seconds that a contender's run may take.")
 @click.option("--format", "style", type=click.Choice(tables.FORMATS), default="terminal")
 @click.option(
     "--charts", type=click.Path(file_okay=False, exists=True, path_type=Path), help="A folder for the charts."
 )
-def main(sections: tuple[str, ...], workloads: tuple[str, ...], style: str, charts: Path | None) -> None:
+def main(
+    sections: tuple[str, ...],
+    workloads: tuple[str, ...],
+    contenders: tuple[str, ...],
+    beside: str | None,
+    quick: bool,
+    cap: float | None,
+    style: str,
+    charts: Path | None,
+) -> None:
     """Run the named SECTIONS, or all of them."""
+    entries = [JOBS[name] for name in _matching(workloads or ["*"], JOBS)]
+    rules = QUICK if quick else Rules()
+    rules = rules._replace(chosen=_matching(contenders, EVERYONE) or rules.chosen, cap=cap or rules.cap)
     runs = {
-        "ratios": lambda: ratios.ratios(workloads or list(WORKLOADS), charts),
+        "ratios": lambda: ratios.ratios(entries, rules, beside, charts),
+        "first-calls": lambda: costs.first_calls(entries, rules.cap),
         "costs": costs.fixed_costs,
         "sweeps": costs.sweeps,
         "scaling": lambda: scaling.sizes(charts),

@@ -1,199 +1,168 @@
-"""One contender on one workload, in a process of its own that times a run whenever it is asked."""
+"""One contender on one job, in a process of its own that times a run whenever it is asked."""
 
+import contextlib
 import multiprocessing
 import os
+import sys
 import time
-from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import psutil
 
-from .workloads import WORKLOADS, Array, Workload
+import gpucg
 
-GTOL = 1e-6
-RUN_SECONDS = 0.5  # a slow contender takes as many lanes as last about this long; a fast one repeats its call
-MOST_BYTES = 12e9
+from .gradients import Referee
+from .jobs import Array
+from .solvers import Solver, seconds_of
 
-Solver = Callable[[Array, Array], Array]  # starts and rows → answers
-
-
-def ours(work: Workload, shared: Array, **options: Any) -> Solver:
-    return lambda x0, rows: work.solve(x0, shared, rows, **options).x
+LEAST_SECONDS = 0.15  # a fast call is repeated for this long
+MOST_BYTES = 10e9
 
 
-def compiled(work: Workload) -> Any:
-    import numba
+class Plan(NamedTuple):
+    """How to run a contender.
 
-    return numba.njit(work.by_hand, fastmath={"reassoc", "contract"}, error_model="numpy")
+    make: gives its solvers, of which the fastest is timed. Peers are forked, and so inherit the compiled gradient.
+    share: it is timed on as many lanes as take about so many seconds.
+    cap: the seconds in which it must be ready, and again finish each run.
+    source, environment: the folder from which a new interpreter imports gpucg, and what it finds in its environment.
+    """
 
-
-def scipy_peer(work: Workload, shared: Array, method: str) -> Solver:
-    from scipy.optimize import minimize
-
-    by_hand = compiled(work)
-    options = {"gtol": GTOL, "maxiter": 10**5} | ({"ftol": 0, "maxfun": 10**5} if method == "L-BFGS-B" else {})
-
-    def both(x: Array, row: Array) -> tuple[float, Array]:
-        g = np.empty_like(x)
-        return by_hand(x, g, shared, row), g
-
-    return lambda x0, rows: np.array(
-        [minimize(both, x, (row,), method, jac=True, options=options).x for x, row in zip(x0, rows, strict=True)]
-    )
+    make: Callable[[], Iterable[Solver]]
+    share: float
+    cap: float
+    cores: int = 1
+    source: Path | None = None
+    environment: dict[str, str] | None = None
 
 
-def cg_descent(x0: Array, both: Callable[..., Any], settings: Any, spare: Array) -> Array:
-    """`both(g, x)` fills the gradient and returns the value."""
-    import pycgdescent
+class Run(NamedTuple):
+    seconds: float
+    lanes: int
+    verified: int
+    evaluations: int
 
-    return pycgdescent.minimize(
-        lambda x: both(spare, x), x0.copy(), jac=both, funjac=both, tol=GTOL, options=settings
-    ).x
-
-
-def cg_descent_peer(work: Workload, shared: Array, memory: int) -> Solver:
-    import pycgdescent
-
-    by_hand, spare, settings = compiled(work), np.empty(work.n), pycgdescent.OptimizeOptions(memory=memory)
-
-    def one(x0: Array, row: Array) -> Array:
-        return cg_descent(x0, lambda g, x: by_hand(x, g, shared, row), settings, spare)
-
-    return lambda x0, rows: np.array([one(x, row) for x, row in zip(x0, rows, strict=True)])
+    @property
+    def rate(self) -> float:
+        return self.verified / self.seconds
 
 
-def jax_peer(work: Workload, shared: Array, name: str, batch: int) -> Solver:
-    import jax
-    import optax
-    import optimistix
-
-    jax.config.update("jax_enable_x64", True)
-    xp, fixed = jax.numpy, jax.numpy.asarray(shared)
-
-    def objective(x: Array, row: Array) -> Array:
-        return work.objective(xp, x, fixed, row)
-
-    def by_optimistix(x0: Array, row: Array) -> Array:
-        solver = getattr(optimistix, name)(rtol=1e-10, atol=1e-10)
-        return optimistix.minimise(objective, solver, x0, row, max_steps=20_000, throw=False).value
-
-    def by_optax(x0: Array, row: Array) -> Array:
-        solver, fun = optax.lbfgs(), lambda x: objective(x, row)
-
-        def step(carry: Any) -> Any:
-            x, state = carry
-            value, gradient = optax.value_and_grad_from_state(fun)(x, state=state)
-            change, state = solver.update(gradient, state, x, value=value, grad=gradient, value_fn=fun)
-            return x + change, state
-
-        def unfinished(carry: Any) -> Any:
-            count, gradient = (optax.tree_utils.tree_get(carry[1], key) for key in ("count", "grad"))
-            return (count == 0) | ((count < 5000) & (abs(gradient).max() > GTOL))
-
-        return jax.lax.while_loop(unfinished, step, (x0, solver.init(x0)))[0]
-
-    solve = jax.jit(jax.vmap(by_optax if name == "optax" else by_optimistix))
-    return lambda x0, rows: np.concatenate(
-        [solve(x0[k : k + batch], rows[k : k + batch]) for k in range(0, len(x0), batch)]
-    )
-
-
-def peers(work: Workload) -> dict[str, tuple[Any, ...]]:
-    found: dict[str, tuple[Any, ...]] = {
-        "SciPy CG": (scipy_peer, "CG"),
-        "SciPy L-BFGS-B": (scipy_peer, "L-BFGS-B"),
-        "CG_DESCENT, memory 0": (cg_descent_peer, 0),
-        "CG_DESCENT, memory 11": (cg_descent_peer, 11),
-    }
-    if work.lanes > 1:
-        found |= {"Optax L-BFGS": (jax_peer, "optax"), "Optimistix NonlinearCG": (jax_peer, "NonlinearCG")}
-    return found | ({"Optimistix BFGS": (jax_peer, "BFGS")} if work.n <= 100 else {})
-
-
-def pin(cores: int) -> None:
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
-    if cores == 1:
-        os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1"
-        os.environ["JAX_PLATFORMS"] = "cpu"
-
-
-def _serve(pipe: Any, workload: str, recipe: tuple[Any, ...], options: dict[str, Any], cores: int) -> None:
-    pin(cores)
-    work = WORKLOADS[workload]
-    x0, shared, rows = work.inputs()
-    check, spare = compiled(work), np.empty(work.n)
-
-    def timed(solver: Solver, lanes: int, at_least: float = 0) -> dict[str, float]:
-        began, calls = time.perf_counter(), 0
-        while not calls or time.perf_counter() - began < at_least:
-            answers, calls = solver(x0[:lanes], rows[:lanes]), calls + 1
-        seconds, solved = (time.perf_counter() - began) / calls, 0
-        for x, row in zip(answers, rows, strict=False):
-            check(np.ascontiguousarray(x), spare, shared, row)
-            solved += abs(spare).max() <= GTOL
-        return {"rate": solved / seconds, "solved": solved / lanes, "seconds": seconds}
-
-    make, *arguments = recipe
-    batches = ((16, 64, 256, 1024) if work.n <= 100 else (1, 8)) if make is jax_peer else (1,)
-    trials = []
-    for batch in batches:
-        solver = make(work, shared, *arguments, *[batch] * (make is jax_peer), **options)
-        if work.lanes == 1 and make is not ours:  # too slow to run twice; it is compiled on a small case
-            began = time.perf_counter()
-            make(replace(work, n=100), shared, *arguments)(x0[:, :100], rows)
-            trials.append((0.0, time.perf_counter() - began, solver, 1))
+def _lanes_within(seconds: float, solver: Solver, most: int) -> int:
+    lanes = solver.batch
+    while lanes < most:
+        affordable = min(lanes * seconds / seconds_of(solver.solve, lanes), 16 * lanes)
+        if affordable < 2 * lanes:
             break
-        whole = make is ours and options.get("backend") != "numpy"
-        lanes = work.lanes if whole else batch if make is jax_peer else min(4096, work.lanes) if make is ours else 2
-        first, second = timed(solver, lanes), timed(solver, lanes)
-        if not whole:
-            lanes = min(max(1, round(RUN_SECONDS / second["seconds"])), work.lanes // lanes) * lanes
-        rate = timed(solver, lanes)["rate"] if len(batches) > 1 else 0
-        trials.append((rate, max(first["seconds"] - second["seconds"], 0), solver, lanes))
-        if (rate < 0.8 * max(trial[0] for trial in trials)) or second["seconds"] > 5:
+        lanes = min(int(affordable) // solver.batch * solver.batch, most)
+    return lanes
+
+
+def _prepare(plan: Plan, all_lanes: int) -> tuple[Solver, int, float]:
+    """The fastest solver, its share of the lanes, and its time to compile."""
+    solvers, best, best_speed = list(plan.make()), None, 0.0
+    for solver in solvers:
+        first, second = seconds_of(solver.warm_up), seconds_of(solver.warm_up)
+        lanes = _lanes_within(plan.share, solver, all_lanes)
+        if len(solvers) == 1:
+            return solver, lanes, first - second
+        lanes -= lanes % solver.batch
+        if (speed := lanes / seconds_of(solver.solve, lanes)) < best_speed:
             break
-    _, compile_seconds, solver, lanes = max(trials, key=lambda trial: trial[0])
-    pipe.send(compile_seconds)
-    while pipe.recv():
-        pipe.send(timed(solver, lanes, RUN_SECONDS / 2))
+        best, best_speed = (solver, lanes, first - second), speed
+        if second > plan.share:  # a larger batch would take too long
+            break
+    assert best
+    return best
+
+
+def _serve(pipe: Any, plan: Plan, all_lanes: int) -> None:
+    try:
+        os.environ.update(plan.environment or {})
+        if hasattr(os, "sched_setaffinity"):
+            os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: plan.cores])
+        if plan.source and not Path(gpucg.__file__).is_relative_to(plan.source):
+            raise ImportError(f"gpucg came from {gpucg.__file__}, not from {plan.source}")
+        solver, lanes, compile_seconds = _prepare(plan, all_lanes)
+        pipe.send(max(compile_seconds, 0.0))
+        while pipe.recv():
+            began, calls = time.perf_counter(), 0
+            while not calls or time.perf_counter() - began < LEAST_SECONDS:
+                answers, calls = solver.solve(lanes), calls + 1
+            pipe.send((time.perf_counter() - began) / calls)
+            pipe.send(answers)
+    except Exception as error:
+        pipe.send(describe(error))
+
+
+def describe(error: BaseException) -> str:
+    return f"failed: {type(error).__name__}: {' '.join(str(error).split())[:120]}"
 
 
 class Contender:
-    """`failure` says why, if it passed a cap on time or memory, or crashed."""
+    """`failure` says why it has no figures: an error, a crash, or a cap on time or memory."""
 
-    def __init__(self, workload: str, recipe: tuple[Any, ...], cores: int = 1, **options: Any) -> None:
-        context = multiprocessing.get_context("spawn")
-        self.pipe, theirs = context.Pipe()
-        self.process = context.Process(target=_serve, args=(theirs, workload, recipe, options, cores), daemon=True)
-        self.process.start()
-        self.runs: list[dict[str, float]] = []
-        self.failure = ""
-        self.compile_seconds = self._answer()
+    def __init__(self, plan: Plan, referee: Referee) -> None:
+        self.cap, self.referee = plan.cap, referee
+        self.runs: list[Run] = []
+        self.failure = self.remark = ""
+        self._last_x: Array = None
+        context: Any = multiprocessing.get_context("spawn" if plan.source else "fork")
+        self._pipe, theirs = context.Pipe()
+        self._process = context.Process(target=_serve, args=(theirs, plan, referee.job.lanes), daemon=True)
+        path = sys.path
+        sys.path = [str(plan.source), *path] if plan.source else path  # a spawned process takes its parent's
+        try:
+            self._process.start()
+        finally:
+            sys.path = path
+        theirs.close()
+        self.compile_seconds = self._receive(self.cap) or 0.0
 
-    def _answer(self, seconds: float = 120) -> Any:
-        deadline = time.monotonic() + seconds
-        while not self.pipe.poll(0.25):
-            if not self.process.is_alive():
-                self.failure = "crashed"
-            elif time.monotonic() > deadline:
-                self.failure = f"over {seconds:g} s"
-            elif psutil.Process(self.process.pid).memory_info().rss > MOST_BYTES:
-                self.failure = "out of memory"
-            if self.failure:
-                return self.close()
-        return self.pipe.recv()
+    def _receive(self, cap: float) -> Any:
+        deadline, message = time.monotonic() + cap, None
+        try:
+            while message is None:
+                if self._pipe.poll(0.25):
+                    message = self._pipe.recv()
+                elif time.monotonic() > deadline:
+                    message = f"over {cap:.3g} s"
+                elif psutil.Process(self._process.pid).memory_info().rss > MOST_BYTES:
+                    message = f"over {MOST_BYTES / 1e9:g} GB"
+        except (EOFError, OSError, psutil.Error):
+            message = "failed: crashed"
+        if not isinstance(message, str):
+            return message
+        self.failure = message
+        self.close()
+        return None
 
-    def run(self) -> None:
-        if not self.failure:
-            self.pipe.send(True)
-            self.runs += filter(None, [self._answer()])
+    def run(self, cap: float = np.inf) -> None:
+        if self.failure:
+            return
+        with contextlib.suppress(BrokenPipeError):  # waiting for its answer reports the crash
+            self._pipe.send(True)
+        if (seconds := self._receive(min(cap, self.cap))) and (answers := self._receive(self.cap)):
+            same = np.array_equal(answers.x, self._last_x, equal_nan=bool(self.runs))
+            verified = self.runs[-1].verified if same else self.referee.verified(answers.x)
+            self.runs.append(Run(seconds, len(answers.x), verified, answers.evaluations))
+            self._last_x, self.remark = answers.x, answers.remark
 
-    def median(self, key: str) -> float:
-        return float(np.median([run[key] for run in self.runs])) if self.runs else 0.0
+    @property
+    def typical(self) -> Run:
+        """The last run, with the median time of all."""
+        return self.runs[-1]._replace(seconds=float(np.median([run.seconds for run in self.runs])))
+
+    @property
+    def rate(self) -> float:
+        return self.typical.rate if self.runs and not self.failure else 0.0
 
     def close(self) -> None:
-        self.process.kill()
-        self.process.join()
+        with contextlib.suppress(psutil.Error):
+            for compiler in psutil.Process(self._process.pid).children(True) if self._process.is_alive() else ():
+                compiler.kill()
+        self._process.kill()
+        self._process.join()
+        self._last_x = None

@@ -1,55 +1,55 @@
 """What surrounds the solver: importing, compiling, Python's own overhead, sampling, merging and writing."""
 
+import subprocess
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 import gpucg
 from gpucg.studies.tables import Table
 
+from .jobs import Entry
 from .timing import in_new_process, one_core, seconds
 from .workloads import WORKLOADS
 
-FIRST_CALL = """
-import time
-began = time.perf_counter()
-import gpucg
-imported = time.perf_counter() - began
-from benchmarks.workloads import WORKLOADS
-work = WORKLOADS[{name!r}]
-inputs, times = work.inputs(1), []
-for _ in range(2):
-    began = time.perf_counter()
-    work.solve(*inputs, backend="cpu", maxiter=0)
-    times.append(time.perf_counter() - began)
-print([imported, times[0] - times[1]])
-"""
-IMPORT_NUMPY = "import time; began = time.perf_counter(); import numpy; print(time.perf_counter() - began)"
+IMPORT = "import time; began = time.perf_counter(); import {}; print(time.perf_counter() - began)"
+
+
+def _first_call(name: str, cache: str, cap: float) -> list[Any]:
+    try:
+        return in_new_process(f"from benchmarks.first_call import report; report({name!r})", cap, GPUCG_CACHE=cache)
+    except subprocess.TimeoutExpired:
+        return [f"over {cap:g} s", *"---"]
+    except subprocess.CalledProcessError:
+        return ["failed: crashed", *"---"]
+
+
+def first_calls(entries: Sequence[Entry], cap: float) -> Iterator[Table]:
+    rows = []
+    for entry in entries:
+        with tempfile.TemporaryDirectory() as cache, one_core():
+            backend, compiling, later, vectors = _first_call(entry.name, cache, cap)
+            from_disk = "-" if compiling == "-" else _first_call(entry.name, cache, cap)[1]
+        rows.append([entry.name, backend, compiling, from_disk, later, vectors])
+    header = ["job", "back end", "compiling, s", "from the disk cache, s", "a later call, s", "peak memory, vectors"]
+    yield Table("The first call's extra time, over a later call that takes no step", header, rows)
 
 
 def fixed_costs() -> Iterator[Table]:
-    rows, imports = [], []
-    for name in ("tiny", "small", "fit", "medium", "huge"):
-        cold, warm = [], []
-        for _ in range(3):
-            with tempfile.TemporaryDirectory() as cache, one_core():
-                cold.append(in_new_process(FIRST_CALL.format(name=name), GPUCG_CACHE=cache)[1])
-                imported, again = in_new_process(FIRST_CALL.format(name=name), GPUCG_CACHE=cache)
-            warm.append(again)
-            imports.append(imported)
-        rows.append([name, np.median(cold), np.median(warm)])
-    yield Table("The first call's extra time, s", ["workload", "compiling", "from the disk cache"], rows)
     work = WORKLOADS["small"]
     call = partial(work.solve, *work.inputs(1), backend="cpu")
     rows = [
-        ["import gpucg, s", np.median(imports)],
-        ["import numpy alone, s", np.median([in_new_process(IMPORT_NUMPY) for _ in range(9)])],
+        *(
+            [f"import {module}, s", np.median([in_new_process(IMPORT.format(module)) for _ in range(9)])]
+            for module in ("gpucg", "numpy")
+        ),
         ["a repeated call on one lane of small, ms", 1e3 * seconds([call], 500)[0]],
     ]
-    yield Table("Other fixed costs", ["what", "time"], rows)
+    yield Table("Fixed costs", ["what", "time"], rows)
 
 
 def sweeps() -> Iterator[Table]:

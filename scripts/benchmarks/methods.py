@@ -14,7 +14,8 @@ from gpucg.objectives.catalogue import suites
 from gpucg.objectives.traced import trace
 from gpucg.studies.tables import Table
 
-from .contenders import GTOL, cg_descent
+from .gradients import GTOL
+from .peers import cg_descent
 from .timing import seconds
 from .workloads import WORKLOADS, Array
 
@@ -23,8 +24,6 @@ MOST_CALLS = 20_000
 
 def _cg_descent_calls(problem: gpucg.Problem) -> float:
     """Its calls for a value, a gradient or both; infinity if it does not solve the problem."""
-    from pycgdescent import OptimizeOptions
-
     objective, calls = trace(problem.expression, len(problem.x0)), 0
 
     def both(g: Array, x: Array) -> float:
@@ -35,7 +34,7 @@ def _cg_descent_calls(problem: gpucg.Problem) -> float:
         return float(value)
 
     with contextlib.suppress(TimeoutError):
-        answer = cg_descent(problem.x0, both, OptimizeOptions(memory=0), np.empty_like(problem.x0))
+        answer = cg_descent(len(problem.x0), memory=0)(both, problem.x0)
         return calls if abs(objective(answer[None])[1]).max() <= GTOL else np.inf
     return np.inf
 
@@ -77,8 +76,8 @@ def auto() -> Iterator[Table]:
             jobs.append(partial(gpucg.minimize, problem, x0))
         rows.append([f"five problems, n = {n}", *_compare(jobs, n)])
     for n in (4, 8, 32, 100):
-        work = replace(WORKLOADS["logistic"], n=n)
-        rows.append([f"logistic, n = {n}", *_compare([partial(work.solve, *work.inputs(256))], n)])
+        work = replace(WORKLOADS["regression"], n=n)
+        rows.append([f"regression, n = {n}", *_compare([partial(work.solve, *work.inputs(256))], n)])
     yield Table("Time relative to the fastest (evaluations)", ["job", *CANDIDATES, "auto"], rows)
 
 

@@ -1,87 +1,140 @@
 """Verified solves per second, beside every peer."""
 
+import contextlib
+import subprocess
+import tempfile
 from collections.abc import Iterator, Sequence
+from itertools import groupby
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from gpucg.backends.choice import cuda_trouble
 from gpucg.studies.tables import Table
 
-from .contenders import Contender, ours, peers
-from .workloads import WORKLOADS
+from .contenders import Contender, describe
+from .jobs import Entry
+from .race import Field, Rules, fastest_library, race
 
-ROUNDS = 5
-
-
-def race(name: str) -> dict[str, Contender]:
-    work = WORKLOADS[name]
-    field = {
-        "gpucg": Contender(name, (ours,), backend="cpu"),
-        "gpucg, 2 threads": Contender(name, (ours,), 2, backend="cpu"),
-    }
-    if name in ("tiny", "small"):
-        field["gpucg, numpy"] = Contender(name, (ours,), backend="numpy")
-    if cuda_trouble(None) is None:
-        field["gpucg, cuda"] = Contender(name, (ours,), 2, backend="cuda")
-    field |= {peer: Contender(name, recipe) for peer, recipe in peers(work).items()}
-    for turn in range(ROUNDS if work.lanes > 1 else 3):  # interleaved, so that a noisy moment hits all alike
-        leader = max(c.median("rate") for peer, c in field.items() if not peer.startswith("gpucg"))
-        for peer, contender in field.items():
-            if (
-                not turn
-                or peer.startswith("gpucg")
-                or contender.median("seconds") < 2
-                or contender.median("rate") > 0.7 * leader
-            ):
-                contender.run()
-    for contender in field.values():
-        contender.close()
-    return field
+Cell = float | str  # text where there is no figure
 
 
-def ratios(names: Sequence[str], charts: Path | None) -> Iterator[Table]:
-    headline: list[list[Any]] = []
-    for name in names:
-        field = race(name)
-        rate = {peer: contender.median("rate") for peer, contender in field.items()}
-        rows = [
-            [peer, c.failure or rate[peer], 100 * c.median("solved"), c.compile_seconds or 0.0]
-            for peer, c in field.items()
-        ]
-        yield Table(name, ["contender", "verified solves/s", "% verified", "compile, s"], rows)
-        best = max((peer for peer in field if not peer.startswith("gpucg")), key=rate.__getitem__)
-        over_scipy = rate["gpucg, numpy"] / rate["SciPy CG"] if "gpucg, numpy" in rate else "-"
-        ratio = rate["gpucg"] / rate[best] if rate[best] else "no peer solved it"
-        headline.append(
-            [
-                name,
-                rate["gpucg"],
-                best,
-                rate[best],
-                ratio,
-                WORKLOADS[name].target or "-",
-                rate["gpucg, 2 threads"] / rate["gpucg"],
-                over_scipy,
-            ]
-        )
-    yield Table(
-        "Ratios",
-        ["workload", "gpucg", "fastest peer", "its rate", "ratio", "target", "2 threads / 1", "numpy / SciPy CG"],
-        headline,
+class Summary(NamedTuple):
+    job: str
+    structure: str
+    rate: Cell
+    over_library: Cell = "-"
+    library: str = "-"
+    target: str = "-"
+    over_hand_loop: Cell = "-"
+    over_commit: Cell = "-"
+    two_threads: Cell = "-"
+    compile_seconds: Cell = "-"
+
+
+@contextlib.contextmanager
+def _extracted(commit: str | None) -> Iterator[Path | None]:
+    if commit is None:
+        yield None
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        tree = subprocess.check_output(["git", "archive", commit], cwd=Path(__file__).parents[2])
+        subprocess.run(["tar", "-x", "-C", folder], input=tree, check=True)
+        yield Path(folder)
+
+
+def _rounded(figure: float) -> float:
+    return float(f"{figure:.3g}")
+
+
+def _rate(contender: Contender | None) -> Cell:
+    if contender is None:
+        return "-"
+    return _rounded(contender.rate) or contender.failure.partition(":")[0] or "none verified"
+
+
+def _ratio(above: Contender | None, below: Contender | None) -> Cell:
+    if above is None or below is None:
+        return "-"
+    if not above.rate:
+        return "failed"
+    return _rounded(above.rate / below.rate) if below.rate else f"theirs: {_rate(below)}"
+
+
+def _summary(entry: Entry, field: Field) -> Summary:
+    ours, library = field.get("gpucg"), fastest_library(field) or "-"
+    return Summary(
+        entry.name,
+        entry.structure,
+        _rate(ours),
+        _ratio(ours, field.get(library)),
+        library,
+        entry.target,
+        _ratio(ours, field.get("hand-loop")),
+        _ratio(ours, field.get("beside")),
+        _ratio(field.get("two-threads"), ours),
+        round(ours.compile_seconds, 1) if ours and ours.compile_seconds else "-",
     )
+
+
+def _details(name: str, field: Field) -> Table:
+    rows: list[list[Any]] = []
+    for who, contender in field.items():
+        if contender.failure:
+            rows.append([who, _rate(contender), *"-" * 6, contender.failure.partition(": ")[2]])
+            continue
+        run = contender.typical
+        figures = 100 * run.verified / run.lanes, run.evaluations / run.lanes, 1e6 * run.seconds / run.evaluations
+        compiling = round(contender.compile_seconds, 1)
+        rows.append([who, _rate(contender), *figures, run.lanes, len(contender.runs), compiling, contender.remark])
+    header = ["verified solves/s", "% verified", "evaluations a solve", "µs an evaluation", "lanes", "runs"]
+    return Table(name, ["contender", *header, "compile, s", "remark"], rows)
+
+
+def ratios(entries: Sequence[Entry], rules: Rules, commit: str | None, charts: Path | None) -> Iterator[Table]:
+    summaries = []
+    with _extracted(commit) as tree:
+        for _, family in groupby(entries, lambda entry: entry.family):
+            styles = list(family)
+            try:
+                fields = race(styles, rules._replace(beside=tree))
+            except Exception as error:  # building the job or checking its gradient; the other jobs can still run
+                yield Table(styles[0].family, ["not run"], [[describe(error)]])
+                summaries += [Summary(entry.name, entry.structure, "failed", target=entry.target) for entry in styles]
+                continue
+            for entry in styles:
+                yield _details(entry.name, fields[entry.name])
+                summaries.append(_summary(entry, fields[entry.name]))
+    header = ["job", "structure", "gpucg, verified solves/s", "× fastest library", "which", "target", "× hand loop"]
+    yield Table("Ratios", [*header, f"× {commit or 'another commit'}", "2 threads / 1", "compile, s"], summaries)
     if charts:
-        _draw([row for row in headline if row[3]], charts / "ratios.png")
+        _draw(summaries, charts / "ratios.png")
 
 
-def _draw(headline: list[list[Any]], path: Path) -> None:
+def _draw(summaries: list[Summary], path: Path) -> None:
     from matplotlib.figure import Figure
+    from matplotlib.patches import Patch
 
-    figure = Figure(figsize=(7, 3.1), layout="constrained")
+    win, loss = "#0072B2", "#D55E00"
+    figure = Figure(figsize=(7.5, 1.3 + 0.22 * len(summaries)), layout="constrained")
     panel = figure.subplots()
-    bars = panel.barh([row[0] for row in headline], [row[4] for row in headline], color="#0072B2")
-    panel.bar_label(bars, [f"{row[4]:.0f}× {row[2].partition(',')[0]}" for row in headline], padding=4)
-    panel.invert_yaxis()
-    panel.set(xlabel="verified solves per second on one CPU core, as a multiple of the fastest peer")
-    panel.set_xlim(0, 1.4 * max(row[4] for row in headline))
+    figures = [1.0]
+    for place, row in enumerate(summaries):
+        ratio, hand = row.over_library, row.over_hand_loop
+        if isinstance(ratio, float):
+            panel.barh(place, ratio - 1, left=1, height=0.7, color=win if ratio >= 1 else loss)
+            figures.append(ratio)
+        if isinstance(hand, float):
+            panel.plot(hand, place, "o", color="black", markerfacecolor="white", markersize=4)
+            figures.append(hand)
+        label = f"{ratio:.2g}×" if isinstance(ratio, float) and ratio < 100 else str(ratio)
+        panel.text(1.01, place, label, va="center", transform=panel.get_yaxis_transform())
+    panel.axvline(1, color="black", linewidth=1)
+    panel.set(xscale="log", xlim=(min(figures) / 2, max(figures) * 2), ylim=(len(summaries) - 0.4, -0.6))
+    panel.set_xlabel("gpucg's verified solves per second on one core, as a multiple of a peer's")
+    panel.set_yticks(range(len(summaries)), [row.job for row in summaries])
+    panel.xaxis.set_major_formatter("{x:g}")
+    panel.tick_params(which="minor", labelbottom=False)
     panel.spines[["top", "right"]].set_visible(False)
+    keys = [Patch(color=win, label="ahead of the fastest library"), Patch(color=loss, label="behind it")]
+    dot = panel.plot([], "o", color="black", markerfacecolor="white", markersize=4, label="over the hand loop")
+    figure.legend(handles=[*keys, *dot], loc="outside upper center", ncols=3, frameon=False)
     figure.savefig(path, dpi=130)

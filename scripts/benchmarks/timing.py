@@ -36,10 +36,10 @@ def seconds(jobs: Sequence[Callable[[], object]], rounds: int = 5) -> list[float
     return list(np.median(times[1:], axis=0))
 
 
-def in_new_process(code: str, **environment: str) -> Any:
+def in_new_process(code: str, cap: float = 900, **environment: str) -> Any:
     """What the code prints, as JSON."""
     environment["PYTHONDONTWRITEBYTECODE"] = ""  # an installed package has its bytecode
     done = subprocess.run(
-        [sys.executable, "-c", code], env=os.environ | environment, capture_output=True, check=True, timeout=900
+        [sys.executable, "-c", code], env=os.environ | environment, capture_output=True, check=True, timeout=cap
     )
     return json.loads(done.stdout)

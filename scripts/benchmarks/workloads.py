@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 import gpucg
-from gpucg.backends.task import Task
-from gpucg.solving.request import Options, prepare
+
+if TYPE_CHECKING:
+    from gpucg.backends.task import Task
 
 Array = Any
 NO_DATA = np.zeros((1, 0))
@@ -23,7 +24,7 @@ class Workload:
     n: int
     lanes: int
     draw: Callable[[np.random.Generator, int, int], tuple[Array, Array, Array]]
-    target: float | None = None
+    residuals: Callable[..., Array] | None = None  # called as the objective is, which is the sum of their squares
 
     def inputs(self, lanes: int | None = None) -> tuple[Array, Array, Array]:
         """The starts, what all lanes share, and a row for each lane."""
@@ -41,7 +42,9 @@ class Workload:
         fun, data = self.posed(shared, rows)
         return gpucg.minimize(fun, x0, data=data, **options)
 
-    def task(self, backend: str, **options: Any) -> Task:
+    def task(self, backend: str, **options: Any) -> "Task":
+        from gpucg.solving.request import Options, prepare  # not public, so another commit's gpucg may lack it
+
         x0, shared, rows = self.inputs(1)
         fun, data = self.posed(shared, rows)
         return prepare(fun, self.n, x0, data, Options(**options)).task(backend, x0, data)
@@ -94,8 +97,12 @@ def engval_by_hand(x: Array, g: Array, shared: Array, row: Array) -> float:
     return f
 
 
+def peak_misses(xp: Any, p: Array, t: Array, y: Array) -> Array:
+    return p[0] * xp.exp(-(((t - p[1]) / p[2]) ** 2) / 2) + p[3] - y
+
+
 def peak(xp: Any, p: Array, t: Array, y: Array) -> Array:
-    return xp.sum((p[0] * xp.exp(-(((t - p[1]) / p[2]) ** 2) / 2) + p[3] - y) ** 2)
+    return xp.sum(peak_misses(xp, p, t, y) ** 2)
 
 
 def peak_by_hand(p: Array, g: Array, t: Array, y: Array) -> float:
@@ -120,11 +127,11 @@ def peaks(points: int) -> Callable[..., tuple[Array, Array, Array]]:
     return draw
 
 
-def logistic(xp: Any, w: Array, features: Array, labels: Array) -> Array:
+def regression(xp: Any, w: Array, features: Array, labels: Array) -> Array:
     return xp.sum(xp.log1p(xp.exp(-labels * (features @ w)))) + xp.sum(w**2) / 2
 
 
-def logistic_by_hand(w: Array, g: Array, features: Array, labels: Array) -> float:
+def regression_by_hand(w: Array, g: Array, features: Array, labels: Array) -> float:
     f = 0.0
     for k in range(len(w)):
         g[k] = w[k]
@@ -190,13 +197,13 @@ def signals(random: np.random.Generator, lanes: int, n: int) -> tuple[Array, Arr
 
 
 WORKLOADS = {
-    "tiny": Workload(chained, chained_by_hand, 2, 100_000, uniform(-2, 2), 40),
-    "small": Workload(chained, chained_by_hand, 10, 20_000, uniform(-2, 2), 10),
-    "fit": Workload(peak, peak_by_hand, 4, 20_000, peaks(64), 6),
-    "medium": Workload(paired, paired_by_hand, 1000, 256, uniform(-2, 2), 9),
-    "huge": Workload(engval, engval_by_hand, 10_000_000, 1, uniform(1.5, 2.5), 10),
+    "tiny": Workload(chained, chained_by_hand, 2, 100_000, uniform(-2, 2)),
+    "small": Workload(chained, chained_by_hand, 10, 20_000, uniform(-2, 2)),
+    "fit": Workload(peak, peak_by_hand, 4, 20_000, peaks(64), peak_misses),
+    "medium": Workload(paired, paired_by_hand, 1000, 256, uniform(-2, 2)),
+    "huge": Workload(engval, engval_by_hand, 10_000_000, 1, uniform(1.5, 2.5)),
     # Other structures: a matrix product; all pairs; a stencil with data and a global sum.
-    "logistic": Workload(logistic, logistic_by_hand, 8, 5_000, labelled),
+    "regression": Workload(regression, regression_by_hand, 8, 5_000, labelled),
     "charges": Workload(charges, charges_by_hand, 12, 10_000, uniform(-1, 1)),
     "denoise": Workload(denoise, denoise_by_hand, 5000, 64, signals),
 }

@@ -1,0 +1,7 @@
+"""The jobs, one module for each structure. All data are synthetic and seeded."""
+
+# isort: off
+from . import classic, pairs, stencils, graphs, sparse, contractions, recurrences  # noqa: F401  (in the tables' order)
+from .job import JOBS, Array, Entry, Job
+
+__all__ = ["JOBS", "Array", "Entry", "Job"]
