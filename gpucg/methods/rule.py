@@ -76,6 +76,7 @@ class Rule:
     memory: bool = False
     unit_step: bool = False  # its direction has a natural length, so a step of 1 is tried first
     second_order: bool = False  # it reads the Hessian, and so needs no first step along −g
+    restart: str = "powell"  # what `restart="auto"` stands for; a rule with memory has none
 
     def __call__(self, step: Any, **options: Any) -> Any:
         return self.function(step, **options)
@@ -106,7 +107,11 @@ class Rule:
 def rule(function: Callable[..., Any], /) -> Rule: ...
 @overload
 def rule(
-    *, name: str | None = None, source: str = "", limits: Mapping[str, tuple[float, float]] | None = None
+    *,
+    name: str | None = None,
+    source: str = "",
+    limits: Mapping[str, tuple[float, float]] | None = None,
+    restart: str = "powell",
 ) -> Callable[[Callable[..., Any]], Rule]: ...
 def rule(
     function: Callable[..., Any] | None = None,
@@ -115,11 +120,13 @@ def rule(
     name: str | None = None,
     source: str = "",
     limits: Mapping[str, tuple[float, float]] | None = None,
+    restart: str = "powell",
 ) -> Any:
     """Turn a function of a step's inner products into a `method=` for every back end.
 
     The function returns β for `d⁺ = −g + β·d`, or (a, b, c) for `d⁺ = a·g + b·d + c·y`. Its
     further parameters need defaults, and become `options`; `limits` gives their ranges.
+    `restart` names the test that it runs with, unless the call or a protocol gives another.
     """
 
     def make(function: Callable[..., Any]) -> Rule:
@@ -129,6 +136,6 @@ def rule(
                 raise TypeError(f"parameter {parameter.name!r} of a rule needs a number as its default")
         formula = (inspect.getdoc(function) or "").partition("\n")[0]
         defaults = {parameter.name: parameter.default for parameter in parameters}
-        return Rule(name or function.__name__, function, formula, source, defaults, dict(limits or {}))
+        return Rule(name or function.__name__, function, formula, source, defaults, dict(limits or {}), restart=restart)
 
     return make(function) if function else make

@@ -119,7 +119,7 @@ def resolve(
 
     restarts = base.restarts
     if restarts is None:
-        restarts = () if rule.memory else ("adaptive",) if rule is two_term.dk else ("powell",)
+        restarts = () if rule.memory else (choose("restart", rule.restart, RESTARTS),)
     elif protocol == "hybrid" and rule is three_term.scaled_hybrid:
         restarts += ("powell",)
     elif protocol == "sampling" and rule.unit_step:

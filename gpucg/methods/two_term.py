@@ -139,7 +139,7 @@ def hz(p: Step, eta: float = 0.01) -> Value:
     return np.maximum((p.yg - 2 * p.yy * (p.dg / p.dy)) / p.dy, floor)
 
 
-@rule(source="Dai and Kou", limits={"eta": (0.0, 1.0)})
+@rule(source="Dai and Kou", limits={"eta": (0.0, 1.0)}, restart="adaptive")
 def dk(p: Step, eta: float = 0.5) -> Value:
     """β = max((yg − yy·dg/dy)/dy, eta·dg/dd)"""
     return np.maximum((p.yg - p.yy * (p.dg / p.dy)) / p.dy, eta * p.dg / p.dd)

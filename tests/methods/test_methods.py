@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from helpers import exhaustive, rosen, rosen_pair, rosen_rows, uniform
+from helpers import assert_same_bits, exhaustive, rosen, rosen_pair, rosen_rows, uniform
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.linalg import norm
@@ -436,3 +436,9 @@ def test_aliases_and_letter_case():
 def test_memory_that_cannot_fit_is_refused(method, options, message, backend):
     with pytest.raises(ValueError, match=message):
         gpucg.minimize(rosen, np.zeros(2_000_000), method=method, options=options, backend=backend)
+
+
+def test_a_rule_brings_its_own_restart():
+    twin = gpucg.rule(name="twin", restart="adaptive")(METHODS["dk"].function)
+    options = {"x0": uniform((4, 6)), "backend": "numpy"}
+    assert_same_bits(gpucg.minimize(rosen, method=twin, **options), gpucg.minimize(rosen, method="dk", **options))
