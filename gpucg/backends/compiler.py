@@ -44,12 +44,16 @@ def compilers() -> Iterator[list[str]]:
             yield [path, *options]
 
 
-def flags(compiler: str = "") -> list[str]:
+def command_line(compiler: list[str]) -> list[str]:
+    """What turns kernel.cpp into kernel.so."""
+    return [*compiler, "kernel.cpp", "-o", "kernel.so", *_flags(compiler[0])]
+
+
+def _flags(compiler: str) -> list[str]:
     # The source spells out its vectors, so GCC gains nothing from -O2 but a third more time. Clang does gain.
     gcc = re.search(r"(^|-)g\+\+", Path(compiler).resolve().name) and sys.platform != "darwin"
-    x86 = platform.machine().lower() in ("x86_64", "amd64")
-    native = ["-march=native", "-mprefer-vector-width=512", "-mvzeroupper"] if x86 else []
-    maths = ["-DGPUCG_VECTOR_MATHS", "-lmvec"] if x86 and _has_vector_maths() else []
+    native = ["-march=native", "-mprefer-vector-width=512", "-mvzeroupper"] if _is_x86() else []
+    maths = ["-DGPUCG_VECTOR_MATHS", "-lmvec"] if has_vector_maths() else []
     return ["-O1" if gcc else "-O2", *_FLAGS.split(), *_LEAN.split(), *native, *maths, "-lm", *_words("GPUCG_CXXFLAGS")]
 
 
@@ -61,11 +65,15 @@ def _words(variable: str) -> list[str]:
         return [text]
 
 
-def _has_vector_maths() -> bool:
-    """glibc has had vector forms of every function that the kernels call since 2.35."""
+def _is_x86() -> bool:
+    return platform.machine().lower() in ("x86_64", "amd64")
+
+
+def has_vector_maths() -> bool:
+    """glibc has had vector forms of every function that the kernels call since 2.35, on x86-64."""
     try:
         name, version = (os.confstr("CS_GNU_LIBC_VERSION") or "").split()
-        return name == "glibc" and tuple(map(int, version.split(".")[:2])) >= (2, 35)
+        return _is_x86() and name == "glibc" and tuple(map(int, version.split(".")[:2])) >= (2, 35)
     except (AttributeError, ValueError, OSError):
         return False
 
@@ -100,9 +108,8 @@ def _temporary_folder(process: int) -> Path:
 
 def _load(source: str) -> ctypes.CDLL:
     reasons = []
-    for command in compilers():
+    for command in map(command_line, compilers()):
         binary = os.stat(command[0])
-        command += ["kernel.cpp", "-o", "kernel.so", *flags(command[0])]
         key = _digest(repr((source, command, binary.st_size, binary.st_mtime_ns, processor())).encode())
         try:
             try:

@@ -24,7 +24,7 @@ def command(device: int | None) -> None:
     click.echo("numpy: works")
     try:
         choice.finish(cpu.CpuRun(choice.probe_task()))
-        maths = "glibc's vector maths" if "-lmvec" in compiler.flags() else "scalar maths library"
+        maths = "glibc's vector maths" if compiler.has_vector_maths() else "scalar maths library"
         click.echo(f"cpu:   works, on {cores()} cores with {maths}; kernels are cached in {compiler.cache_folder()}")
     except Unavailable as error:
         click.echo(f"cpu:   unavailable: {error}")

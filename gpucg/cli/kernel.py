@@ -1,5 +1,6 @@
 """`gpucg kernel`."""
 
+import shlex
 from typing import Any
 
 import click
@@ -26,5 +27,5 @@ def command(**flags: Any) -> None:
     x0, data = np.zeros((1, whole("n", n, 1))), [rows[:1] for rows in options["data"].values()]
     task = prepare(fun, n, x0, data, Options.of(options)).task(backend, x0, data)
     source = build(task, cuda.layout if backend == "cuda" else cpu.layout).source
-    how = ["NVRTC", *cuda.OPTIONS] if backend == "cuda" else ["c++", "kernel.cpp", *compiler.flags()]
-    click.echo(f"// Compile with: {' '.join(how)}\n{source}")
+    how = ["NVRTC", *cuda.OPTIONS] if backend == "cuda" else compiler.command_line(next(compiler.compilers(), ["c++"]))
+    click.echo(f"// Compile with: {shlex.join(how)}\n{source}")

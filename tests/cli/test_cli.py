@@ -1,5 +1,6 @@
 import csv
 import json
+import shlex
 import subprocess
 import sys
 
@@ -8,6 +9,7 @@ import pytest
 from fake_gpu.nvrtc import compile_for
 from helpers import environment
 
+from gpucg.backends import compiler
 from gpucg.cli import main
 
 
@@ -154,11 +156,20 @@ def test_listings(run):
     assert "cpu:   works" in run("doctor")
 
 
+def test_the_printed_command_is_the_one_that_compiles(run, monkeypatch, tmp_path):
+    commands, start = [], subprocess.run
+    monkeypatch.setenv("GPUCG_CACHE", str(tmp_path))
+    monkeypatch.setattr(subprocess, "run", lambda command, **how: commands.append(command) or start(command, **how))
+    compiler.load("int only_this_test_compiles_it;")
+    printed = run("kernel six-hump-camel").splitlines()[0].partition(": ")[2]
+    assert commands == [shlex.split(printed)]
+
+
 def test_printed_kernels_compile_and_hold_no_text_of_the_users(run, tmp_path):
     source = run("kernel sum((x-secret)^2) -n 100 --arg secret=3.25 --backend cpu")
     assert "secret" not in source
     (tmp_path / "kernel.cpp").write_text(source)
-    subprocess.run(source.splitlines()[0].partition(": ")[2].split(), check=True)
+    subprocess.run(shlex.split(source.splitlines()[0].partition(": ")[2]), check=True)
     if sys.platform != "darwin":
         assert "gpucg_advance" in compile_for(run("kernel six-hump-camel --backend cuda"), 80).ptx
 
