@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from ..backends.task import Answers, Run
-from ..base.arrays import namespace, on_gpu, to_host
+from ..base.arrays import check_real, namespace, real_array, to_host
 from ..base.progress import bar
 from ..methods.settings import whole
-from ..solving.request import Options, as_problem, check_rows, named, prepare, real_array, starts_and_data
+from ..solving.request import Options, as_problem, check_rows, named, prepare, starts_and_data
 from ..solving.result import Result, Trace
 from ..solving.solve import Progress, Watcher, ask, progress_of, solve
 from ..store import hdf
@@ -162,8 +162,11 @@ def multistart(
 def _rows(name: str, source: Any, columns: int | None = None) -> Any:
     """An array, left on disk if it is there."""
     if isinstance(source, str | os.PathLike):
-        return open_array(os.fspath(source), columns)
-    return source if hasattr(source, "read_direct") else real_array(name, source)
+        source = open_array(os.fspath(source), columns)
+    if hasattr(source, "read_direct"):  # an HDF5 dataset, whose slices are NumPy's
+        check_real(name, source.dtype)
+        return source
+    return real_array(name, source)
 
 
 def load(path: PathLike) -> Sweep | Study:
@@ -185,6 +188,7 @@ def value_and_grad(fun: Any, x: Any, *, args: Any = (), data: Any = ()) -> tuple
     request = prepare(fun, points.shape[1], points, rows, Options(args=args, data=data))
     lanes = len(rows[0]) if rows else len(points)
     at = np.broadcast_to(to_host(points).astype(request.dtype), (lanes, request.n))
-    convert = namespace(points).asarray if on_gpu(points) else np.array
+    xp = namespace(points)
+    convert = np.array if xp is np else xp.asarray
     value, gradient = map(convert, request.objective(at, [to_host(item) for item in rows]))
     return (float(value[0]), gradient[0]) if single else (value, gradient)

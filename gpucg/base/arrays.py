@@ -1,4 +1,7 @@
-"""Arrays on the host and on a GPU."""
+"""Arrays on the host and on a GPU.
+
+`real_array` is the door: what a user gives passes it once, and is NumPy's or CuPy's from there on.
+"""
 
 from typing import Any
 
@@ -19,6 +22,7 @@ def cupy() -> Any:
 
 
 def on_gpu(array: Any) -> bool:
+    """For an array of any library. Past the door, ask `namespace`."""
     if hasattr(array, "__dlpack_device__"):
         return int(array.__dlpack_device__()[0]) in (2, 13)  # CUDA's own memory, or managed
     return hasattr(array, "__cuda_array_interface__")
@@ -46,9 +50,28 @@ def as_array(value: Any) -> Array:
     )
 
 
-def to_host(array: Array) -> np.ndarray:
-    return np.asarray(cupy().asnumpy(array) if on_gpu(array) else array)
+def real_array(name: str, value: Any) -> Array:
+    try:
+        array = as_array(value)
+    except ValueError:
+        raise ValueError(f"{name} must be an array whose rows all have one length") from None
+    check_real(name, array.dtype)
+    return array
+
+
+def check_real(name: str, dtype: np.dtype) -> None:
+    if dtype.kind not in "biuf":
+        raise TypeError(f"{name} must hold real numbers, not {dtype}")
 
 
 def namespace(array: Array) -> Any:
-    return cupy() if on_gpu(array) else np
+    return np if isinstance(array, np.ndarray) else cupy()
+
+
+def to_host(array: Array) -> np.ndarray:
+    return array if isinstance(array, np.ndarray) else cupy().asnumpy(array)  # type: ignore[no-any-return]
+
+
+def moved(array: Array, xp: Any) -> Array:
+    """In the memory of `xp`, which is NumPy or CuPy."""
+    return to_host(array) if xp is np else xp.asarray(array)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..base.arrays import Array, as_array, cupy, namespace, to_host
+from ..base.arrays import Array, as_array, cupy, moved, namespace
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Batched:
     def __call__(self, x: Array, data: Sequence[Array] = ()) -> tuple[Array, Array]:
         outer = namespace(x)
         xp = cupy() if self.gpu else np
-        x, *data = (xp.asarray(a) if self.gpu else to_host(a) for a in (x, *data))
+        x, *data = (moved(a, xp) for a in (x, *data))
         scale = None if self.x_scale is None else xp.asarray(self.x_scale.astype(x.dtype))
         point = x if scale is None else x * scale
         value, gradient = xp.empty(len(x), x.dtype), xp.empty(x.shape, x.dtype)
@@ -35,13 +35,7 @@ class Batched:
             value[rows], gradient[rows] = self._both(point[rows], [d[rows] for d in data], size)
         if scale is not None:
             gradient *= scale
-        return (
-            (value, gradient)
-            if outer is xp
-            else (outer.asarray(value), outer.asarray(gradient))
-            if xp is np
-            else (to_host(value), to_host(gradient))
-        )
+        return moved(value, outer), moved(gradient, outer)
 
     def _call(self, function: Callable[..., Any], x: Array, rows: Sequence[Array]) -> Any:
         # A line search steps outside the domain as a matter of course, which deserves no warning.
@@ -68,7 +62,7 @@ class Batched:
         array = as_array(returned)
         if array.dtype.kind not in "biuf":
             raise TypeError(f"{source} must return real numbers, not {type(returned).__name__} ({array.dtype})")
-        return namespace(x).asarray(array) if self.gpu else to_host(array)
+        return moved(array, namespace(x))
 
     def _value(self, returned: Any, x: Array) -> Array:
         if isinstance(returned, tuple):

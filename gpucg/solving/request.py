@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..backends.task import Task, Tracing
-from ..base.arrays import Array, as_array, namespace, on_gpu, to_host
+from ..base.arrays import Array, namespace, on_gpu, real_array, to_host
 from ..base.names import canonical, choose, unknown
 from ..base.resources import TooLarge, check_memory, cores
 from ..methods import newton, settings
@@ -61,16 +61,6 @@ class Options:
                 raise TypeError(f"gpucg minimises without {name}; substitute variables, as in x = exp(z) for x > 0")
             raise TypeError(str(unknown("argument", name, names, "see help(gpucg.minimize)")))
         return cls(**given)
-
-
-def real_array(name: str, value: Any) -> Array:
-    try:
-        array = as_array(value)
-    except ValueError:
-        raise ValueError(f"{name} must be an array whose rows all have one length") from None
-    if array.dtype.kind not in "biuf":
-        raise TypeError(f"{name} must hold real numbers, not {array.dtype}")
-    return array
 
 
 def named(value: Any) -> tuple[list[Any], list[str]]:

@@ -5,12 +5,13 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from ..backends import choice, cuda
 from ..backends.task import Answers, Run, Task
-from ..base.arrays import Array, namespace, on_gpu, to_host
+from ..base.arrays import Array, namespace, to_host
 from ..base.resources import Unavailable
 from ..objectives.opaque import Batched
 from .finished import Finished, TraceRows
@@ -90,10 +91,11 @@ def solve(
     If the objective raises, its exception carries the work so far as `gpucg_result`.
     """
     reasons: dict[str, str] = {}
+    home = namespace(x0)
     for backend in candidates(request, reasons):
-        job = _Job(request.task(backend, x0, data, first_lane), backend, watcher or Watcher(), on_gpu(x0), finished)
+        job = _Job(request.task(backend, x0, data, first_lane), backend, watcher or Watcher(), home, finished)
         try:
-            with _device(request, backend, x0):
+            with _device(request, backend, None if home is np else x0.device.id):
                 try:
                     job.run()
                 except BaseException as error:
@@ -116,10 +118,10 @@ def solve(
     raise AssertionError("candidates ends by raising")
 
 
-def _device(request: Request, backend: str, x0: Array) -> contextlib.AbstractContextManager[None]:
-    if backend != "cuda" and not on_gpu(x0):
+def _device(request: Request, backend: str, of_starts: int | None) -> contextlib.AbstractContextManager[None]:
+    if backend != "cuda" and of_starts is None:
         return contextlib.nullcontext()
-    return cuda.on_device(x0.device.id if request.given.device is None and on_gpu(x0) else request.given.device)
+    return cuda.on_device(of_starts if request.given.device is None else request.given.device)
 
 
 @dataclass
@@ -129,7 +131,7 @@ class _Job:
     task: Task
     backend: str
     watcher: Watcher
-    keep_on_gpu: bool
+    home: Any  # NumPy or CuPy: the answers go where the starts came from
     left_out: Finished | None
     parts: list[Answers] = field(default_factory=list)
     trace: TraceRows = field(default_factory=list)
@@ -180,8 +182,7 @@ class _Job:
     def _gather(self, run: Run, start: int) -> None:
         if self.stopped:
             run.stop()
-        on_host = self.backend == "cuda" and not self.keep_on_gpu
-        self.parts.append(Answers(*map(to_host, run.answers)) if on_host else run.answers)
+        self.parts.append(Answers(*map(to_host, run.answers)) if self.home is np else run.answers)
         self.trace += [(lanes + start if start else lanes, rows) for lanes, rows in run.trace]
 
     def outcome(self) -> tuple[Answers, TraceRows]:
@@ -198,7 +199,7 @@ class _Job:
 
 def _result(request: Request, job: _Job, x0: Array, single: bool, reasons: dict[str, str]) -> Result:
     (answers, rows), task, scale = job.outcome(), job.task, request.x_scale
-    xp = namespace(x0)
+    xp = job.home
     trace = Trace.assemble(rows, answers, task.tracing) if task.tracing and not job.watcher.takes_trace else None
     if xp is not np:
         answers = Answers(*map(xp.asarray, answers))

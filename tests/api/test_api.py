@@ -1,8 +1,10 @@
 """Arguments, results, opaque objectives, and standing in for SciPy."""
 
+import functools
 import math
 import pickle
 
+import h5py
 import numpy as np
 import pytest
 import scipy.optimize
@@ -10,6 +12,7 @@ from helpers import rosen, rosen_pair, rosen_rows, uniform
 
 import gpucg
 from gpucg import Status
+from gpucg.base import arrays
 
 START = np.array([-1.2, 1.0, 0.5])
 
@@ -181,3 +184,22 @@ def test_a_jax_model_through_the_batched_door():
     targets, model = np.tanh(weights @ features.T), jax.vmap(jax.value_and_grad(loss))
     result = gpucg.minimize(model, np.zeros(3, np.float32), data=(targets,), jac=True, batched=True)
     np.testing.assert_allclose(result.x, weights, atol=1e-3)
+
+
+@pytest.mark.parametrize("door", ["minimize", "minimize to a file", "multistart", "value_and_grad"])
+def test_an_array_is_converted_once(door, monkeypatch, tmp_path):
+    x0, centres, converted, convert = [[0.0, 1.0], [2.0, 3.0]], [[1.0], [2.0]], [], arrays.as_array
+    monkeypatch.setattr(arrays, "as_array", lambda value: converted.append(value) or convert(value))
+    call = {
+        "minimize": functools.partial(gpucg.minimize, x0=x0, backend="numpy"),
+        "minimize to a file": functools.partial(gpucg.minimize, x0=x0, backend="numpy", out=tmp_path / "run.h5"),
+        "multistart": functools.partial(gpucg.multistart, starts=x0, backend="numpy"),
+        "value_and_grad": functools.partial(gpucg.value_and_grad, x=x0),
+    }[door]
+    call("sum((x - c)^2)", data={"c": centres})
+    assert sorted(map(id, converted)) == sorted([id(x0), id(centres)])
+
+
+def test_a_dataset_is_checked_at_the_door(tmp_path):
+    with h5py.File(tmp_path / "starts.h5", "w") as file, pytest.raises(TypeError, match="real numbers"):
+        gpucg.multistart(rosen, starts=file.create_dataset("starts", (3, 2), complex))
