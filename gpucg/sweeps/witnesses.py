@@ -18,7 +18,8 @@ from ..solving.request import Request
 
 LANES = 32  # called from each piece of a run
 NUMBERS = 2**18  # and no more than fill this
-SLACK = 4
+ULPS = 64  # the shortest move, in roundings of a variable
+SLACK = 4  # times the rounding that was measured
 
 
 def chosen(answers: Answers, lanes: Any, scale: np.ndarray | None = None) -> Finished:
@@ -33,14 +34,17 @@ def chosen(answers: Answers, lanes: Any, scale: np.ndarray | None = None) -> Fin
 
 def objection(witnesses: Finished, request: Request, starts: Any, data: Sequence[Any]) -> str | None:
     """What a lane holds that the request's objective does not give."""
-    usable = (witnesses.answers.nfev > 0) & np.isfinite(witnesses.answers.x).all(1)
+    z, eps = witnesses.answers.x.astype(np.float64), float(np.finfo(request.dtype).eps)
+    size = abs(z) + _span(request, starts)
+    # Where a lane ran so far that one variable's rounding swallows another, the order of a sum decides f.
+    ran_off = (witnesses.answers.status != Status.CONVERGED) & (ULPS * eps * size.max(1) > size.min(1))
+    usable = (witnesses.answers.nfev > 0) & np.isfinite(z).all(1) & ~ran_off
     if not usable.any():
         return None
     lanes, stored = witnesses.lanes[usable], Answers(*(column[usable] for column in witnesses.answers))
     rows = [np.concatenate([to_host(source[lane : lane + 1]) for lane in lanes]) for source in data]
     with np.errstate(all="ignore"):
-        z = stored.x.astype(np.float64)
-        value, value_noise, norm, norm_noise = _measure(request, z, abs(z) + _span(request, starts), rows)
+        value, value_noise, norm, norm_noise = _measure(request, z[usable], size[usable], rows)
         was_finite, is_finite = np.isfinite(stored.fun), np.isfinite(value)
         other_value = was_finite & is_finite & (abs(value - stored.fun) > SLACK * value_noise)
         other_norm = (
@@ -62,7 +66,7 @@ def _measure(request: Request, z: np.ndarray, size: np.ndarray, rows: Sequence[n
         return [part.astype(np.float64) for part in request.objective(at.astype(request.dtype), rows)]
 
     eps, order = float(np.finfo(request.dtype).eps), 2 if request.settings("cpu").recipe.euclidean else np.inf
-    long, short = eps**0.5, 64 * eps  # f is flat at a minimum, so it takes the longer move to show its rounding
+    long, short = eps**0.5, ULPS * eps  # f is flat at a minimum, so it takes the longer move to show its rounding
     value, gradient = evaluate(z)
     norm = np.linalg.norm(gradient, order, 1)
     # These cover the order of a long sum, which no move need disturb.
@@ -70,9 +74,11 @@ def _measure(request: Request, z: np.ndarray, size: np.ndarray, rows: Sequence[n
     random = np.random.default_rng(0)
     for _ in range(2):
         way = size * random.uniform(0.5, 1, z.shape) * random.choice([-1, 1], z.shape)
-        for side in (way, -way):
-            value_noise = np.fmax(value_noise, abs(evaluate(z + long * side)[0] - value))
-            norm_noise = np.fmax(norm_noise, np.linalg.norm(evaluate(z + short * side)[1] - gradient, order, 1))
+        (ahead, slope_ahead), (behind, slope_behind) = evaluate(z + long * way), evaluate(z - long * way)
+        value_noise = np.fmax.reduce([value_noise, abs(ahead - value), abs(behind - value)])
+        # The gradient is linear over so short a way, so its second difference is rounding alone.
+        changes = [slope_ahead + slope_behind - 2 * gradient, evaluate(z + short * way)[1] - gradient]
+        norm_noise = np.fmax.reduce([norm_noise, *np.linalg.norm(changes, order, 2)])
     return value, value_noise, norm, norm_noise
 
 
