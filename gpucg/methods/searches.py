@@ -12,6 +12,7 @@ from .machine import Machine, Value
 from .rule import Step
 
 MOST_TRIES = 50
+EXACTING_TRIES = 4  # in float32, of approx-wolfe
 
 
 class Point(NamedTuple):
@@ -174,7 +175,13 @@ class ApproximateWolfe(Wolfe):
         return super()._low(trial._replace(value=trial.value - self._noise()))
 
     def _flat(self, trial: Point) -> Value:
-        return abs(trial.slope) <= -(0.9 if self.unit_step else 0.1) * self.machine.state.slope
+        s = self.machine.state
+        share: Value = 0.9 if self.unit_step else 0.1
+        if self.dtype == np.float32 and not self.unit_step:
+            # Between neighbouring floats the slope can jump right over a narrow window, and
+            # searches that fail for that alone would end the lane well short of the minimum.
+            share = np.where(s.tries < EXACTING_TRIES, share, 0.9)
+        return abs(trial.slope) <= -share * s.slope
 
     def judge(self, trial: Point) -> Verdict:
         low = self._low(trial)

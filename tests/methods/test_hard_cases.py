@@ -22,7 +22,7 @@ def test_a_plateau(backend, method):
     np.testing.assert_allclose(result.x, 0.5, atol=1e-6)
 
 
-@pytest.mark.parametrize("method", ["auto", "dk"])
+@pytest.mark.parametrize("method", ["auto", "newton", "dk"])
 def test_a_kink(backend, method):
     result = gpucg.minimize("abs(x[0])", 1.1, backend=backend, method=method)
     assert abs(result.x[0]) == result.fun < 1e-8
@@ -77,8 +77,7 @@ def test_unbounded(backend, method, dtype):
 def test_float32(backend, method):
     x0 = np.random.default_rng(0).normal(size=(200, 2)).astype(np.float32)
     result = gpucg.minimize(valley, x0, args=(3.0,), gtol=1e-8, backend=backend, method=method)
-    # Within 0.025 along the valley the slope is below the gradient's rounding, and dk has no more to go by.
-    np.testing.assert_allclose(result.x, np.tile([3, 9], (200, 1)), atol=4e-2 if method == "dk" else 1e-2)
+    np.testing.assert_allclose(result.x, np.tile([3, 9], (200, 1)), atol=2e-2 if method == "dk" else 1e-2)
     assert (
         result.status.tolist() == np.where(result.grad_norm <= 1e-8, Status.CONVERGED, Status.PRECISION_LIMIT).tolist()
     )
@@ -122,9 +121,12 @@ def test_one_slow_lane(backend):
 @each_kind
 def test_a_limit_in_mid_search(backend, method):
     values = [valley([-1.2, 1])]
-    for maxfev in range(1, 25):
+    needed = gpucg.minimize(valley, [-1.2, 1], backend=backend, method=method).nfev  # Newton's is under 30
+    for maxfev in range(1, 31):
         result = gpucg.minimize(valley, [-1.2, 1], maxfev=maxfev, backend=backend, method=method)
-        assert (result.status, result.nfev) == (Status.MAXFEV, maxfev)
+        assert (result.status, result.nfev) == (
+            (Status.MAXFEV, maxfev) if maxfev < needed else (Status.CONVERGED, needed)
+        )
         assert result.fun == pytest.approx(valley(result.x), rel=1e-13)
         values.append(result.fun)
     assert values[1] == pytest.approx(values[0], rel=1e-14)
