@@ -162,6 +162,22 @@ def test_finished_lanes_outlive_one_foreign_checkpoint_after_another(tmp_path, b
     assert contents(out)[0] == contents(tmp_path / "whole.h5")[0]
 
 
+@pytest.mark.parametrize(
+    ("name", "n", "dtype"),
+    [
+        ("ext-trigonometric", 200, "float64"),  # its gradient is what is left of n − Σcos
+        ("full-hessian3", 12, "float64"),  # its lanes run off to 1e17
+        ("rastrigin", 3, "float32"),
+    ],
+)
+def test_rounding_is_not_taken_for_a_changed_objective(tmp_path, monkeypatch, name, n, dtype):
+    starts = 1 / n + np.random.default_rng(0).normal(size=(32, n))
+    options = {"x0": starts, "dtype": dtype, "maxiter": 300, "backend": "cpu", "out": tmp_path / "run.h5"}
+    first = gpucg.minimize(gpucg.problem(name, n), **options)
+    monkeypatch.setattr(identity, "DIGEST_VERSION", identity.DIGEST_VERSION + 1)
+    assert_same_bits(gpucg.minimize(gpucg.problem(name, n), resume=True, **options), first)
+
+
 def test_what_is_left_to_auto_is_taken_from_the_file(tmp_path):
     options = {"starts": uniform((6, 3)), "out": tmp_path / "run.h5"}
     named = {"method": "lbfgs", "options": {"m": 2}, "line_search": "wolfe", "backend": "numpy", "chunk": 2}
