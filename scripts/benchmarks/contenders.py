@@ -78,7 +78,8 @@ def _prepare(plan: Plan, all_lanes: int) -> tuple[Solver, int, float]:
     return best
 
 
-def _serve(pipe: Any, plan: Plan, all_lanes: int) -> None:
+def _serve(pipe: Any, parents_end: Any, plan: Plan, all_lanes: int) -> None:
+    parents_end.close()  # or a parent that is killed would leave this process waiting
     try:
         os.environ.update(plan.environment or {})
         if hasattr(os, "sched_setaffinity"):
@@ -94,7 +95,8 @@ def _serve(pipe: Any, plan: Plan, all_lanes: int) -> None:
             pipe.send((time.perf_counter() - began) / calls)
             pipe.send(answers)
     except Exception as error:
-        pipe.send(describe(error))
+        with contextlib.suppress(OSError):
+            pipe.send(describe(error))
 
 
 def describe(error: BaseException) -> str:
@@ -111,7 +113,7 @@ class Contender:
         self._last_x: Array = None
         context: Any = multiprocessing.get_context("spawn" if plan.source else "fork")
         self._pipe, theirs = context.Pipe()
-        self._process = context.Process(target=_serve, args=(theirs, plan, referee.job.lanes), daemon=True)
+        self._process = context.Process(target=_serve, args=(theirs, self._pipe, plan, referee.job.lanes), daemon=True)
         path = sys.path
         sys.path = [str(plan.source), *path] if plan.source else path  # a spawned process takes its parent's
         try:

@@ -1,6 +1,6 @@
 """The libraries that gpucg is measured against, each at its best."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -82,7 +82,9 @@ def cg_descent_peer(job: Job, by_hand: Any, memory: int) -> Solver:
     return _looped(job, one)
 
 
-def _in_batches(job: Job, one: Callable[..., tuple[Array, Array]]) -> Iterator[Solver]:
+def _in_batches(
+    job: Job, one: Callable[..., tuple[Array, Array]], batches: Sequence[int] = BATCHES
+) -> Iterator[Solver]:
     """A solver for each batch size. It turns the objective's NumPy into JAX's, so it needs a process of its own."""
     import jax
 
@@ -97,9 +99,8 @@ def _in_batches(job: Job, one: Callable[..., tuple[Array, Array]]) -> Iterator[S
         answers, steps = zip(*(compiled(job.starts[part], *job.row(part)) for part in parts), strict=True)
         return Answers(np.concatenate(answers), int(np.concatenate(steps).sum()), f"batches of {batch}")
 
-    for batch in BATCHES:
-        if batch <= job.lanes:
-            yield Solver(partial(solve, batch), partial(solve, batch, batch), batch)
+    for batch in batches:
+        yield Solver(partial(solve, batch), partial(solve, batch, batch), batch)
 
 
 def _stopping_at_gtol(solver: type, gradient: Callable[[Any], Array], **options: Any) -> Any:
@@ -165,4 +166,4 @@ def optax_lbfgs(job: Job) -> Iterator[Solver]:
 
         return jax.lax.while_loop(unfinished, step, (x0, solver.init(x0), 1))[::2]
 
-    return _in_batches(job, one)
+    return _in_batches(job, one, [64])  # it is slow to compile, and where it leads this size is its best

@@ -33,16 +33,16 @@ LOOPED: dict[str, Callable[[Job, Any], Solver]] = {
     "l-bfgs-b": partial(peers.scipy_peer, method="L-BFGS-B"),
     "scipy-cg": partial(peers.scipy_peer, method="CG"),
 }
-BATCHED: dict[str, Callable[[Job], Iterable[Solver]]] = {
-    "optimistix-bfgs": peers.optimistix_bfgs,
-    "optimistix-lm": peers.optimistix_lm,
-    "optax-lbfgs": peers.optax_lbfgs,
+# Each with the most variables at which it can match the looped peers.
+BATCHED: dict[str, tuple[Callable[[Job], Iterable[Solver]], int]] = {
+    "optimistix-bfgs": (peers.optimistix_bfgs, 100),
+    "optimistix-lm": (peers.optimistix_lm, 16),
+    "optax-lbfgs": (peers.optax_lbfgs, 16),
 }
 EVERYONE = [*OURS, *LOOPED, *BATCHED]
 LIBRARIES = [name for name in (*LOOPED, *BATCHED) if name != "hand-loop"]
-ONLY_BY_NAME = ("backend-cuda", "backend-numpy", "scipy-cg", "optax-lbfgs")
+ONLY_BY_NAME = ("backend-cuda", "backend-numpy", "scipy-cg")
 
-BATCHED_UP_TO = 40  # variables; beyond them a dense matrix for each lane is no match for the looped peers
 JAX_ON_ONE_CORE = {
     "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1",
     "JAX_PLATFORMS": "cpu",
@@ -85,10 +85,10 @@ def _peer_plans(referee: Referee, rules: Rules) -> dict[str, Plan]:
     job, plans, plan = referee.job, {}, partial(Plan, share=rules.peer_share, cap=rules.cap)
     for name in filter(rules.admit, LOOPED):
         plans[name] = plan(partial(_alone, LOOPED[name], job, referee.by_hand))
-    if job.lanes >= peers.BATCHES[0] and (job.n <= BATCHED_UP_TO or rules.chosen):
-        for name in filter(rules.admit, BATCHED):
-            if job.residuals or name != "optimistix-lm":
-                plans[name] = plan(partial(BATCHED[name], job), environment=JAX_ON_ONE_CORE)
+    for name in filter(rules.admit, BATCHED):
+        make, most_variables = BATCHED[name]
+        if job.lanes >= max(peers.BATCHES) and job.n <= most_variables and (job.residuals or name != "optimistix-lm"):
+            plans[name] = plan(partial(make, job), environment=JAX_ON_ONE_CORE)
     return plans
 
 

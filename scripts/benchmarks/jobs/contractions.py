@@ -19,15 +19,9 @@ def network(hidden: int, points: int) -> Job:
     y = np.sin(3 * X[:, 0]) * X[:, 1] + 0.05 * random.normal(size=points)
     decay, inputs = 1e-4, np.vstack([X.T, np.ones(points)]).copy()
 
-    def misses(x: Array) -> Array:
-        W, b, v, c = x[: 2 * hidden].reshape(2, hidden), x[2 * hidden : 3 * hidden], x[3 * hidden : -1], x[-1]
-        return np.tanh(X @ W + b) @ v + c - y
-
     def fun(x: Array) -> Array:
-        return np.mean(misses(x) ** 2) + decay * np.sum(x**2)
-
-    def residuals(x: Array) -> Array:
-        return np.concatenate([misses(x) / points**0.5, decay**0.5 * x])
+        W, b, v, c = x[: 2 * hidden].reshape(2, hidden), x[2 * hidden : 3 * hidden], x[3 * hidden : -1], x[-1]
+        return np.mean((np.tanh(X @ W + b) @ v + c - y) ** 2) + decay * np.sum(x**2)
 
     def exact(x: Array) -> tuple[float, Array]:
         units, v = np.tanh(inputs.T @ x[: 3 * hidden].reshape(3, hidden)), x[3 * hidden : -1]
@@ -62,7 +56,7 @@ def network(hidden: int, points: int) -> Job:
         return f
 
     scratch = np.empty((hidden, points)), np.empty(points)
-    return Job(fun, by_hand, normal_starts(1000, 4 * hidden + 1, 0.5), scratch, exact=exact, residuals=residuals)
+    return Job(fun, by_hand, normal_starts(1000, 4 * hidden + 1, 0.5), scratch, exact=exact)
 
 
 def logistic(rows: int, columns: int) -> Job:
