@@ -9,6 +9,7 @@ from .objectives.catalogue import Problem, problem
 from .solving.result import Result
 from .studies.study import Study, bench
 from .sweeps.summary import Sweep
+from .tracing.loops import scan
 
 __all__ = [
     "Problem",
@@ -23,6 +24,7 @@ __all__ = [
     "multistart",
     "problem",
     "rule",
+    "scan",
     "scipy_method",
     "value_and_grad",
 ]

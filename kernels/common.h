@@ -3,7 +3,7 @@
 namespace op {
 UNARY(cbrt) UNARY(exp) UNARY(expm1) UNARY(log) UNARY(log1p) UNARY(erf)
 UNARY(sin) UNARY(cos) UNARY(tan) UNARY(asin) UNARY(acos) UNARY(atan)
-UNARY(sinh) UNARY(cosh) UNARY(tanh) UNARY(asinh) UNARY(acosh) UNARY(atanh)
+UNARY(sinh) UNARY(cosh) UNARY(asinh) UNARY(acosh) UNARY(atanh)
 BINARY(pow) BINARY(atan2) BINARY(hypot)
 
 ROUTINE bool lt(real a, real b) { return a < b; }
@@ -31,8 +31,38 @@ REDUCTION(Product, real(1), a * b)
 REDUCTION(Maximum, -infinity(), op::maximum(a, b))
 REDUCTION(Peak, real(0), op::peak(a, b))
 
-// One worker's part of a pass.
+// A reduction in several partial results that take turns, so that no step waits for the one before.
+template <class Op, class T, int Count> struct Chain {
+  enum { LINKS = Count < MOST_LINKS ? Count : MOST_LINKS };
+  T a = wide<T>(Op::start()), b = a, c = a, d = a;
+  METHOD void push(T last) {
+    if constexpr (LINKS == 1) a = last;
+    else if constexpr (LINKS == 2) a = b, b = last;
+    else a = b, b = c, c = d, d = last;
+  }
+  METHOD void take(T u) { push(Op::join(a, u)); }
+  METHOD void take(T u, T v) { push(op::fma(u, v, a)); }
+  METHOD T result() const { return LINKS == 1 ? a : LINKS == 2 ? Op::join(a, b) : Op::join(Op::join(a, b), Op::join(c, d)); }
+};
+
+// One worker's part of a loop. A worker is a CPU's core or a GPU's warp.
 struct Share { Size rank, size; };
+
+// A worker's trips, and its share of each. Only with `Divisible` do several workers take one trip.
+struct Rows { Size next, stop, step; Share inner; };
+template <bool Divisible> ROUTINE Rows rows(Share share, Size start, Size stop) {
+  const Size count = stop - start;
+  if (share.size == 1 || count <= 0) return {start, stop, 1, {0, 1}};
+  if (Divisible && share.size >= 2 * count) {
+    const Size each = share.size / count;
+    return {start + share.rank / each, stop, count, {share.rank % each, each}};
+  }
+  if (INTERLEAVED) return {start + share.rank, stop, share.size, {0, 1}};
+  return {start + count * share.rank / share.size, start + count * (share.rank + 1) / share.size, 1, {0, 1}};
+}
+#define FOR_ROWS(counter, own, divisible, share, first, last) \
+  if (const Rows r = rows<divisible>(share, first, last); true) \
+    if (const Share own = r.inner; (void)own, true) ROLLED for (Size counter = r.next; counter < r.stop; counter += r.step)
 
 // The mask of statements that every lane runs.
 struct Always {};
@@ -40,7 +70,15 @@ template <class T> ROUTINE void assign(T& target, Always, T value) { target = va
 ROUTINE void assign(real& target, bool, real value) { target = value; }
 
 template <int P, int R, class Pointer> ROUTINE auto load(Pointer from, Size j) { return from[P * j + R]; }
-template <class Pointer> ROUTINE auto gather(Pointer from, Size stride, Size j) { return from[stride * j]; }
-template <class Pointer> ROUTINE auto lookup(Pointer from, const Size* table, Size stride, Size j) {
-  return from[table[stride * j]];
+template <int P> ROUTINE void prefetch(const real*, Size) {}
+template <class At> ROUTINE auto gather(Size j, At at) { return at(j); }
+ROUTINE Size clamp(Size at, Size length) { return at < 0 ? 0 : at < length ? at : length - 1; }
+
+template <class T, class On, class... V> ROUTINE void put(T* to, On on, V... values) { (assign(*to++, on, T(values)), ...); }
+template <class T, class... V> ROUTINE void add_to(T* to, V... values) { ((*to = *to + T(values), ++to), ...); }
+template <class T, class On, class... V> ROUTINE void store(T* to, Size j, On on, V... values) {
+  put(to + Size(sizeof...(V)) * j, on, values...);
+}
+template <bool Add, class At, class... V> ROUTINE void scatter(Size j, At at, V... values) {
+  if (Add) add_to(at(j), values...); else put(at(j), Always(), values...);
 }

@@ -2,6 +2,7 @@
 // system headers would double the compile time.
 
 #define ROUTINE static inline __attribute__((always_inline))
+#define APART static __attribute__((noinline))
 #define METHOD inline __attribute__((always_inline))
 #define LAMBDA __attribute__((always_inline))
 #define KERNEL extern "C" __attribute__((visibility("default")))
@@ -26,7 +27,7 @@ typedef long long Bits;
 typedef int Bits;
 #endif
 
-enum { W = VECTOR_BYTES / sizeof(real) };
+enum { W = VECTOR_BYTES / sizeof(real), MOST_LINKS = 4, INTERLEAVED = false };
 typedef real Vec __attribute__((vector_size(VECTOR_BYTES)));
 typedef real LooseVec __attribute__((vector_size(VECTOR_BYTES), aligned(sizeof(real))));
 typedef Bits VecBits __attribute__((vector_size(VECTOR_BYTES)));
@@ -141,10 +142,28 @@ ROUTINE Vec fma(Vec a, Vec b, Vec c) {
 template <class T> ROUTINE T fma(T a, T b, T c) { return a * b + c; }
 #endif
 
+// A network spends most of its time here, and the library's takes three times as long. With
+// 2|a| = k·ln 2 − r, Padé's exp(r) = (even + odd) / (even − odd) shares tanh's one division.
+ROUTINE Vec tanh(Vec a) {
+  constexpr int FRACTION = BY_TYPE(52, 23);
+  const auto all = [](double number) LAMBDA { return wide<Vec>(real(number)); };
+  const Vec size = abs(a), y = real(2) * where(lt(all(20), size), all(20), size);
+  const Vec rounder = all(1.5 * (1LL << FRACTION)), rounded = fma(y, all(1.4426950408889634), rounder), k = rounded - rounder;
+  const Vec r = fma(k, all(1.428606820309417e-06), fma(k, all(0.693145751953125), -y)), r2 = r * r;
+  const Vec even = fma(fma(r2, all(1. / 665280), all(1. / 792)), r2 * r2, fma(r2, all(5. / 44), all(1)));
+  const Vec odd = r * fma(fma(r2, all(1. / 15840), all(1. / 66)), r2, all(0.5));
+  const Vec scale = Vec(VecBits(all(1)) - (VecBits(rounded) << FRACTION)), less = real(1) - scale, more = real(1) + scale;
+  const Vec ratio = fma(-odd, more, even * less) / fma(-odd, less, even * more);
+  return Vec(VecBits(ratio) | (VecBits(a) ^ VecBits(size)));
+}
+ROUTINE real tanh(real a) { return tanh(wide<Vec>(a))[0]; }
+
 // The larger of a peak and a magnitude; a NaN leaves the peak as it is.
 ROUTINE Vec peak(Vec peak, Vec a) {
 #if VECTOR_BYTES == 64 && !defined(__clang__)
   return BY_TYPE(__builtin_ia32_maxpd512_mask, __builtin_ia32_maxps512_mask)(abs(a), peak, peak, -1, 4);
+#elif VECTOR_BYTES == 32
+  return BY_TYPE(__builtin_ia32_maxpd256, __builtin_ia32_maxps256)(abs(a), peak);
 #else
   return where(lt(peak, abs(a)), abs(a), peak);
 #endif
@@ -162,7 +181,12 @@ ROUTINE void assign(Vec& target, VecMask on, Vec value) {
 #endif
 }
 
+#if TWIN
 //@ include twin.h
+#else
+#define TWIN_1(...)
+#define TWIN_2(...)
+#endif
 //@ include common.h
 
 #if PACKED
@@ -182,98 +206,5 @@ ROUTINE int lowest_bit(unsigned bits) { return __builtin_ctz(bits); }
 //@ include sequential.h
 
 #else
-// One lane per core, with vectors along n. What does not fill a vector is done by scalars.
-typedef real Lane;
-typedef bool Mask;
-struct Wide { Size j; };
-template <class At> struct ElementAt { typedef real Type; };
-template <> struct ElementAt<const Wide> { typedef Vec Type; };
-template <class At> using Element = typename ElementAt<At>::Type;
-
-template <class Body> ROUTINE void each(Share share, Size start, Size stop, Body body) {
-  if (share.size > 1) {
-    const Size length = stop - start, begin = start;
-    if (share.rank > 0) start = (begin + length * share.rank / share.size + W - 1) / W * W;
-    if (share.rank + 1 < share.size) stop = (begin + length * (share.rank + 1) / share.size + W - 1) / W * W;
-    if (stop > begin + length) stop = begin + length;
-    if (start >= stop) return;
-  }
-  const Size first = stop - start > 32 * W ? (start + W - 1) / W * W : start;
-  const Size last = first + (stop - first) / W * W;
-  for (Size j = first; j < last; j += W) body(Wide{j});
-  ROLLED for (Size j = start + (last - first); j < stop; ++j) body(j < last ? j - (last - first) : j);
-}
-template <class Body> ROUTINE void each_few(Share share, Size start, Size stop, Body body) {
-  if (share.rank == 0) ROLLED for (Size j = start; j < stop; ++j) body(j);
-}
-
-template <int... E> struct Elements {};
-template <int N, int... E> struct Count : Count<N - 1, N - 1, E...> {};
-template <int... E> struct Count<0, E...> { typedef Elements<E...> Type; };
-
-// Element e of the result is element From::at(e) of the P vectors laid end to end.
-template <class From, int P, int... E> ROUTINE Vec pick(const Vec* v, Elements<E...> all) {
-  if constexpr (P == 1) {
-    return v[0];
-  } else {
-    const Vec head = pick<From, P - 1>(v, all);
-#define SOURCE(e) (From::at(e) / W == P - 1 ? W + From::at(e) % W : P == 2 ? From::at(e) % W : e)
-#if __has_builtin(__builtin_shufflevector)
-    return __builtin_shufflevector(head, v[P - 1], SOURCE(E)...);
-#else
-    return __builtin_shuffle(head, v[P - 1], VecBits{SOURCE(E)...});
-#endif
-  }
-}
-template <int P, int R> struct Phase { static constexpr int at(int e) { return e * P + R; } };
-template <int P, int Q> struct Woven { static constexpr int at(int e) { return (Q * W + e) % P * W + (Q * W + e) / P; } };
-
-template <int P, int R> ROUTINE Vec load(const real* from, Wide at) {
-  Vec v[P];
-  UNROLL for (int q = 0; q < P; ++q) v[q] = *reinterpret_cast<const LooseVec*>(from + P * at.j + q * W);
-  return pick<Phase<P, R>, P>(v, typename Count<W>::Type());
-}
-template <int P, int... Q> ROUTINE void weave(real* to, const Vec* v, Elements<Q...>) {
-  ((*reinterpret_cast<LooseVec*>(to + Q * W) = pick<Woven<P, Q>, P>(v, typename Count<W>::Type())), ...);
-}
-template <class On, class... V> ROUTINE void store(real* to, Wide at, On, V... values) {
-  constexpr int P = sizeof...(V);
-  const Vec v[P] = {values...};
-  weave<P>(to + P * at.j, v, typename Count<P>::Type());
-}
-ROUTINE Vec gather(const real* from, Size stride, Wide at) BY_ELEMENT(from[stride * (at.j + e)])
-ROUTINE Vec lookup(const real* from, const Size* table, Size stride, Wide at) BY_ELEMENT(from[table[stride * (at.j + e)]])
-ROUTINE Vec position(Size offset, Size stride, Wide at) {
-  Vec steps{};
-  UNROLL for (int e = 0; e < W; ++e) steps[e] = real(e);
-  return steps * real(stride) + real(offset + stride * at.j);
-}
-ROUTINE real position(Size offset, Size stride, Size j) { return real(offset + stride * j); }
-
-template <class Op> struct Total {
-  Vec vector = wide<Vec>(Op::start());
-  real scalar = Op::start();
-  METHOD void take(Vec a) { vector = Op::join(vector, a); }
-  METHOD void take(real a) { scalar = Op::join(scalar, a); }
-  METHOD void take(Vec a, Vec b) { vector = op::fma(a, b, vector); }
-  METHOD void take(real a, real b) { scalar = op::fma(a, b, scalar); }
-  template <int Gap, int... E> static METHOD real halve(Vec v, Elements<E...> all) {
-    if constexpr (Gap == 0) {
-      return v[0];
-    } else {
-#if __has_builtin(__builtin_shufflevector)
-      return halve<Gap / 2>(Op::join(v, Vec(__builtin_shufflevector(v, v, (E ^ Gap)...))), all);
-#else
-      return halve<Gap / 2>(Op::join(v, __builtin_shuffle(v, VecBits{(E ^ Gap)...})), all);
-#endif
-    }
-  }
-  METHOD real result() const { return Op::join(halve<W / 2>(vector, typename Count<W>::Type()), scalar); }
-};
-
-// A team of one.
-ROUTINE Share team() { return {0, 1}; }
-ROUTINE void barrier() {}
-ROUTINE Size from_leader(Size value) { return value; }
-//@ include scan.h
+//@ include along.h
 #endif

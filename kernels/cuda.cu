@@ -30,7 +30,7 @@ template <bool Save> ROUTINE void exchange(Context& c, LaneData memory) {
   const auto one = [&](real& value, int i) { if (Save) memory[i] = value; else value = memory[i]; };
   UNROLL for (int i = 0; i < STATE; ++i) one(c.s[i], i);
   UNROLL for (int i = 0; i < ROWS * N; ++i) one(c.rows[i / N][i % N], STATE + i);
-  UNROLL for (int i = 0; i < SCRATCH; ++i) one(c.spare[i], STATE + ROWS * N + i);
+  UNROLL for (int i = 0; i < LASTING; ++i) one(c.spare[i], STATE + ROWS * N + i);
 }
 
 KERNEL gpucg_advance(const Job job, const Params p, const Size until) {
@@ -39,7 +39,7 @@ KERNEL gpucg_advance(const Job job, const Params p, const Size until) {
   Slot& slot = static_cast<Slot*>(job.slots)[k];
   const LaneData memory{job.memory + k, job.slot_count};
   Context c;
-  c.own = memory.from(STATE + ROWS * N + SCRATCH);
+  c.own = memory.from(STATE + ROWS * N + LASTING);
   exchange<false>(c, memory);
   Size lane = slot.lane_after - 1;
   Queue queue;
@@ -85,7 +85,7 @@ KERNEL gpucg_advance(const Job job, const Params p, const Size until) {
 // The first stage of each sum is a block's; gpucg_advance joins the blocks' in a fixed order.
 KERNEL gpucg_pass(const Job job, const Params p) {
   Context c(*static_cast<Slot*>(job.slots), job, job.memory);
-  if (c.pass) run_part(c, p, Share{Size(blockIdx.x) * BLOCK + threadIdx.x, job.part_count * BLOCK}, blockIdx.x);
+  if (c.pass) run_part(c, p, Share{Size(blockIdx.x) * WARPS + workers().rank, job.part_count * WARPS}, blockIdx.x);
 }
 #endif
 static_assert(sizeof(Slot) <= SLOT_BYTES, "the host allocates too little for a slot");

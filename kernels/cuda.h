@@ -1,6 +1,7 @@
 // The GPU: arithmetic, and teams of TEAM threads. NVRTC has no standard headers.
 
 #define ROUTINE __device__ __forceinline__
+#define APART ROUTINE
 #define METHOD __device__ __forceinline__
 #define LAMBDA
 #define UNROLL _Pragma("unroll")
@@ -17,13 +18,14 @@ ROUTINE real not_a_number() { return __int_as_float(0x7fc00000); }
 #define UNARY(name) ROUTINE real name(real a) { return SCALAR(name)(a); }
 #define BINARY(name) ROUTINE real name(real a, real b) { return SCALAR(name)(a, b); }
 
+enum { MOST_LINKS = 1, INTERLEAVED = true };
 typedef real Lane;
 typedef bool Mask;
 #define WIDE(T, number) (number)
 template <class T> ROUTINE T wide(real a) { return a; }
 
 namespace op {
-UNARY(sqrt) UNARY(floor) UNARY(rint)
+UNARY(sqrt) UNARY(floor) UNARY(rint) UNARY(tanh)
 ROUTINE real abs(real a) { return SCALAR(fabs)(a); }
 ROUTINE real fma(real a, real b, real c) { return SCALAR(fma)(a, b, c); }
 }  // namespace op
@@ -45,6 +47,7 @@ ROUTINE int lowest_bit(unsigned) { return 0; }
 ROUTINE Share team() { return {Size(threadIdx.x % TEAM), TEAM}; }
 
 #if TEAM == 1
+ROUTINE Share workers() { return {0, 1}; }
 ROUTINE void barrier() {}
 ROUTINE Size from_leader(Size value) { return value; }
 //@ include sequential.h
@@ -56,6 +59,11 @@ enum { WARPS = TEAM / 32 };
 ROUTINE void barrier() {
   if (TEAM == 32) __syncwarp(); else __syncthreads();
 }
+
+// A warp stands where a CPU has a vector: it takes rows, and its threads go along them.
+ROUTINE Share workers() { return {team().rank / 32, WARPS}; }
+ROUTINE bool leads() { return threadIdx.x % 32 == 0; }
+ROUTINE void sync_worker() { __syncwarp(); }
 
 ROUTINE Size from_leader(Size value) {
 #if TEAM == 32
@@ -71,8 +79,12 @@ ROUTINE Size from_leader(Size value) {
 }
 
 // Every thread gets the same bits, so the team's branches never diverge.
-template <class Op> ROUTINE real across_team(real value) {
+template <class Op> ROUTINE real across_warp(real value) {
   UNROLL for (int gap = 16; gap > 0; gap /= 2) value = Op::join(value, __shfl_xor_sync(WHOLE_WARP, value, gap));
+  return value;
+}
+template <class Op> ROUTINE real across_team(real value) {
+  value = across_warp<Op>(value);
 #if TEAM > 32
   __shared__ real of_warp[WARPS];
   if (threadIdx.x % 32 == 0) of_warp[threadIdx.x / 32] = value;
@@ -86,20 +98,19 @@ template <class Op> ROUTINE real across_team(real value) {
 
 template <class At> using Element = real;
 template <class Body> ROUTINE void each(Share share, Size start, Size stop, Body body) {
-  ROLLED for (Size j = start + share.rank; j < stop; j += share.size) body(j);
+  ROLLED for (Size j = start + share.rank * 32 + threadIdx.x % 32; j < stop; j += share.size * 32) body(j);
 }
-template <class Body> ROUTINE void each_few(Share share, Size start, Size stop, Body body) { each(share, start, stop, body); }
 ROUTINE real position(Size offset, Size stride, Size j) { return real(offset + stride * j); }
 
-template <class Op> struct Total {
-  real total = Op::start();
-  METHOD void take(real a) { total = Op::join(total, a); }
-  METHOD void take(real a, real b) { total = op::fma(a, b, total); }
-  METHOD real result() const { return across_team<Op>(total); }
+template <class Op, int> struct Total : Chain<Op, real, 1> {
+  METHOD real result() const { return across_team<Op>(this->a); }
+};
+template <class Op, int> struct Across : Chain<Op, real, 1> {
+  METHOD real result() const { return across_warp<Op>(this->a); }
 };
 
 // A running sum in place, TEAM adjacent elements at a time.
-template <bool Reverse> ROUTINE void scan(real* values, Size size) {
+template <bool Reverse> ROUTINE void running_sum(real* values, Size size) {
   const int rank = int(team().rank);
   real carried = 0;
   barrier();
@@ -126,5 +137,8 @@ template <bool Reverse> ROUTINE void scan(real* values, Size size) {
     if (j < size) values[at] = lead + value;
   }
   barrier();
+}
+template <bool Reverse> ROUTINE void running_sums(real* values, Size count, Size size) {
+  for (Size row = 0; row < count; ++row) running_sum<Reverse>(values + row * size, size);
 }
 #endif

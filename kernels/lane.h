@@ -3,20 +3,17 @@
 enum { PLACES = sizeof(Lane) / sizeof(real) };  // lanes that a worker has in hand
 
 // The scalars that enter a pass and the sums that leave it.
-struct Io { Lane value[WIDTH]; Size k; };
-
-template <class On, class... V> ROUTINE void store(Lane* to, Size j, On on, V... values) {
-  to += Size(sizeof...(V)) * j;
-  (assign(*to++, on, values), ...);
-}
+struct Io { Lane value[WIDTH]; Size counter[COUNTERS]; };
 
 // A temporary that is needed again after a pass. A staged routine returns in between.
 #if STAGED
 #define KEPT(name, k) &name = c.temps[k]
 #define KEPT_MASK(name, k) &name = c.flags[k]
+#define COUNTER(name, k) Size& name = c.counters[k];
 #else
 #define KEPT(name, k) name
 #define KEPT_MASK(name, k) name
+#define COUNTER(name, k) Size name;
 #endif
 
 #define PASS_ARGUMENTS Context& c, const Params& p, Io& io, const Always on, const Share share

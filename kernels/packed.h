@@ -1,26 +1,36 @@
 // Small problems: a lane per vector element on the CPU, a lane per thread on the GPU. A finished
 // lane's place is refilled at once from the queue.
 
+// Where all lanes move a long row, two rows change places instead.
+enum { REORDERED = PLACES > 1 && N > 16 };
+
 struct Context {
   Lane s[STATE];
   Lane rows[ROWS][N];
   Lane spare[SCRATCH + 1];
   LaneData own;  // the lanes' rows of data, interleaved
+  int shift[REORDERED ? ROWS : 1];  // where each row has moved to
+  unsigned live;
 
-  METHOD Lane* row(Size which) { return rows[which]; }
+  METHOD Lane* row(Size which) { return rows[REORDERED ? which + shift[which] : which]; }
   METHOD Lane* scratch(Size offset) { return spare + offset; }
   METHOD auto data(int which) { return own.from(data_start(which)); }
   METHOD void move(Size target, Size source, Mask on) {
-    UNROLL for (int i = 0; i < N; ++i) assign(rows[target][i], on, rows[source][i]);
+    if (REORDERED && bits_of(on) == live) {
+      const int freed = int(target - source) + shift[target];
+      shift[target] = int(source - target) + shift[source];
+      shift[source] = freed;
+    } else {
+      Lane *const to = row(target), *const from = row(source);
+      UNROLL for (int i = 0; i < N; ++i) assign(to[i], on, from[i]);
+    }
   }
 };
 
-#define ENTER Io io; Size k = 0; (void)io; (void)k;
+#define ENTER Io io; (void)io;
 #define LEAVE return true;
 #define WHEN(inner, outer, condition) if (const Mask inner = op::both(outer, condition); any(inner))
-#define REPEAT(count) ROLLED for (k = 0; k < count; ++k)
-#define REPEAT_FEW(count) UNROLL for (k = 0; k < count; ++k)
-#define PASS(which, on) io.k = k; pass##which(c, p, io, on, Share{0, 1});
+#define PASS(which, on) pass##which(c, p, io, on, Share{0, 1});
 #define RESULT(Op, which) io.value[which]
 ROUTINE bool begin_writes() { return true; }
 ROUTINE void end_writes() {}
@@ -70,6 +80,7 @@ ROUTINE unsigned advance(Context& c, const Job& job, const Params& p, Size* lane
     }
     unsigned done = live;
     if (!job.stop) {
+      c.live = live;
       step(c, p, lanes_of(live));
       done &= bits_of(op::le(wide<Lane>(real(0)), c.s[s_status]));
     }

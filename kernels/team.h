@@ -5,14 +5,12 @@
 // core or block, and the next call resumes where the last one left off.
 
 // What a slot keeps between calls, beside its memory. It holds no pointer, so it can be saved.
-struct Slot {
-  Size lane_after;  // one more than the lane in hand, or zero
-  Size steps, trace_row;
-  Size pass;        // STAGED: the pass that the host must run, or zero
-  Size phase, line;
+// `lane_after` is one more than the lane in hand, or zero.
+struct Slot : Progress {
   Lane s[STATE];
 #if STAGED
   Io io;
+  Size counters[COUNTERS];
   Lane temps[TEMPS];
   Mask flags[TEMPS];
 #endif
@@ -41,7 +39,7 @@ struct Context : Slot {
 
 #define WHEN(inner, outer, condition) if (condition)
 #define assign(target, on, value) target = value
-#define REPEAT(count) for (k = 0; k < count; ++k)
+#define INLINE_PASS(which, on) barrier(); pass##which(c, p, io, Always(), workers()); barrier();
 ROUTINE bool begin_writes() { barrier(); return team().rank == 0; }
 ROUTINE void end_writes() { barrier(); }
 
@@ -59,12 +57,12 @@ ROUTINE void copy_pass(Size which, Context& c, Share share) {
 #if STAGED
 // Joins what each part of the last pass summed, always in the same order.
 template <class Op> ROUTINE real join_parts(const Job& job, int which) {
-  Total<Op> total;
+  Total<Op, 1> total;
   const real* parts = job.parts + which * job.part_count;
-  each(team(), 0, job.part_count, [&](const auto at) LAMBDA { total.take(load<1, 0>(parts, at)); });
+  each(workers(), 0, job.part_count, [&](const auto at) LAMBDA { total.take(load<1, 0>(parts, at)); });
   return total.result();
 }
-#define ENTER Io& io = c.io; Size& k = c.io.k; (void)io; (void)k; switch (c.line) { case 0:
+#define ENTER Io& io = c.io; (void)io; switch (c.line) { case 0:
 #define LEAVE } c.line = 0; return true;
 #define PASS(which, on) c.pass = c.line = which; return false; case which:;
 #define RESULT(Op, which) join_parts<Op>(c.job, which)
@@ -73,14 +71,14 @@ template <class Op> ROUTINE real join_parts(const Job& job, int which) {
 #define AWAIT(call) c.phase = __LINE__; case __LINE__: if (!call) return; c.phase = 0;
 #define COPY(which) { c.pass = which; c.phase = __LINE__; return; case __LINE__: c.phase = 0; }
 #else
-#define ENTER Io io; Size k = 0; (void)io; (void)k;
+#define ENTER Io io; (void)io;
 #define LEAVE return true;
-#define PASS(which, on) io.k = k; barrier(); pass##which(c, p, io, Always(), team()); barrier();
+#define PASS INLINE_PASS
 #define RESULT(Op, which) io.value[which]
 #define RESUME
 #define FINISH
 #define AWAIT(call) call;
-#define COPY(which) { barrier(); copy_pass(which, c, team()); barrier(); }
+#define COPY(which) { barrier(); copy_pass(which, c, workers()); barrier(); }
 #endif
 
 //@ generated

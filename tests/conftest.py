@@ -7,7 +7,7 @@ from fake_gpu import cupy as stand_in
 from hypothesis import settings
 
 from gpucg.backends import choice, cpu, cuda
-from gpucg.backends.kernel import Layout
+from gpucg.backends.layouts import Layout
 
 os.environ.setdefault("GPUCG_CACHE", str(Path(__file__).parents[1] / ".pytest_cache" / "gpucg"))
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=100)
@@ -16,6 +16,7 @@ settings.load_profile("seeded")
 # Every kernel shape, forced whatever the problem's size. Blocks are small so that the harness is quick.
 LAYOUTS = {
     "cpu packed": Layout("cpu.cpp", packed=True),
+    "cpu twin": Layout("cpu.cpp", packed=True, twin=True),
     "cpu core": Layout("cpu.cpp"),
     "cpu staged": Layout("cpu.cpp", staged=True),
     "thread": Layout("cuda.cu", packed=True, block=32),

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from .. import graph
 from ..base.status import Status
 from ..codegen import program as ir
-from ..graph import nodes as graph
 from ..graph.evaluate import lane_order, reduce_axis
 from ..graph.nodes import Node
 from ..graph.ops import MEANING
+from ..methods.machine import ROUND
 from ..methods.step import Recipe, lane_program
 from ..objectives.traced import Objective, evaluator
 from .task import Answers, Run, Task
@@ -54,7 +55,7 @@ def _computer(roots: list[Node], known: set[Node]) -> Callable[["ArrayRun", dict
 def _statement(statement: ir.Statement, known: set[Node]) -> Action:
     if isinstance(statement, ir.Evaluate):
         point = _computer([statement.point], known)
-        sums = _statement(ir.Pass((ir.Span(0, 0, (), statement.terms),)), known)
+        sums = _statement(ir.sweep(0, (), statement.terms), known)
 
         def evaluate(lanes: "ArrayRun", values: dict[Node, Any], on: Any) -> None:
             point(lanes, values)
@@ -76,18 +77,17 @@ def _statement(statement: ir.Statement, known: set[Node]) -> Action:
                 values[temp] = values[value]
             case ir.Set(name, value):
                 lanes.write(("state", name), values[value], on)
-            case ir.Put(writes) if writes[0][0].kind == "row":
-                elements = [np.broadcast_to(values[value], lanes.live.shape) for _, _, value in writes]
-                lanes.write(lanes.key(writes[0][0]), np.stack(elements), on)
-            case ir.Put(writes):
-                for place, index, value in writes:
-                    lanes.write(lanes.key(place, index), values[value], on)
+            case ir.Put((ir.Store(place, _, elements),)) if place.kind == "row":
+                row = [np.broadcast_to(values[value], lanes.live.shape) for value in elements]
+                lanes.write(lanes.key(place), np.stack(row), on)
+            case ir.Put((ir.Store(place, index, (value,)),)):
+                lanes.write(lanes.key(place, index), values[value], on)
             case ir.Move(target, source):
                 lanes.write(lanes.key(target), lanes.memory[lanes.key(source)], on)
-            case ir.Pass((span,)):
-                for total, op, value in span.terms:
+            case ir.Pass((loop,)):
+                for total, op, value in loop.terms:
                     values[total] = np.abs(values[value]).max(0) if op == "peak" else reduce_axis(op, values[value])
-                for place, (value,) in span.stores:
+                for place, _, (value,), _ in loop.stores:
                     lanes.write(lanes.key(place), values[value], on)
                 for node in passing:
                     del values[node]
@@ -96,7 +96,7 @@ def _statement(statement: ir.Statement, known: set[Node]) -> Action:
                 count = np.count_nonzero(chosen)
                 if count:
                     body(lanes, values, None if count == lanes.live_count else chosen)
-            case ir.Repeat(count) if body:
+            case ir.Repeat(_, count) if body:
                 for lanes.k in range(count):
                     body(lanes, values, on)
 
@@ -126,7 +126,7 @@ class ArrayRun(Run):
 
     def key(self, place: ir.Place, index: ir.Index | None = None) -> tuple[Any, ...]:
         index = place.row if index is None else index
-        return place.kind, place.name, index.offset + index.k * self.k
+        return place.kind, place.name, index.value({ROUND: self.k})
 
     def leaf(self, node: Node) -> Any:
         real = self.task.dtype.type
@@ -137,13 +137,13 @@ class ArrayRun(Run):
         if node.op == "param":
             return self.numbers[node.attr]
         index = node.attr if node.op == "position" else node.attr[1]
-        at = index.offset + index.k * self.k
+        each = index == ir.EACH
         if node.op == "position":
-            return np.arange(self.task.n, dtype=real)[:, None] if index.j else real(at)
+            return np.arange(self.task.n, dtype=real)[:, None] if each else real(index.value({ROUND: self.k}))
         if node.attr[0].kind == "scratch":
             return self.memory[self.key(*node.attr)]
         row = self._whole(self.memory[self.key(node.attr[0])])
-        return row if index.j else row[at]
+        return row if each else row[index.value({ROUND: self.k})]
 
     def _whole(self, row: Any) -> np.ndarray:
         shape = (self.task.n, len(self.lanes))

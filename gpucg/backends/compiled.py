@@ -7,7 +7,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.status import RUNNING
-from ..codegen.render import padded
+from ..codegen.tables import padded
 from .kernel import Kernel
 from .task import Answers, Run, Task
 
@@ -32,6 +32,7 @@ class KernelRun(Run):
             self.data = [self._resident(d, dtype) for d in task.data]
         self.tables = kernel.parameters(task)
         self.tables |= {name: xp.asarray(self.tables[name]) for name in ("arrays", "indices")}
+        self.tables["large"] = [xp.asarray(array) for array in self.tables["large"]]
         self.params = kernel.params.fill(self.tables, self._address)
         self.next = xp.zeros(1, np.int64)
         self.workers: list[dict[str, Any]] = []
@@ -65,7 +66,7 @@ class KernelRun(Run):
             "rows": shape.rows,
             "scratch_start": padded(shape.rows),
             "rows_start": padded(shape.rows) + shape.scratch,
-            "row_stride": padded(task.n),
+            "row_stride": shape.row_stride,
             "memory_size": shape.memory,
         }
         if task.tracing:

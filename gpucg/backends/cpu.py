@@ -10,28 +10,39 @@ import numpy as np
 
 from . import compiler
 from .compiled import KernelRun
-from .kernel import Layout, Shape, build
+from .kernel import build
+from .layouts import Layout, Shape
+from .structs import PROGRESS
 from .task import Task
 
-PACKED_N = 96  # up to here, lanes across the vector beat vectors along n
+VECTOR_BYTES = 32  # for estimates, whatever the machine has
+CACHE_BYTES = 2**19  # a vector of lanes should stay in the second-level cache
+STEP, PASS, PICK = 200, 30, 1.5  # cycles for a step's scalar work, to begin and end a pass, and for a table's element
 TWIN_WIDEST = 3  # up to here a step is bound by latency, so two vectors of lanes go together
-TWIN_OPERATIONS = 64
-PACKED_WIDEST = 1024
-PACKED_NUMBERS = 8192  # a vector of lanes should stay in the second-level cache
+TWIN_OPERATIONS = 128
 STAGED_FROM = 2**18
 PART = 2**15  # elements that one thread takes from a pass at a time
+FOLDED_FROM, TILE = 2**20, 2**11  # vectors of this length come from memory, not from a cache
 
 
 def looped_layout(shape: Shape) -> Layout:
-    return Layout("cpu.cpp", staged=shape.widest >= STAGED_FROM)
+    if shape.widest < STAGED_FROM:
+        return Layout("cpu.cpp")
+    return Layout("cpu.cpp", staged=True, inline=PART, tile=TILE * (shape.n >= FOLDED_FROM))
 
 
 def layout(shape: Shape) -> Layout:
-    numbers = shape.rows * shape.n + shape.scratch + shape.data
-    small = shape.n <= PACKED_N and shape.widest <= PACKED_WIDEST and numbers <= PACKED_NUMBERS
-    if not small or shape.opaque:
+    """Lanes across the vector, where that is clearly cheaper than vectors along a lane's arrays."""
+    cost, width = shape.cost, VECTOR_BYTES // shape.itemsize
+    unshared = STEP + cost.serial + PICK * cost.picked
+    along = cost.looped / width + unshared + PASS * cost.passes
+    # The larger a problem, the fewer of them there are likely to be to fill a vector.
+    lanes = min(max(min(2000 / shape.n, 2e6 / (cost.looped + unshared)), 1), width)
+    spilt = (shape.rows * shape.n + shape.scratch + shape.data) * VECTOR_BYTES / CACHE_BYTES
+    across = (cost.looped + unshared) / lanes * max(1, spilt**0.5)
+    if shape.opaque or across > 0.8 * along:
         return looped_layout(shape)
-    return Layout("cpu.cpp", packed=True, twin=shape.widest <= TWIN_WIDEST and shape.operations <= TWIN_OPERATIONS)
+    return Layout("cpu.cpp", packed=True, twin=shape.widest <= TWIN_WIDEST and cost.operations <= TWIN_OPERATIONS)
 
 
 @functools.lru_cache(maxsize=256)
@@ -44,7 +55,7 @@ def _declared(library: ctypes.CDLL) -> Any:
 
 def _aligned(count: int, dtype: Any) -> np.ndarray:
     size = count * np.dtype(dtype).itemsize
-    raw = np.zeros(size + 64, np.uint8)
+    raw = np.zeros(size + 128, np.uint8)  # to align it, and for a strided load to finish its last group
     start = -_address(raw) % 64
     return raw[start : start + size].view(dtype)
 
@@ -78,6 +89,7 @@ class CpuRun(KernelRun):
                 parts=np.zeros(parts * kernel.code.width, task.dtype),
                 part_count=parts,
             )
+        self.progress = self.workers[0]["slots"][: PROGRESS.dtype.itemsize].view(PROGRESS.dtype)
         self.pointers = [_address(record) for record in (*self.jobs, self.params)]
 
     def _to_host(self, array: np.ndarray) -> np.ndarray:
@@ -93,7 +105,7 @@ class CpuRun(KernelRun):
         return bool(live)
 
     def _share_pass(self, job: int, params: int) -> None:
-        which = self.workers[0]["slots"].view(np.int64)[3]
+        which = self.progress["pass"][0]
         trips = self.kernel.code.passes[which - 1] if which > 0 else self.task.n
         arguments = ctypes.c_void_p(job), ctypes.c_void_p(params), ctypes.byref(ctypes.c_longlong(0))
         self._together(lambda _: self.library.gpucg_pass(*arguments), min(self.task.threads, 1 + trips // PART))

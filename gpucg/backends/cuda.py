@@ -10,7 +10,8 @@ import numpy as np
 from ..base.arrays import Array, cupy
 from ..base.resources import TooLarge, Unavailable, readable
 from .compiled import KernelRun
-from .kernel import Kernel, Layout, Shape, build
+from .kernel import Kernel, build
+from .layouts import Layout, Shape
 from .task import Task
 
 # Products are fused only where the source says so, as on the CPU.
@@ -19,7 +20,9 @@ OPTIONS = ("--std=c++17", "--fmad=false")
 THREAD_BYTES = 576  # of a lane's state: what registers hold beside the work in hand
 THREAD_DATA = 256  # longer data is spread over a warp
 WARP_WIDEST = 2048
+THREAD_HISTORY = 4096  # numbers that a recurrence may keep in a thread's local memory
 STAGED_FROM = 2**17
+FOLDED_FROM, TILE = 2**22, 256  # all the resident warps' tiles should fit in the second-level cache
 SHARED_BYTES = 46 * 1024  # every card gives a block this much, beside the kernels' static buffers
 THREADS_PER_PROCESSOR = 1024
 TRIPS_PER_THREAD = 8  # at least, in a staged pass
@@ -28,7 +31,11 @@ PASSES_PER_LOOK = 32  # passes launched between two read-backs
 
 def layout(shape: Shape) -> Layout:
     if shape.widest >= STAGED_FROM:
-        return Layout("cuda.cu", staged=True, team=256, block=256)
+        tile = TILE * (shape.n >= FOLDED_FROM)
+        return Layout("cuda.cu", staged=True, team=256, block=256, inline=STAGED_FROM // 32, tile=tile)
+    cost = shape.cost
+    if cost.steps and cost.serial > cost.looped and shape.memory <= THREAD_HISTORY:  # a warp would only repeat it
+        return Layout("cuda.cu", packed=True, block=128)
     in_registers = (
         shape.scalars + shape.rows * shape.n + shape.scratch
     ) * shape.itemsize <= THREAD_BYTES and shape.n <= 16
@@ -86,7 +93,7 @@ def shared_bytes(kernel: Kernel) -> int:
 
 def _slot_numbers(kernel: Kernel) -> int:
     code, shape = kernel.code, kernel.shape
-    return len(code.state) + code.rows * shape.n + code.scratch + shape.data if kernel.layout.packed else shape.memory
+    return len(code.state) + code.rows * shape.n + code.lasting + shape.data if kernel.layout.packed else shape.memory
 
 
 def _slot_bytes(kernel: Kernel) -> int:

@@ -5,124 +5,30 @@ import math
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ..base.resources import Unavailable, folder
 from ..base.status import RUNNING, Status
 from ..codegen import program as ir
-from ..codegen.lower import TooIrregular, lower
-from ..codegen.render import Code, padded, render
-from ..graph import nodes as graph
-from ..graph.derive import gradient, hessian
-from ..graph.nodes import Node
-from ..methods.step import Recipe, lane_program, outputs
-from ..objectives.traced import Objective, variable
+from ..codegen.lower import TooIrregular
+from ..codegen.render import render
+from ..codegen.tables import Code, padded
+from ..graph import Node
+from ..graph.evaluate import fixed_value
+from ..methods.step import Recipe, lane_program
+from ..objectives.traced import Objective
+from .fusion import evaluation_cost, fuse
+from .layouts import Layout, Shape
+from .structs import JOB, PROGRESS, Field, Struct, pointers
 from .task import TRACE_SCALARS, Task
-
-
-class Shape(NamedTuple):
-    """What a layout is chosen from: the problem alone, never the number of lanes."""
-
-    n: int
-    widest: int  # the longest array
-    scalars: int
-    rows: int
-    scratch: int
-    data: int
-    itemsize: int
-    opaque: bool
-    operations: int  # in the objective's graph
-
-    @property
-    def memory(self) -> int:
-        """Numbers that one lane keeps in a team's memory."""
-        return padded(self.rows) + self.scratch + self.rows * padded(self.n)
-
-
-class Layout(NamedTuple):
-    skeleton: str
-    packed: bool = False
-    staged: bool = False
-    team: int = 1
-    block: int = 1
-    shared: bool = False
-    twin: bool = False
-
-
-class Field(NamedTuple):
-    """A member of a struct that the host fills in. With `target`, a pointer to that type."""
-
-    name: str
-    type: str = "Size"
-    target: bool = False
-    length: int | None = None
-
-
-def _pointers(type: str, names: str) -> list[Field]:
-    return [Field(name, type, True) for name in names.split()]
-
-
-_JOB = [
-    *map(Field, ("lanes", "n", "x0_stride", "stop", "batch", "slot_count", "part_count", "trace_width", "trace_every")),
-    *map(Field, ("memory_size", "rows", "rows_start", "row_stride", "scratch_start")),
-    *_pointers("real", "x0 x fun grad_norm memory parts trace"),
-    *_pointers("Size", "next live trace_rows trace_lane"),
-    *_pointers("int", "nit nfev"),
-    *_pointers("signed char", "status trace_lanes"),
-    *_pointers("void", "slots"),
-]
-
-
-class Struct:
-    """One definition for a C struct and the NumPy record that fills it."""
-
-    def __init__(self, name: str, fields: list[Field], real: np.dtype) -> None:
-        self.name, self.fields = name, {field.name: field for field in fields}
-        self.types = {
-            "real": real,
-            "Size": np.dtype(np.int64),
-            "int": np.dtype(np.int32),
-            "signed char": np.dtype(np.int8),
-        }
-        members = [
-            (f.name, np.uint64 if f.target else self.types[f.type], () if f.length is None else (f.length,))
-            for f in fields
-        ]
-        self.dtype = np.dtype(members, align=True)
-
-    def declaration(self) -> str:
-        members = [
-            f"  {f.type}{'*' * f.target} {f.name}{'' if f.length is None else f'[{f.length}]'};"
-            for f in self.fields.values()
-        ]
-        check = (
-            f'static_assert(sizeof({self.name}) == {self.dtype.itemsize}, "the host lays {self.name} out otherwise");'
-        )
-        return "\n".join([f"struct {self.name} {{", *members, "};", check])
-
-    def fill(self, values: Mapping[str, Any], address: Callable[[Any], int]) -> np.ndarray:
-        """Kernels take raw bytes on trust, so every array's type and order is checked here."""
-
-        def pointer(field: Field, array: Any) -> int:
-            if not array.flags.c_contiguous or array.dtype != self.types.get(field.type, array.dtype):
-                raise TypeError(f"{field.name} must be a C-contiguous array of {field.type}")
-            return address(array)
-
-        record = np.zeros(1, self.dtype)
-        for name, value in values.items():
-            field = self.fields[name]
-            if field.length is None:
-                record[name] = pointer(field, value) if field.target else value
-            else:
-                record[name][0, : len(value)] = [pointer(field, array) for array in value] if field.target else value
-        return record
 
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
     source: str
+    program: ir.Program
     code: Code
     shape: Shape
     layout: Layout
@@ -135,49 +41,52 @@ class Kernel:
         """Enough for a GPU's slot; the source checks it."""
         return _slot_bytes(self.code, self.layout)
 
+    @functools.cached_property
+    def indices(self) -> np.ndarray:
+        return _pool({start: table.positions() for table, start in self.code.indices.items()}, np.int32)
+
     def parameters(self, task: Task) -> dict[str, Any]:
         """The run-time tables, with the shared arrays as host arrays."""
         code, named = self.code, task.settings.numbers(task.n)
         shared = task.objective.arrays if isinstance(task.objective, Objective) else ()
-        parts = {
-            start: shared[key] if isinstance(key, int) else shared[key[0]].reshape(key[1]).T
-            for key, start in code.arrays.items()
-        }
         with np.errstate(over="ignore"):
             return {
                 "number": np.array([named[key] if isinstance(key, str) else key for key in code.numbers], task.dtype),
                 "size": code.sizes,
-                "arrays": _pool(parts, task.dtype),
-                "indices": _pool({start: table.positions() for table, start in code.indices.items()}, np.int64),
+                "arrays": _pool({start: fixed_value(node, shared) for node, start in code.arrays.items()}, task.dtype),
+                "large": [np.ascontiguousarray(fixed_value(node, shared), task.dtype) for node in code.large],
+                "indices": self.indices,
             }
 
 
 def _pool(parts: Mapping[int, np.ndarray], dtype: Any) -> np.ndarray:
     pool = np.zeros(max((start + part.size for start, part in parts.items()), default=1), dtype)
     for start, part in parts.items():
-        pool[start : start + part.size].reshape(part.shape)[...] = part
+        pool[start : start + part.size] = part
     return pool
 
 
 def _slot_bytes(code: Code, layout: Layout) -> int:
-    return 16 if layout.packed else 8 * (8 + len(code.state) + (code.width + 2 * code.kept) * layout.staged)
-
-
-def _value(task: Task) -> Node | None:
-    return task.objective.value if isinstance(task.objective, Objective) else None
-
-
-def fused_program(task: Task) -> ir.Program:
-    return _fuse(task.settings.recipe, task.n, bool(task.tracing), _value(task))
+    staged = (code.width + code.counters + 2 * code.kept) * layout.staged
+    return 16 if layout.packed else PROGRESS.dtype.itemsize + 8 * (2 + len(code.state) + staged)
 
 
 def build(task: Task, choose_layout: Callable[[Shape], Layout]) -> Kernel:
-    value = _value(task)
+    value = task.objective.value if isinstance(task.objective, Objective) else None
     sizes = tuple(math.prod(d.shape[1:]) for d in task.data) if value else (1, task.n, task.n)
     found = _build(value, task.n, sizes, task.settings.recipe, bool(task.tracing), choose_layout)
     if isinstance(found, str):
         raise Unavailable(f"the objective does not fit a kernel: {found}")
     return found
+
+
+def _shape(value: Node | None, n: int, data: int, recipe: Recipe) -> Shape:
+    """Tracing the steps changes nothing here, so it changes no lane's bits."""
+    method, cost = lane_program(recipe, n, False), evaluation_cost(value, n)
+    rows, scratch = sum(method.rows.values()), sum(map(padded, method.scratch.values()))
+    # A method goes through each of its vectors about twice in a step.
+    cost = cost._replace(widest=max(n, cost.widest), looped=cost.looped + 3 * rows * n, passes=cost.passes + 2 * rows - 6)
+    return Shape(n, len(method.state), rows, scratch + cost.scratch, data, recipe.dtype.itemsize, value is None, cost)
 
 
 @functools.lru_cache(maxsize=128)
@@ -189,94 +98,54 @@ def _build(
     traced: bool,
     choose_layout: Callable[[Shape], Layout],
 ) -> Kernel | str:
+    shape = _shape(value, n, sum(data_sizes), recipe)
+    layout = choose_layout(shape)
     try:
-        program = _fuse(recipe, n, traced, value)
+        program = fuse(recipe, n, traced, value, layout)
     except TooIrregular as reason:
         return str(reason)
-    nodes = graph.walk([value] if value else [])
-    widest = max([n, *(node.size for node in nodes if node.op != "array")])
-    scratch = sum(map(padded, program.scratch.values()))
-    shape = Shape(
-        n,
-        widest,
-        len(program.state),
-        sum(program.rows.values()),
-        scratch,
-        sum(data_sizes),
-        recipe.dtype.itemsize,
-        value is None,
-        len(nodes),
-    )
-    layout = choose_layout(shape)
-    code = render(program, {node.attr: node.size for node in nodes if node.op == "array"}, layout.packed)
+    code = render(program, layout.packed, layout.inline)
+    if any(table.positions().dtype != np.int32 for table in code.indices):
+        return "it indexes beyond element 2³¹"
+    shape = shape._replace(rows=code.rows, scratch=code.scratch)
+    layout = layout._replace(shared=layout.shared and choose_layout(shape).shared)
 
     slots = max(len(data_sizes), 1)
-    job = Struct("Job", [*_JOB, Field("data", "real", True, slots), Field("data_size", length=slots)], recipe.dtype)
+    job = Struct("Job", [*JOB, Field("data", "real", True, slots), Field("data_size", length=slots)], recipe.dtype)
     tables = [Field("size", length=len(code.sizes) + 1), Field("number", "real", length=len(code.numbers))]
-    params = Struct("Params", [*_pointers("real", "arrays"), *_pointers("Size", "indices"), *tables], recipe.dtype)
-    switches: dict[str, int] = {
-        "DOUBLE": recipe.dtype == np.float64,
-        "TRACED": traced,
-        **{name.upper(): setting for name, setting in layout._asdict().items() if name != "skeleton"},  # type: ignore[misc]
-    }
-    counts = {
-        "STATE": len(code.state),
-        "WIDTH": code.width,
-        "TEMPS": code.kept,
-        "SLOT_BYTES": _slot_bytes(code, layout),
-    }
-    counts |= {"RUNNING": RUNNING, "STOPPED": Status.STOPPED, "TRACE_SCALARS": len(TRACE_SCALARS)}
+    arrays = [*pointers("real", "arrays"), Field("large", "real", True, len(code.large) + 1), *pointers("int", "indices")]
+    params = Struct("Params", arrays + tables, recipe.dtype)
+    source = [*_head(code, shape, layout, traced, data_sizes), *(s.declaration() for s in (job, params, PROGRESS)), ""]
+    source.append(_skeleton(layout.skeleton, layout).replace("//@ generated", code.text))
+    return Kernel("\n".join(source), program, code, shape, layout, job, params, data_sizes)
+
+
+def _head(code: Code, shape: Shape, layout: Layout, traced: bool, data_sizes: tuple[int, ...]) -> list[str]:
+    switches = {"DOUBLE": shape.itemsize == 8, "TRACED": traced}
+    switches |= {name.upper(): getattr(layout, name) for name in ("packed", "staged", "team", "block", "shared", "twin")}
+    counts = {"STATE": len(code.state), "WIDTH": code.width, "TEMPS": code.kept, "COUNTERS": code.counters}
+    counts |= {"SLOT_BYTES": _slot_bytes(code, layout), "TRACE_SCALARS": len(TRACE_SCALARS)}
+    counts |= {"RUNNING": RUNNING, "STOPPED": Status.STOPPED}
     if layout.packed:
-        counts |= {"N": n, "ROWS": code.rows, "SCRATCH": code.scratch, "DATA": len(data_sizes)}
+        counts |= {"N": shape.n, "ROWS": code.rows, "SCRATCH": code.scratch, "LASTING": code.lasting}
+        counts["DATA"] = len(data_sizes)
     starts = " + ".join(["0", *(f"(which > {k}) * {size}" for k, size in enumerate(data_sizes))])
-    head = [
+    return [
         "// Generated by gpucg.",
         *(f"#define {name} {int(setting)}" for name, setting in switches.items()),
-        f"typedef {'double' if recipe.dtype == np.float64 else 'float'} real;",
+        f"typedef {'double' if switches['DOUBLE'] else 'float'} real;",
         "typedef long long Size;",
         f"enum {{ {', '.join(f'{name} = {int(count)}' for name, count in counts.items())} }};",
         f"enum {{ {', '.join(f's_{name}' for name in code.state)} }};",
         *[f"#define data_start(which) Size({starts})"] * layout.packed,
-        job.declaration(),
-        params.declaration(),
-        "",
-        _skeleton(layout.skeleton, layout.packed).replace("//@ generated", code.text),
     ]
-    return Kernel("\n".join(head), code, shape, layout, job, params, data_sizes)
 
 
 @functools.cache
-def _skeleton(name: str, packed: bool) -> str:
-    """A file of `kernels/` with its includes in place, less the driver that is not used."""
-    if name == ("team.h" if packed else "packed.h"):
+def _skeleton(name: str, layout: Layout) -> str:
+    """A file of `kernels/` with its includes in place, less those that the layout does not use."""
+    used = {"packed.h": layout.packed, "twin.h": layout.twin} | dict.fromkeys(("team.h", "along.h"), not layout.packed)
+    if not used.get(name, True):
         return ""
     text = (folder("kernels") / name).read_text(encoding="utf-8")
-    return re.sub(r"^//@ include (\S+)$", lambda found: _skeleton(found[1], packed), text, flags=re.MULTILINE)
-
-
-@functools.lru_cache(maxsize=16)
-def _lowered(evaluate: ir.Evaluate, value: Node, n: int) -> tuple[ir.Block, dict[tuple[str, Any], int]]:
-    x = variable(n)
-    return lower(evaluate, value, gradient(value, x), hessian(value, x) if evaluate.hessian else ())
-
-
-def _fuse(recipe: Recipe, n: int, traced: bool, value: Node | None) -> ir.Program:
-    """Put the objective where the step asks for an evaluation.
-
-    An opaque one is evaluated by the host between steps, through three rows of data: the kernel
-    reads the value and the gradient, and leaves the next point.
-    """
-    program = lane_program(recipe, n, traced)
-    step = program.routines["step"]
-    at, evaluate = next((k, s) for k, s in enumerate(step) if isinstance(s, ir.Evaluate))
-    offer: ir.Block = ()
-    if value is None:
-        given = graph.make("data", attr=0), graph.make("data", attr=1, size=program.n)
-        block, scratch = lower(evaluate, *given, unrolled=False)
-        point = ir.Store(ir.Place("data", 2), (evaluate.point,))
-        offer = (*step[:at], ir.Pass((ir.Span(0, program.n, (point,), ()),)))
-    else:
-        block, scratch = _lowered(evaluate, value, program.n)
-    routines = dict(program.routines, step=(*step[:at], *block, *step[at + 1 :], *offer))
-    routines["begin"] += offer
-    return ir.prune(ir.Program(n, routines, program.sizes | scratch), [*outputs(traced), ("data", 2)])
+    return re.sub(r"^//@ include (\S+)$", lambda found: _skeleton(found[1], layout), text, flags=re.MULTILINE)

@@ -1,123 +1,110 @@
 """Lowering: an objective's arrays become scalar statements and a few fused passes.
 
 Each stored element or summed term is expanded down to loads, so nothing is kept in memory except
-what a scan, a matrix product or an irregular index forces, and costly terms that neighbours share.
-The gradient is gathered per element. Work is sorted into levels by the sums that it waits for, and
-each level is one pass.
+what `plan` chooses. Loops come from `pieces`, and `schedule` puts them in order.
 """
 
 import itertools
-import math
-from collections import Counter, defaultdict
+from collections import deque
 from collections.abc import Callable, Generator, Iterable, Sequence
-from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..graph import nodes as graph
-from ..graph.maps import Map, Strided, Table, row_major, strided
-from ..graph.nodes import Node
-from ..graph.ops import COSTLY, IDENTITY, MASKS, MEANING
+from .. import graph
+from ..graph import Node
+from ..graph.evaluate import fixed_nodes
+from ..graph.maps import Rows, Strided, Table, row_major, strided
+from ..graph.ops import MEANING
+from ..graph.recurrence import Output, Recurrence
+from ..graph.validate import validate
 from . import program as ir
-from .program import Index, Place
-from .ranges import Irregular, Range, Split, Unroll
+from .forms import Worker, is_compressed, suited
+from .indices import Bent, Index, Lookup, index_of
+from .pieces import Cutter, Piece, Widths
+from .plan import stored_nodes
+from .program import Place
+from .ranges import Range, Span
+from .schedule import Job, schedule
+from .unrolling import Unrolling
 
-UNROLLED = 16  # arrays up to this size become scalars
-ACCUMULATORS = 64  # a long sum with up to this many results keeps them all in one pass
-MOST_HELD = 16
-MOST_SPANS = 200
 MOST_SCALARS = 40_000
 
 Steps = Generator[tuple[Node, Index], Node, Node]
-Piece = tuple[Range, tuple[Index, ...], tuple[Node, ...]]
+Written = tuple[Index, Node]  # where an element goes, and its value
+Scratch = dict[ir.Memory, int]
 
 
 class TooIrregular(Exception):
     """The objective does not fit a kernel, and must run on arrays."""
 
 
-@dataclass
-class _Level:
-    writes: list[tuple[Place, Index, Node]] = field(default_factory=list)
-    loops: list[tuple[Range, ir.Store | ir.Term]] = field(default_factory=list)
-    scans: list[ir.Scan] = field(default_factory=list)
-
-
 def lower(
-    evaluate: ir.Evaluate, value: Node, gradient: Node, hessian: Sequence[Node] = (), unrolled: bool = True
-) -> tuple[ir.Block, dict[tuple[str, Any], int]]:
+    evaluate: ir.Evaluate, value: Node, gradient: Node, hessian: Sequence[Node], worker: Worker
+) -> tuple[ir.Block, Scratch]:
     """The statements that replace `evaluate`, and the scratch memory that they need."""
-    lowering = _Lowering(evaluate.point)
-    block = _lower(lowering, evaluate, value, gradient, hessian, unrolled)
-    if 0 < len(repeated := lowering.repeated()) <= MOST_HELD:
-        lowering = _Lowering(evaluate.point, repeated)
-        block = _lower(lowering, evaluate, value, gradient, hessian, unrolled)
+    value, gradient, *hessian = roots = suited([value, gradient, *hessian], worker)
+    validate(roots)
+    point = {"x": lambda node, index: ir.at_index(evaluate.point, index)}
+    lowering = _Lowering(roots, point, worker, {}, itertools.count(), last=value)
+    pieces = lowering.fill(evaluate.gradient, gradient)
+    for total, op, term in evaluate.terms:
+
+        def at(index: Index, slope: Node, term: Node = term) -> Node:
+            own = ir.load(evaluate.gradient, index)
+            return graph.substitute(ir.at_index(term, index), lambda leaf: slope if leaf is own else None)
+
+        lowering.accumulate(total, op, [(piece, [at(*pair) for pair in made]) for piece, made in pieces])
+    results = [ir.Let(evaluate.value, lowering.element(value, Index()))]
+    entries = graph.rewrite([lowering.element(entry, Index()) for entry in hessian], _without_zeros)
+    results += itertools.starmap(ir.Let, zip(evaluate.hessian, entries, strict=True))
+    block = (*lowering.statements(), *results)
+    if len(graph.walk(node for statement in ir.flatten(block) for node in ir.inputs(statement))) > MOST_SCALARS:
+        raise TooIrregular("it unrolls to too many operations; gpucg.scan keeps a recurrence a loop")
     return block, lowering.scratch
 
 
-def _lower(
-    lowering: "_Lowering", evaluate: ir.Evaluate, value: Node, gradient: Node, hessian: Sequence[Node], unrolled: bool
-) -> ir.Block:
-    results = [ir.Let(evaluate.value, lowering.element(value, Index()))]
-    for temp, entry in zip(evaluate.hessian, hessian, strict=True):
-        results.append(ir.Let(temp, _without_zeros(lowering.element(entry, Index()))))
-    if unrolled:
-        pieces = lowering.pieces(gradient.size, lambda at: lowering.element(gradient, at))
-    else:  # plain data, read by one loop whatever n is
-        pieces = [(Range(0, gradient.size), (ir.EACH,), (ir.load(Place("data", gradient.attr), ir.EACH),))]
-    lowering.store(evaluate.gradient, pieces)
-    for term in evaluate.terms:
-        parts = [
-            (
-                span,
-                indices,
-                tuple(_at(term.value, *each, evaluate.gradient) for each in zip(indices, values, strict=True)),
-            )
-            for span, indices, values in pieces
-        ]
-        results.append(ir.Let(term.total, lowering.accumulate(term.op, parts)))
-    return (*lowering.statements(), *results)
-
-
-def _without_zeros(root: Node) -> Node:
+def _without_zeros(node: Node, args: list[Node]) -> Node | None:
     """A Hessian's row starts from a unit vector, whose zeros stand for terms that are not there."""
-    new: dict[Node, Node] = {}
-    for node in graph.walk([root]):
-        args = [new[arg] for arg in node.args]
-        absent = node.op == "mul" and any(arg.op == "const" and arg.attr == 0 for arg in args)
-        new[node] = graph.ZERO if absent else graph.rebuild(node, args) if args else node
-    return new[root]
-
-
-def _at(expression: Node, index: Index, stored: Node | None = None, place: Place | None = None) -> Node:
-    """A vector expression at one index, reading `stored` in place of memory at `place`."""
-
-    def leaf(node: Node) -> Node | None:
-        if node.op != "load":
-            return None
-        return stored if node.attr[0] == place else ir.load(node.attr[0], index)
-
-    return graph.substitute(expression, leaf)
+    return graph.ZERO if node.op == "mul" and any(arg.op == "const" and arg.attr == 0 for arg in args) else None
 
 
 class _Lowering:
-    def __init__(self, point: Node, held: Iterable[Node] = ()) -> None:
-        self.point, self.held = point, set(held)
-        self.range = Range()
-        self.elements: dict[tuple[Node, Index, Range | None], Node] = {}
-        self.stored: dict[Node, Place] = {}
-        self.scratch: dict[tuple[str, Any], int] = {}
-        self.levels: dict[int, _Level] = defaultdict(_Level)
-        self.ready: dict[Node | Place, int] = {}  # the first level that may use a value or memory
-        self.totals = itertools.count()
+    """Memory and totals are handed out when first read, and filled later, so that no loop is made inside another."""
 
-    def element(self, node: Node, index: Index) -> Node:
-        """One element of an array, as a scalar expression. A loop, since graphs can be deep."""
-        stack: list[tuple[Any, Steps]] = []
-        request: tuple[Node, Index] | None = (node, index)
+    def __init__(
+        self,
+        roots: Sequence[Node],
+        leaves: dict[str, Callable[[Node, Index], Node]],
+        worker: Worker,
+        scratch: Scratch,
+        serial: "itertools.count[int]",
+        last: Node | None = None,
+        depth: int = 0,
+    ) -> None:
+        self.leaves, self.worker, self.scratch, self.serial, self.depth = leaves, worker, scratch, serial, depth
+        self.unrolling = Unrolling.of(roots)
+        self.stored, self.fixed = stored_nodes(roots, self.unrolling, last), fixed_nodes(roots)
+        self.outputs = {(node.args[0], node.attr) for node in graph.walk(roots) if node.op == "result"}
+        self.range = Range()
+        self.widths: Widths = set()
+        self.elements: dict[tuple[Node, Index, Range | None], Node] = {}
+        self.places: dict[Any, Place] = {}
+        self.pending: deque[Callable[[], object]] = deque()
+        self.jobs: list[Job] = []
+
+    def statements(self) -> list[ir.Statement]:
+        while self.pending:
+            self.pending.popleft()()
+        return schedule(self.jobs, self.worker)
+
+    def element(self, node: Node, index: Index, computed: bool = False) -> Node:
+        """One element of an array, as a scalar expression; if `computed`, not read from the array's own memory."""
+        stack: list[tuple[Any, Steps]] = [(None, self._computed(node, index))] if computed else []
+        request: tuple[Node, Index] | None = None if computed else (node, index)
         found: Any = None
-        while True:
+        while True:  # a loop, since graphs can be deep
             if request is not None:
                 node, index = request
                 index = Index() if node.size == 1 else index
@@ -132,25 +119,22 @@ class _Lowering:
             except StopIteration as done:
                 request, found = None, done.value
                 self.elements[stack.pop()[0]] = found
-                if len(self.elements) > 10 * MOST_SCALARS:
+                if len(self.elements) > 20 * MOST_SCALARS:
                     raise TooIrregular("it unrolls to too many operations") from None
 
-    def repeated(self) -> set[Node]:
-        """The costly arrays whose elements a loop computes again for each neighbour that reads them."""
-        reads = Counter((node, span, at.j, at.offset % at.j) for node, at, span in self.elements if at.j and not at.k)
-        again = {node for (node, *_), count in reads.items() if count > 1 and node.op in MEANING.keys() - MASKS}
-        costly: set[Node] = set()
-        for node in graph.walk(again):
-            if node.size > UNROLLED and (node.op in COSTLY or (node.op in MEANING and costly.intersection(node.args))):
-                costly.add(node)
-        return (again & costly) - {arg for node in again for arg in node.args}
-
     def _steps(self, node: Node, index: Index) -> Steps:
-        if node in self.held:
-            self.held.remove(node)  # while it is being stored
-            place = self._memory(node)
-            self.held.add(node)
-            return ir.load(place, index)
+        if node.op == "scatter" or self.unrolling.is_long_sum(node):
+            in_memory = self.unrolling.needs_memory(node) or not index.fixed
+        elif index.fixed:
+            in_memory = node in self.stored and node.size > self.unrolling.short and node.op != "concat"
+        else:
+            in_memory = node in self.stored or (node.size <= self.unrolling.short and node.op not in ("view", "result") and node.args)
+        if in_memory:
+            found = ir.load(self.memory(node), index)
+            return graph.mask(found) if node.dtype is graph.Dtype.BOOL else found
+        return (yield from self._computed(node, index))
+
+    def _computed(self, node: Node, index: Index) -> Steps:
         if node.op in MEANING:
             args = []
             for arg in node.args:
@@ -158,252 +142,246 @@ class _Lowering:
             return graph.apply(node.op, *args)
         if node.op == "const":
             return ir.constant(node.attr)
-        if node.op == "x":
-            return _at(self.point, index)
         if node.op == "count":
             return ir.position(index.shifted(1))
         if node.op in ("array", "data"):
-            return ir.load(Place(node.op, node.attr), index)
+            return ir.load(self.memory(node), index)
+        if node.op in self.leaves:
+            return self.leaves[node.op](node, index)
+        if node.op == "result":
+            return self._result(node, index)
         steps: Steps = getattr(self, f"_{node.op}")(node, index)
         return (yield from steps)
 
     def _view(self, node: Node, index: Index) -> Steps:
-        source, where = node.args[0], node.attr
-        try:
-            found = self._follow(where, index)
-        except Irregular:
-            return self._lookup(source, Table(where.positions()), index)
-        if not found.fixed and node.size > UNROLLED * source.size and source.op not in ("x", "array", "data"):
-            return ir.load(self._memory(source), found)  # read many times over, so computed once
-        return (yield source, found)
+        return (yield node.args[0], self.range.follow(node.attr, index))
 
-    def _follow(self, where: Map, index: Index) -> Index:
-        if isinstance(where, Table):
-            if not index.fixed:
-                raise Irregular
-            return Index(int(where.positions()[index.offset]))
-        found = Index(where.offset)
-        for axis, (length, stride) in reversed(list(enumerate(where.dims))):
-            index, along = self.range.divide(index, length) if axis else (index, index)
-            found = found.plus(along.times(stride))
-        return found
+    def _copy(self, node: Node, index: Index) -> Steps:
+        return (yield node.args[0], index)
 
-    def _lookup(self, source: Node, table: Table, index: Index) -> Node:
-        return graph.make("lookup", attr=(self._memory(source), index, Place("indices", table)))
+    def _take(self, node: Node, index: Index) -> Steps:
+        return (yield node.args[0], self._listed(node.attr, index))
+
+    def _listed(self, where: Rows, index: Index) -> Index:
+        row, column = self.range.divide(index, where.width)
+        return index_of(Lookup(where.table, row)).times(where.width).plus(column)
+
+    def _roll(self, node: Node, index: Index) -> Steps:
+        (axis, shift), length = node.attr, node.shape[node.attr.axis]
+        stride = row_major(node.shape)[axis]
+        along, _ = self.range.divide(index, stride)
+        along = self.range.divide(along, length)[1] if axis else along
+        moved = self.range.wrapped(along.shifted(-shift), length).plus(along.times(-1))
+        return (yield node.args[0], index.plus(moved.times(stride)))
+
+    def _bounded(self, index: Index, length: int, tests: list[Node]) -> Index | None:
+        """The index if it lies in [0, length), or None. If that varies, a safe index, and a further test."""
+        inside = self.range.within(index, length)
+        if inside is not None:
+            return index if inside else None
+        tests += [graph.apply("le", 0, ir.position(index)), graph.apply("lt", ir.position(index.shifted(-length)), 0)]
+        return index_of(Bent("clamp", index, length))
+
+    def _embed(self, node: Node, index: Index) -> Steps:
+        where: Strided = node.attr
+        (low, high), tests = where.bounds, list[Node]()
+        rest, found = index.shifted(-low), Index()
+        if len(rest.terms) <= 1 and self.range.within(rest, high - low + 1) is False:
+            return graph.ZERO
+        places = row_major([length for length, _ in where.dims])
+        coordinates = []
+        for (length, stride), place in sorted(zip(where.dims, places, strict=True), key=lambda axis: -abs(axis[0][1])):
+            along, rest = self.range.divide(rest, abs(stride))
+            coordinates.append((along if stride > 0 else along.times(-1).shifted(length - 1), length, place))
+        for along, length, place in [(rest, 1, 0), *reversed(coordinates)]:
+            if (safe := self._bounded(along, length, tests)) is None:
+                return graph.ZERO
+            found = found.plus(safe.times(place))
+        return _chosen(tests, (yield node.args[0], found), graph.ZERO)
 
     def _concat(self, node: Node, index: Index) -> Steps:
-        rest = index
-        try:
-            for part in node.args:
-                if self.range.below(rest, part.size):
-                    break
-                rest = rest.shifted(-part.size)
-        except Irregular:
-            return ir.load(self._memory(node), index)
-        return (yield part, rest)
+        rows, found = node.attr.rows, None
+        row, column = self.range.divide(index, node.size // rows) if rows > 1 else (Index(), index)
+        for part in node.args:
+            width, tests = part.size // rows, list[Node]()
+            if (safe := self._bounded(column, width, tests)) is not None:
+                value = yield part, row.times(width).plus(safe)
+                if not tests:
+                    return value
+                found = _chosen(tests, value, found or value)
+            column = column.shifted(-width)
+        assert found
+        return found
 
-    def _scan(self, node: Node, index: Index) -> Steps:
-        if node.size > UNROLLED or not index.fixed:
-            return ir.load(self._memory(node), index)
-        own, before = (yield node.args[0], index), index.shifted(1 if node.attr else -1)
-        return (yield node, before) + own if 0 <= before.offset < node.size else own
+    def _cumsum(self, node: Node, index: Index) -> Steps:
+        step = 1 if node.attr.reverse else -1
+        own, length = (yield node.args[0], index), node.shape[-1]
+        return (yield node, index.shifted(step)) + own if 0 <= index.offset % length + step < length else own
 
-    def _matvec(self, node: Node, index: Index) -> Steps:
-        (matrix, vector), ((rows, columns), transposed) = node.args, node.attr
-        shape, by_row, by_column = (rows, columns), (1, 0), (0, 1)
-        if not transposed or (columns <= ACCUMULATORS and rows > UNROLLED):
-            # The pass runs down the rows, so it reads a transposed copy.
-            matrix = graph.make("array", attr=(matrix.attr, shape), size=matrix.size)
-            shape, by_row, by_column = (columns, rows), by_column, by_row
-        source, target = (by_row, by_column) if transposed else (by_column, by_row)
-        products = matrix * graph.view(vector, strided(0, shape, source))
-        return (yield graph.fold("add", products, strided(0, shape, target), node.size), index)
+    def _reduce(self, node: Node, index: Index) -> Steps:
+        op, source = node.attr.op, node.args[0]
+        kept, summed = node.attr.maps(source.shape)
+        first = self.range.follow(kept, index)
 
-    def _fold(self, node: Node, index: Index) -> Steps:
-        (op, where), source = node.attr, node.args[0]
-        summed = _summed_axes(where)
-        if summed is None:
-            return (yield from self._fold_by_table(node, index))
-        if summed and summed[-1][0] > UNROLLED:
-            if node.size > ACCUMULATORS or not index.fixed:
-                return ir.load(self._memory(node), index)
-            origin, (length, place) = self._origin(where, index), summed[-1]
-            if origin is None:
-                return graph.const(IDENTITY[op])
-            return self.accumulate(op, self.pieces(length, lambda at: self._run(node, origin.plus(at.times(place)))))
-        try:
-            first = self._origin(where, index)
-        except Irregular:
-            return (yield from self._fold_by_table(node, index))
-        if first is None:
-            return graph.const(IDENTITY[op])
-        terms = []
-        for offset in _offsets(summed):
-            terms.append((yield source, first.shifted(offset)))
-        return graph.total(op, terms)
+        def term(at: Index) -> Node:
+            return self.element(source, first.plus(self.range.follow(summed, at)))
 
-    def _run(self, node: Node, first: Index) -> Node:
-        """One trip of a long fold: its short axes, unrolled."""
-        op, where = node.attr
-        offsets = _offsets((_summed_axes(where) or [])[:-1])
-        return graph.total(op, [self.element(node.args[0], first.shifted(offset)) for offset in offsets])
-
-    def _origin(self, where: Strided, index: Index) -> Index | None:
-        """The first source element that lands on `index`, if any does."""
-        places = row_major(length for length, _ in where.dims)
-        axes = sorted(zip(where.dims, places, strict=True), key=lambda axis: -abs(axis[0][1]))
-        lowest = where.offset + sum(min(0, (length - 1) * stride) for length, stride in where.dims)
-        rest, found = index.shifted(-lowest), Index()
-        if not self.range.within(rest, 1 + sum((length - 1) * abs(stride) for length, stride in where.dims)):
-            return None
-        for (length, stride), place in axes:
-            if stride:
-                along, rest = self.range.divide(rest, abs(stride))
-                if not self.range.within(along, length):
-                    return None
-                found = found.plus((along if stride > 0 else along.times(-1).shifted(length - 1)).times(place))
-        return found if self.range.within(rest, 1) else None
-
-    def _fold_by_table(self, node: Node, index: Index) -> Steps:
-        (op, where), source = node.attr, node.args[0]
-        targets = where.positions()
-        if index.fixed and len(hits := np.flatnonzero(targets == index.offset)) <= UNROLLED:
+        if not self.unrolling.is_long_sum(node):
             terms = []
-            for hit in hits:
-                terms.append((yield source, Index(int(hit))))
+            for offset in summed.positions():
+                terms.append((yield source, first.shifted(int(offset))))
             return graph.total(op, terms)
-        # Every result sums the same number of terms, padded with one that changes nothing.
-        order = np.argsort(targets, kind="stable")
-        counts = np.bincount(targets, minlength=node.size)
-        depth = int(counts.max())
-        if depth * node.size > 50 * (source.size + node.size) + 10_000:
-            raise TooIrregular("its index arrays pick a few elements far more often than the rest")
-        table = np.full((depth, node.size), source.size)
-        table[np.arange(source.size) - np.repeat(np.cumsum(counts) - counts, counts), targets[order]] = order
-        padded = graph.view(graph.concat([source, graph.const(IDENTITY[op])]), Table(table))
-        return (yield graph.fold(op, padded, strided(0, table.shape, (0, 1)), node.size), index)
+        if self.unrolling.is_accumulated(node):
+            total = graph.make("temp", attr=("total", next(self.serial)))
+            self.pending.append(lambda: self.accumulate(total, op, self._cut(summed.shape, term)))
+            return total
+        parts = []
+        for piece, terms in self._cut(summed.shape, term, "i", self.range):
+            parts.append(graph.total(op, terms))
+            for span in reversed(piece.spans):
+                parts[-1] = graph.make("fold", (parts[-1],), ir.Fold(op, ir.axis(*span[:3])))
+        return graph.total(op, parts)
 
-    def _memory(self, node: Node) -> Place:
-        """Where the whole array can be loaded from."""
-        if node.op in ("array", "data"):
-            return Place(node.op, node.attr)
-        if node not in self.stored:
-            summed = _summed_axes(node.attr[1]) if node.op == "fold" else None
-            if summed and summed[-1][0] > UNROLLED and node.size > ACCUMULATORS:
-                pieces = self.pieces(node.size, lambda at: self._inner_loop(node, at, *summed[-1]), summed[-1][0])
-            else:
-                source = node.args[0] if node.op == "scan" else node
-                pieces = self.pieces(
-                    node.size,
-                    lambda at: graph.number(self.element(source, at)),
-                    scalars=bool(summed and summed[-1][0] > UNROLLED),
-                )
-            place = self.stored[node] = Place("scratch", len(self.stored))
-            self.scratch[place.whole] = node.size
-            self.store(place, pieces)
-            if node.op == "scan":
-                self.levels[self.ready[place] - 1].scans.append(ir.Scan(place, node.size, node.attr))
-        return self.stored[node]
+    def _scatter(self, node: Node, index: Index) -> Steps:
+        terms = []
+        for part, where in zip(node.args, node.attr, strict=True):
+            for hit in np.flatnonzero(where.positions() == index.offset):
+                terms.append((yield part, Index(int(hit))))
+        return graph.total("add", terms)
 
-    def _inner_loop(self, node: Node, index: Index, length: int, place: int) -> Node:
-        op, where = node.attr
+    def _row_sum(self, node: Node, starts: Table, index: Index) -> Node:
+        """An element of a scatter whose terms are sorted by row."""
+        (table, width), outer = node.attr[0], self.range
+        row, column = outer.divide(index, width)
+        first, last = (index_of(Lookup(starts, row.shifted(k))) for k in (0, 1))
+        self.range = outer._replace(spans=(Span("i0", 0, table.size, rigid=True), *outer.spans))
+        term = self.element(node.args[0], index_of("i0").times(width).plus(column))
+        self.range = outer
+        return graph.make("fold", (term,), ir.Fold("add", ir.Axis("i0", first, last, -(-table.size * width // node.size))))
+
+    def _cut(
+        self, shape: Sequence[int], body: Callable[[Index], Any], letter: str = "j", outer: Range | None = None, **how: bool
+    ) -> list[tuple[Piece, list[Any]]]:
+        def make(over: Range, index: Index) -> Any:
+            self.range = over
+            return body(index)
+
+        before = self.range
         try:
-            first = self._origin(where, index)
-        except Irregular:
-            raise TooIrregular("it sums along the middle of a large many-dimensional array") from None
-        if first is None:
-            return graph.const(IDENTITY[op])
-        return graph.make("loop", (self._run(node, first.plus(Index(0, 0, place))),), (op, length))
-
-    def pieces(self, size: int, body: Callable[[Index], Node], inner: int = 1, scalars: bool = False) -> list[Piece]:
-        """`body` over [0, size), as loops within which nothing branches, and single elements."""
-        outer, period = self.range, 1
-        try:
-            while True:
-                try:
-                    return self._pieces(size, body, period, inner, scalars or size <= UNROLLED)
-                except Unroll as unroll:
-                    period *= unroll.factor
+            return Cutter(self.widths, letter, outer or Range((), self.unrolling.short), **how).cut(tuple(shape), make)
         finally:
-            self.range = outer
+            self.range = before
 
-    def _pieces(self, size: int, body: Callable[[Index], Node], period: int, inner: int, scalars: bool) -> list[Piece]:
-        found: list[Piece] = []
-        trips = 0 if scalars else size // period
-        pending, singles = [(0, trips)], list(range(trips * period, size))
-        while pending:
-            start, stop = pending.pop()
-            if (stop - start) * period <= 4 and inner == 1:
-                singles += range(start * period, stop * period)
-                continue
-            self.range = span = Range(start, stop, period, inner)
-            indices = tuple(Index(phase, period) for phase in range(period))
-            try:
-                found.append((span, indices, tuple(map(body, indices))))
-            except Split as split:
-                pending += [(split.at, stop), (start, split.at)]
-            if len(found) + len(singles) > MOST_SPANS:
-                raise TooIrregular("it treats too many elements one by one")
-        self.range = Range(inner=inner)
-        return found + [(self.range, (Index(at),), (body(Index(at)),)) for at in sorted(singles)]
+    def accumulate(self, total: Node, op: str, pieces: Iterable[tuple[Piece, list[Node]]]) -> None:
+        self.jobs += [Job(p.spans, terms=tuple(ir.Term(total, op, value) for value in values)) for p, values in pieces]
 
-    def store(self, place: Place, pieces: list[Piece]) -> None:
-        for span, indices, values in pieces:
-            level = self._level(values)
-            self.ready[place] = max(self.ready.get(place, 0), level + 1)
-            if indices[0].fixed:
-                self.levels[level].writes.append((place, indices[0], values[0]))
-            else:
-                self.levels[level].loops.append((span, ir.Store(place, values)))
+    def _store(self, place: Place, pieces: Iterable[tuple[Piece, list[Written]]], stage: int = 0, add: bool = False) -> None:
+        for piece, written in pieces:
+            stores: list[ir.Store] = []
+            for index, value in sorted(written, key=lambda pair: (str(pair[0].terms), pair[0].offset)):
+                adjacent = stores and stores[-1].index.shifted(len(stores[-1].values)) == index
+                first, values = stores.pop()[1:3] if adjacent else (index, ())
+                stores.append(ir.Store(place, first, (*values, graph.number(value)), add))
+            self.jobs.append(Job(piece.spans, tuple(stores), stage=stage))
 
-    def accumulate(self, op: str, pieces: list[Piece]) -> Node:
-        totals: dict[int, Node] = {}
-        singles = []
-        for span, indices, values in pieces:
-            if indices[0].fixed:
-                singles.append(graph.apply("abs", values[0]) if op == "peak" else values[0])
-                continue
-            level = self._level(values)
-            if level not in totals:
-                totals[level] = graph.make("temp", attr=("total", next(self.totals)))
-                self.ready[totals[level]] = level + 1
-            self.levels[level].loops += [(span, ir.Term(totals[level], op, value)) for value in values]
-        if op == "peak":  # NaN may be lost: the slope, a plain sum, shows it
-            largest, *others = [*totals.values(), *singles]
-            for other in others:
-                largest = graph.apply("where", graph.apply("lt", largest, other), other, largest)
-            return largest
-        return graph.total(op, [*totals.values(), *singles])
+    def fill(
+        self, place: Place, node: Node, start: Index = Index(), stage: int = 0
+    ) -> list[tuple[Piece, list[Written]]]:
+        pieces = self._cut(node.shape, lambda at: (start.plus(at), self.element(node, at)))
+        self._store(place, pieces, stage)
+        return pieces
 
-    def _level(self, values: tuple[Node, ...]) -> int:
-        for node in graph.walk(values, self.ready):
-            memory = self.ready.get(node.attr[0], 0) if node.op in ("load", "lookup") else 0
-            self.ready[node] = max([memory, *(self.ready[arg] for arg in node.args)])
-        return max(self.ready[value] for value in values)
+    def _allocate(self, key: Any, size: int) -> Place:
+        self.places[key] = Place("scratch", next(self.serial))
+        self.scratch[self.places[key].whole] = size
+        return self.places[key]
 
-    def statements(self) -> list[ir.Statement]:
-        if len(self.ready) > MOST_SCALARS:
-            raise TooIrregular("it unrolls to too many operations")
-        block: list[ir.Statement] = []
-        for _, level in sorted(self.levels.items()):
-            edges = sorted({edge for span, _ in level.loops for edge in (span.start, span.stop)})
-            spans = []
-            for start, stop in itertools.pairwise(edges):
-                work = [item for span, item in level.loops if span.start <= start and stop <= span.stop]
-                stores = tuple(item for item in work if isinstance(item, ir.Store))
-                spans.append(ir.Span(start, stop, stores, tuple(w for w in work if isinstance(w, ir.Term))))
-            block += [ir.Pass(tuple(spans)), ir.Put(tuple(level.writes)), *level.scans]
-        return block
+    def memory(self, node: Node) -> Place:
+        """Where the whole array can be loaded from."""
+        if node.op == "data" or node in self.fixed:
+            return Place("data", node.attr) if node.op == "data" else Place("array", graph.number(node))
+        if node not in self.places:
+            self.pending.append(partial(self._compute, self._allocate(node, node.size), node))
+        return self.places[node]
+
+    def _compute(self, place: Place, node: Node) -> None:
+        def store(shape: Sequence[int], body: Callable[[Index], Node], **how: bool) -> None:
+            self._store(place, self._cut(shape, lambda at: (at, body(at)), **how))
+
+        if node.op == "cumsum":
+            self.fill(place, node.args[0])
+            sums = ir.RunningSum(place, node.size // node.shape[-1], node.shape[-1], node.attr.reverse)
+            self.jobs.append(Job(statement=sums, stage=1))
+        elif node.op == "concat" and node.size > self.unrolling.short:
+            rows, start = node.attr.rows, 0
+            for part in node.args:
+                where = strided(start, (rows, part.size // rows), (node.size // rows, 1))
+                self._push(place, part, lambda at, where=where: self.range.follow(where, at))  # type: ignore[misc]
+                start += part.size // rows
+        elif node.op == "scatter" and self.unrolling.needs_memory(node) and is_compressed(node):
+            table, width = node.attr[0]
+            starts = Table(np.searchsorted(table.positions(), np.arange(node.size // width + 1)))
+            store((node.size // width, width), partial(self._row_sum, node, starts), keep_loops=True)
+        elif node.op == "scatter" and self.unrolling.needs_memory(node):
+            store((node.size,), lambda at: graph.ZERO)
+            for part, rows in zip(node.args, node.attr, strict=True):
+                self._push(place, part, partial(self._listed, rows), add=True)
+        elif node.op == "scatter" or (self.unrolling.is_long_sum(node) and self.unrolling.is_accumulated(node)):
+            elements = [(Index(at), self.element(node, Index(at))) for at in range(node.size)]
+            self._store(place, [(Piece((), tuple(index for index, _ in elements)), elements)])
+        else:
+            store(node.shape, partial(self.element, node, computed=True), keep_loops=self.unrolling.is_long_sum(node))
+
+    def _push(self, place: Place, part: Node, target: Callable[[Index], Index], add: bool = False) -> None:
+        self._store(place, self._cut(part.shape, lambda at: (target(at), self.element(part, at))), int(add), add)
+
+    def _result(self, node: Node, index: Index) -> Node:
+        loop, (kind, which) = node.args[0], node.attr
+        step: Recurrence = loop.attr
+        if loop not in self.places:
+            self.places[loop] = Place("loop", None)
+            for k, carry in enumerate(step.carries):
+                self._allocate((loop, "carry", k), carry.size * self._slots(loop, k))
+            for k, y in enumerate(step.ys):
+                self._allocate((loop, "y", k), y.size * step.length)
+            self.pending.append(partial(self._repeat, loop))
+        if kind == "stacked":
+            return ir.load(self.places[loop, "y", which], index)
+        slot = int(step.reverse) if kind == "history" else (0 if step.reverse else step.length) % self._slots(loop, which)
+        return ir.load(self.places[loop, "carry", which], index.shifted(slot * step.carries[which].size))
+
+    def _slots(self, loop: Node, carry: int) -> int:
+        """A carry is kept as it is between each two steps, or only for the present step."""
+        return int(loop.attr.length + 1) if (loop, Output("history", carry)) in self.outputs else 2
+
+    def _repeat(self, loop: Node) -> None:
+        step: Recurrence = loop.attr
+        carried, counter = len(step.carries), f"k{self.depth}"
+        row = index_of(counter).times(-1).shifted(step.length - 1) if step.reverse else index_of(counter)
+        before, after = (row.shifted(1), row) if step.reverse else (row, row.shifted(1))
+
+        def slot(carry: int, between: Index) -> Index:
+            ring = self._slots(loop, carry) == 2
+            return (index_of(Bent("remainder", between, 2)) if ring else between).times(step.carries[carry].size)
+
+        def given(leaf: Node, index: Index) -> Node:
+            k = leaf.attr
+            if k < carried:
+                return ir.load(self.places[loop, "carry", k], slot(k, before).plus(index))
+            arg, index = loop.args[k], row.times(leaf.size * (k < carried + step.sliced)).plus(index)
+            return self._result(arg, index) if arg.op == "result" else ir.load(self.memory(arg), index)
+
+        for k in range(carried):
+            self.fill(self.places[loop, "carry", k], loop.args[k], slot(k, Index(step.length * step.reverse)))
+        targets = {(loop, "carry", k): (carry, slot(k, after)) for k, carry in enumerate(step.carries)}
+        wanted = (k for k in range(len(step.ys)) if (loop, Output("stacked", k)) in self.outputs)
+        targets |= {(loop, "y", k): (step.ys[k], row.times(step.ys[k].size)) for k in wanted}
+        roots = suited([node for node, _ in targets.values()], self.worker)
+        body = _Lowering(roots, {"input": given}, self.worker, self.scratch, self.serial, depth=self.depth + 1)
+        for (key, (_, start)), root in zip(targets.items(), roots, strict=True):
+            body.fill(self.places[key], root, start, stage=Job.UNREAD)
+        self.jobs.append(Job(statement=ir.Repeat(counter, step.length, tuple(body.statements())), stage=1))
 
 
-def _summed_axes(where: Map) -> list[tuple[int, int]] | None:
-    """Length and source stride of each axis that a fold sums, longest last; None if irregular."""
-    if isinstance(where, Table):
-        return None
-    places = row_major(length for length, _ in where.dims)
-    axes = sorted((length, place) for (length, stride), place in zip(where.dims, places, strict=True) if not stride)
-    return axes if math.prod(length for length, _ in axes[:-1]) <= UNROLLED else None
-
-
-def _offsets(axes: list[tuple[int, int]]) -> list[int]:
-    return [int(offset) for offset in Strided(0, tuple(axes)).positions()]
+def _chosen(tests: Sequence[Node], value: Node, otherwise: Node) -> Node:
+    return graph.apply("where", graph.total("both", tests), value, otherwise) if tests else value

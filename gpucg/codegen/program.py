@@ -1,4 +1,4 @@
-"""One lane's program: statements on scalars, and passes over vectors.
+"""One lane's program: statements on scalars, and passes of loops over arrays.
 
 Scalar expressions are graph nodes of size one, with these further leaves:
 
@@ -6,54 +6,40 @@ Scalar expressions are graph nodes of size one, with these further leaves:
     constant  a number of the objective's, also given at run time
     state     a scalar that the lane keeps between steps
     temp      a value fixed by an earlier statement
-    load      an element in memory;  lookup: an element whose position is in an index table
+    load      an element in memory
     position  an index as a number
 
-and `loop`, which reduces its argument over K.
+and `fold`, which reduces its argument along an `Axis`.
 """
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
 
-from ..graph import nodes as graph
-from ..graph.nodes import Node
+from .. import graph
+from ..graph import Node
+from .indices import Index, index_of
 
+ELEMENT = "j0"  # the counter of a pass over vectors
+EACH = index_of(ELEMENT)
 
-class Index(NamedTuple):
-    """`offset + j·J + k·K`, where J counts through a pass and K through a sequential loop."""
-
-    offset: int = 0
-    j: int = 0
-    k: int = 0
-
-    def plus(self, other: "Index") -> "Index":
-        return Index(self.offset + other.offset, self.j + other.j, self.k + other.k)
-
-    def shifted(self, by: int) -> "Index":
-        return Index(self.offset + by, self.j, self.k)
-
-    def times(self, factor: int) -> "Index":
-        return Index(self.offset * factor, self.j * factor, self.k * factor)
-
-    @property
-    def fixed(self) -> bool:
-        return not (self.j or self.k)
-
-
-EACH = Index(0, 1)
+Memory = tuple[str, Any]
 
 
 class Place(NamedTuple):
-    """Memory: a `row` of length n, `scratch`, a shared `array`, the lane's `data`, or `indices`."""
+    """Memory: a `row` of length n, `scratch`, the lane's `data`, or an `array` that all lanes share.
+
+    An array's name is the fixed node whose value it holds. Scratch with a number for its name lasts
+    for one evaluation.
+    """
 
     kind: str
     name: Any
     row: Index = Index()
 
     @property
-    def whole(self) -> tuple[str, Any]:
+    def whole(self) -> Memory:
         return self.kind, self.name
 
 
@@ -75,11 +61,34 @@ def param(name: str) -> Node:
     return graph.make("param", attr=name)
 
 
+def at_index(vector: Node, index: Index) -> Node:
+    """A vector expression at one element."""
+    return graph.substitute(vector, lambda leaf: load(leaf.attr[0], index) if leaf.op == "load" else None)
+
+
+class Axis(NamedTuple):
+    counter: str
+    start: Index
+    stop: Index
+    trips: int  # on average, where the bounds vary
+
+
+def axis(counter: str, start: int, stop: int) -> Axis:
+    return Axis(counter, Index(start), Index(stop), stop - start)
+
+
+class Fold(NamedTuple):
+    op: str
+    axis: Axis
+
+
 class Store(NamedTuple):
-    """`place[len(values)·J + r] = values[r]`."""
+    """`place[index + r] = values[r]`; or `+=`."""
 
     place: Place
+    index: Index
     values: tuple[Node, ...]
+    add: bool = False
 
 
 class Term(NamedTuple):
@@ -90,16 +99,31 @@ class Term(NamedTuple):
     value: Node
 
 
-class Span(NamedTuple):
-    """One loop over J. All loads come before all stores."""
+class Loop(NamedTuple):
+    """Each trip runs the inner `loops`, or else computes all terms and stores and then makes them.
 
-    start: int
-    stop: int
-    stores: tuple[Store, ...]
-    terms: tuple[Term, ...]
+    Trips may run in any order and at once, except those that add to memory. `vector` says whether
+    a vector's elements are this loop's trips or those of its innermost folds. A `tile`'s inner loops
+    read what the ones before them wrote.
+    """
+
+    axis: Axis
+    loops: tuple["Loop", ...] = ()
+    stores: tuple[Store, ...] = ()
+    terms: tuple[Term, ...] = ()
+    vector: Literal["trips", "folds"] | None = None
+    tile: bool = False
+    condition: Node | None = None
+    ahead: tuple[str, int] | None = None  # its loads will soon be made again, so many trips further along a counter
+
+    def nest(self) -> Iterator["Loop"]:
+        yield self
+        for loop in self.loops:
+            yield from loop.nest()
 
     def values(self) -> list[Node]:
-        return [v for store in self.stores for v in store.values] + [term.value for term in self.terms]
+        own = [*(value for store in self.stores for value in store.values), *(term.value for term in self.terms)]
+        return [*filter(None, [self.condition]), *own, *(value for loop in self.loops for value in loop.values())]
 
 
 @dataclass(frozen=True)
@@ -116,20 +140,32 @@ class Set:
 
 @dataclass(frozen=True)
 class Put:
-    """Writes to single elements."""
+    """Writes to single elements. All values are computed first."""
 
-    writes: tuple[tuple[Place, Index, Node], ...]
+    stores: tuple[Store, ...]
 
 
 @dataclass(frozen=True)
 class Pass:
-    spans: tuple[Span, ...]
+    loops: tuple[Loop, ...]
+
+    def nest(self) -> Iterator[Loop]:
+        return (inner for loop in self.loops for inner in loop.nest())
+
+
+def sweep(n: int, stores: Iterable[tuple[Place, Node]], terms: tuple[Term, ...] = ()) -> Pass:
+    """A pass over vectors of length n."""
+    writes = tuple(Store(place, EACH, (value,)) for place, value in stores)
+    return Pass((Loop(axis(ELEMENT, 0, n), (), writes, terms, "trips"),))
 
 
 @dataclass(frozen=True)
-class Scan:
+class RunningSum:
+    """In place, along each row."""
+
     place: Place
-    size: int
+    rows: int
+    length: int
     reverse: bool
 
 
@@ -149,8 +185,9 @@ class When:
 
 @dataclass(frozen=True)
 class Repeat:
-    """Runs the body for K = 0 … count − 1."""
+    """Runs the body in order, for `counter` = 0 … count − 1."""
 
+    counter: str
     count: int
     body: tuple["Statement", ...]
 
@@ -166,7 +203,7 @@ class Evaluate:
     hessian: tuple[Node, ...] = ()  # temporaries for its lower triangle, row by row
 
 
-Statement = Let | Set | Put | Pass | Scan | Move | When | Repeat | Evaluate
+Statement = Let | Set | Put | Pass | RunningSum | Move | When | Repeat | Evaluate
 Block = tuple[Statement, ...]
 
 
@@ -174,7 +211,7 @@ Block = tuple[Statement, ...]
 class Program:
     n: int
     routines: dict[str, Block]
-    sizes: dict[tuple[str, Any], int] = field(default_factory=dict)  # rows of a bank; length of scratch
+    sizes: dict[Memory, int] = field(default_factory=dict)  # rows of a bank; length of scratch
 
     def statements(self) -> Iterator[Statement]:
         return flatten(s for block in self.routines.values() for s in block)
@@ -204,9 +241,9 @@ def inputs(statement: Statement) -> list[Node]:
         case Let() | Set():
             return [statement.value]
         case Put():
-            return [value for _, _, value in statement.writes]
+            return [value for store in statement.stores for value in store.values]
         case Pass():
-            return [value for span in statement.spans for value in span.values()]
+            return [value for loop in statement.loops for value in loop.values()]
         case When():
             return [statement.condition]
         case Evaluate():
@@ -214,61 +251,32 @@ def inputs(statement: Statement) -> list[Node]:
     return []
 
 
-def prune(program: Program, wanted: Iterable[tuple[str, Any]]) -> Program:
-    """Drop every scalar, sum and vector on which the `wanted` state and memory do not depend."""
-    live: set[Any] = set(wanted)
-    seen: set[Node] = set()
-
-    def keep(block: Block) -> Block:
-        kept = []
-        for statement in reversed(block):
-            needed = _needed(statement, live, keep)
-            if needed is None:
-                continue
-            kept.append(needed)
-            if isinstance(needed, Move):
-                live.add(needed.source.whole)
-            for node in graph.walk(inputs(needed), seen):
-                seen.add(node)
-                if node.op in ("load", "lookup"):
-                    live.add(node.attr[0].whole)
-                elif node.op in ("state", "temp"):
-                    live.add(node if node.op == "temp" else ("state", node.attr))
-        return tuple(reversed(kept))
-
-    while True:
-        before = len(live)
-        routines = {name: keep(block) for name, block in program.routines.items()}
-        if len(live) == before:
-            return Program(program.n, routines, {k: v for k, v in program.sizes.items() if k in live})
-
-
-def _needed(statement: Statement, live: set[Any], keep: Any) -> Statement | None:
-    """The part of a statement that has a live result."""
+def written(statement: Statement) -> set[Memory]:
     match statement:
-        case Let():
-            return statement if statement.temp in live else None
-        case Set():
-            return statement if ("state", statement.name) in live else None
-        case Scan():
-            return statement if statement.place.whole in live else None
-        case Move():
-            return statement if statement.target.whole in live else None
         case Put():
-            writes = tuple(write for write in statement.writes if write[0].whole in live)
-            return Put(writes) if writes else None
+            return {store.place.whole for store in statement.stores}
         case Pass():
-            spans = [
-                span._replace(
-                    stores=tuple(store for store in span.stores if store.place.whole in live),
-                    terms=tuple(term for term in span.terms if term.total in live),
-                )
-                for span in statement.spans
-            ]
-            spans = [span for span in spans if span.stores or span.terms]
-            return Pass(tuple(spans)) if spans else None
-        case Evaluate():
-            live.add(statement.gradient.whole)
-            return replace(statement, terms=tuple(term for term in statement.terms if term.total in live))
-    body = keep(statement.body)
-    return replace(statement, body=body) if body else None
+            return {store.place.whole for loop in statement.nest() for store in loop.stores}
+        case RunningSum():
+            return {statement.place.whole}
+    return set()
+
+
+def loads(roots: Iterable[Node]) -> list[tuple[Place, Index]]:
+    return [node.attr for node in graph.walk(roots) if node.op == "load"]
+
+
+class Counters(dict[Node, frozenset[str]]):
+    """The counters that each expression changes with."""
+
+    def __missing__(self, root: Node) -> frozenset[str]:
+        for node in graph.walk([root], self):
+            found: frozenset[str] = frozenset().union(*(self[arg] for arg in node.args))
+            if node.op == "load":
+                found = node.attr[1].counters | node.attr[0].row.counters
+            elif node.op == "position":
+                found = node.attr.counters
+            elif node.op == "fold":
+                found = found - {node.attr.axis.counter} | node.attr.axis.start.counters | node.attr.axis.stop.counters
+            self[node] = found
+        return self[root]

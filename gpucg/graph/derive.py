@@ -1,11 +1,20 @@
 """Reverse-mode derivatives, which yield ordinary nodes."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
-from . import nodes as graph
-from .maps import run
-from .nodes import ONE, ZERO, Node, apply
+import numpy as np
+
+from . import arrays
+from .arrays import Contraction
+from .maps import Rows, Table, block, strided
+from .nodes import MINUS_ONE, ONE, ZERO, Node, apply, const, total, walk
+from .ops import MASKS, MEANING
+from .recurrence import Carry, Output, Recurrence, result, scan, unknown
+from .rewriting import rewrite
+
+MANY_PICKS = 12  # of single elements from one array; their adjoints then go back through a table
 
 
 def sign(a: Node) -> Node:
@@ -35,7 +44,7 @@ PARTIALS: dict[str, Callable[..., tuple[Node, ...]]] = {
     "abs": lambda out, a: (sign(a),),
     "maximum": lambda out, a, b: (_share(a, b), _share(b, a)),
     "minimum": lambda out, a, b: (_share(b, a), _share(a, b)),
-    "sqrt": lambda out, a: (0.5 / out,),
+    "sqrt": lambda out, a: (0.5 * (1 / out),),
     "cbrt": lambda out, a: (1 / (3 * (out * out)),),
     "exp": lambda out, a: (out,),
     "expm1": lambda out, a: (apply("exp", a),),
@@ -58,9 +67,8 @@ PARTIALS: dict[str, Callable[..., tuple[Node, ...]]] = {
     "atanh": lambda out, a: (1 / ((1 - a) * (1 + a)),),
     "erf": lambda out, a: (2 / math.sqrt(math.pi) * apply("exp", -(a * a)),),
 }
-_FLAT = graph.MASKS | {"floor", "rint"}
+_FLAT = MASKS | {"floor", "rint"}
 _STEEP = frozenset({"sqrt", "cbrt", "pow"})  # finite where their slope is not
-_CHOOSING = frozenset({"where", "maximum", "minimum", "view"})  # may leave elements unused
 
 
 def gradient(value: Node, x: Node) -> Node:
@@ -70,41 +78,80 @@ def gradient(value: Node, x: Node) -> Node:
     adjoint passes on zero, so an unused branch may be undefined. Beneath a root, a square at zero
     passes on zero, so a norm has gradient zero at the origin.
     """
-    order = graph.walk([value])
-    active = {x}
-    for node in order:
-        if node.op not in _FLAT and not active.isdisjoint(node.args):
-            active.add(node)
-    terms: dict[Node, list[Node]] = {value: [ONE]} if value in active else {}
-    chosen: set[Node] = set()
-    rooted: set[Node] = set()
-    for node in reversed(order):
-        if node not in terms or node is x:
-            continue
-        if node in chosen or node.op in _CHOOSING or (node.op == "fold" and node.attr[0] == "maximum"):
-            chosen.update(node.args)
-        if node in rooted or node.op in _STEEP:
-            rooted.update(node.args)
-        # An adjoint of size one stands for that value at every element.
-        adjoint = graph.total("add", terms.pop(node))
-        if node.op in PARTIALS:
-            parts = _chain(node, adjoint, node in chosen or node.op in _STEEP, node in rooted)
-        else:
-            parts = _transpose(node, adjoint)
-        for arg, part in zip(node.args, parts, strict=True):
-            if arg in active and arg.size:
-                if arg.size == 1 and node.op in graph.MEANING:
-                    part = _sum_over(part, node.size)
-                terms.setdefault(arg, []).append(part)
-    return graph.expand(graph.total("add", terms.get(x, [])), x.size)
+    return _pull_back([(value, ONE)], [x])[0]
 
 
 def hessian(value: Node, x: Node) -> list[Node]:
     """The lower triangle, row by row."""
     slope = gradient(value, x)
-    units = (graph.concat(graph.const(i == j) for j in range(x.size)) for i in range(x.size))
-    rows = [gradient(graph.reduce_all("add", unit * slope), x) for unit in units]
-    return [graph.view(row, run(j, 1)) for i, row in enumerate(rows) for j in range(i + 1)]
+    units = (arrays.chain(const(i == j) for j in range(x.size)) for i in range(x.size))
+    rows = [gradient(arrays.reduce("add", unit * slope), x) for unit in units]
+    return [arrays.view(row, block((), j)) for i, row in enumerate(rows) for j in range(i + 1)]
+
+
+def _pull_back(
+    seeds: Sequence[tuple[Node, Node]], leaves: Sequence[Node], under_choice: bool = False, under_root: bool = False
+) -> list[Node]:
+    """The adjoints of some leaves, from those of some nodes. A single number stands for itself at every element."""
+    roots = [node for node, _ in seeds]
+    order, active = walk(roots), set(leaves)
+    for node in order:
+        if node.op not in _FLAT and not active.isdisjoint(node.args):
+            active.add(node)
+    terms: dict[Node, list[Node]] = defaultdict(list)
+    for node, adjoint in seeds:
+        if node in active:
+            terms[node].append(adjoint)
+    results: dict[Node, dict[Output, Node]] = defaultdict(dict)
+    chosen, rooted = set(roots * under_choice), set(roots * under_root)
+    for node in reversed(order):
+        if not node.args or (node not in terms and node not in results):
+            continue
+        if node in chosen or _chooses(node):
+            chosen.update(node.args)
+        if node in rooted or node.op in _STEEP:
+            rooted.update(node.args)
+        parts: Iterable[Node]
+        if node.op == "scan":
+            parts = _run_back(node, results.pop(node), active, node in chosen, node in rooted)
+        elif node.op == "result":
+            results[node.args[0]][node.attr] = arrays.expand(_joined(terms.pop(node), node), node.shape)
+            continue
+        elif node.op in PARTIALS:
+            parts = _chain(node, _joined(terms.pop(node), node), node in chosen or node.op in _STEEP, node in rooted)
+        else:
+            parts = _transpose(node, _joined(terms.pop(node), node))
+        for arg, part in zip(node.args, parts, strict=True):
+            if arg in active and arg.size:
+                if arg.size == 1 and node.op in MEANING:
+                    part = _sum_over(part, node.size)
+                terms[arg].append(arrays.reshape(part, arg.shape) if part.shape else part)
+    return [arrays.expand(_joined(terms[leaf], leaf), leaf.shape) for leaf in leaves]
+
+
+def _chooses(node: Node) -> bool:
+    """Whether it may leave elements unused."""
+    if node.op == "view":
+        return bool(node.attr.distinct.size < node.args[0].size)
+    if node.op == "take":
+        return bool(np.count_nonzero(node.attr.table.counts) * node.attr.width < node.args[0].size)
+    return node.op in ("where", "maximum", "minimum") or (node.op == "reduce" and node.attr.op == "maximum")
+
+
+def _joined(terms: list[Node], of: Node) -> Node:
+    """The sum of a node's adjoints. Those that go through tables go into one array."""
+    picks = [term for term in terms if term.op == "embed" and term.args[0].size <= MANY_PICKS]
+    if len(picks) > MANY_PICKS and of.size > 16:
+        table = Table(np.concatenate([pick.attr.positions() for pick in picks]))
+        gone = set(picks)
+        terms = [term for term in terms if term not in gone]
+        terms.append(arrays.scatter([(arrays.chain(pick.args[0] for pick in picks), Rows(table))], of.shape))
+    by_width = defaultdict(list)
+    for term in terms:
+        if term.op == "scatter":
+            by_width[term.attr[0].width] += zip(term.args, term.attr, strict=True)
+    scattered = [arrays.scatter(parts, of.shape) for parts in by_width.values()]
+    return total("add", [*(term for term in terms if term.op != "scatter"), *scattered])
 
 
 def _sum_over(part: Node, size: int) -> Node:
@@ -114,7 +161,7 @@ def _sum_over(part: Node, size: int) -> Node:
     if part.op == "neg":
         return -_sum_over(part.args[0], size)
     factor, rest = _uniform_factor(part)
-    return factor * graph.reduce_all("add", rest)
+    return factor * arrays.reduce("add", rest)
 
 
 def _uniform_factor(node: Node) -> tuple[Node, Node]:
@@ -133,15 +180,18 @@ def _uniform_factor(node: Node) -> tuple[Node, Node]:
 
 def _chain(node: Node, adjoint: Node, maybe_unused: bool, under_root: bool) -> Iterator[Node]:
     for partial in PARTIALS[node.op](node, *node.args):
-        if partial is ONE or partial is graph.MINUS_ONE:
+        if partial is ONE or partial is MINUS_ONE:
             yield partial * adjoint
             continue
         (a, b), (c, d) = _uniform_factor(adjoint), _uniform_factor(partial)
-        part = (a * c) * (b * d)
+        factor = a * c
+        if b.op == "view" and b.attr.repeated and not factor.shape:  # it costs less before the broadcast
+            factor, b = ONE, arrays.view(factor * b.args[0], b.attr)
+        part = factor * (b * d)
         if maybe_unused and partial.op != "const":
             part = _unless_zero(adjoint, part)
         if under_root and node.op in ("square", "abs", "pow", "mul"):
-            at_origin = apply("eq", partial, 0)
+            at_origin = apply("eq", d if node.op == "square" else partial, 0)
             if node.op == "mul":  # x·y is flat only where both vanish
                 at_origin = apply("both", *(apply("eq", arg, 0) for arg in node.args))
             part = apply("where", at_origin, 0, part)
@@ -149,41 +199,83 @@ def _chain(node: Node, adjoint: Node, maybe_unused: bool, under_root: bool) -> I
 
 
 def _transpose(node: Node, adjoint: Node) -> Iterator[Node]:
-    full = graph.expand(adjoint, node.size)
-    source = node.args[0]
-    if node.op == "where":
-        yield from (ZERO, apply("where", source, adjoint, 0), apply("where", source, 0, adjoint))
-    elif node.op == "view":
-        yield graph.fold("add", full, node.attr, source.size)
-    elif node.op == "fold":
-        yield _unfold(node, adjoint)
-    elif node.op == "scan":
-        yield graph.scan(full, not node.attr)
-    elif node.op == "matvec":
-        yield from (ZERO, graph.matvec(source, full, node.attr[0], not node.attr[1]))
-    else:
-        start = 0
-        for part in node.args:
-            yield adjoint if adjoint.size == 1 else graph.view(adjoint, run(start, part.size))
-            start += part.size
+    full, source, attr = arrays.expand(adjoint, node.shape), node.args[0], node.attr
+    match node.op:
+        case "where":
+            yield from (ZERO, apply("where", source, adjoint, 0), apply("where", source, 0, adjoint))
+        case "view" if not adjoint.shape and attr.distinct.size == source.size:
+            yield adjoint * (node.size // source.size)
+        case "view":
+            yield arrays.embed(arrays.reduce("add", full, attr.repeated), attr.distinct, source.shape)
+        case "embed":
+            yield arrays.view(full, attr)
+        case "take":
+            yield arrays.scatter([(full, attr)], source.shape)
+        case "scatter":
+            yield from (arrays.take(full, where, part.shape) for part, where in zip(node.args, attr, strict=True))
+        case "reduce":
+            yield _unreduce(node, adjoint)
+        case "roll":
+            yield arrays.roll(adjoint, attr.axis, -attr.shift)
+        case "cumsum":
+            yield arrays.cumsum(full, not attr.reverse)
+        case "contract":
+            yield arrays.contract(full, node.args[1], Contraction(attr.out, attr.right, attr.left, attr.lengths))
+            yield arrays.contract(source, full, Contraction(attr.left, attr.out, attr.right, attr.lengths))
+        case "concat":
+            start = 0
+            for part in node.args:
+                width = part.size // attr.rows
+                where = strided(start, (attr.rows, width), (node.size // attr.rows, 1))
+                yield arrays.view(adjoint, where) if adjoint.shape else adjoint
+                start += width
 
 
-def _unfold(node: Node, adjoint: Node) -> Node:
-    (op, where), source = node.attr, node.args[0]
+def _unreduce(node: Node, adjoint: Node) -> Node:
+    (op, axes), source = node.attr, node.args[0]
+    labels = range(len(source.shape))
 
     def back(value: Node) -> Node:
-        return value if value.size == 1 else graph.view(value, where)
+        return arrays.spread(value, [k for k in labels if k not in axes], labels, source.shape) if value.shape else value
 
     def over(op: str, value: Node) -> Node:
-        return back(graph.fold(op, value, where, node.size))
+        return back(arrays.reduce(op, value, axes))
 
     if op == "add":
         return back(adjoint)
     if op == "maximum":
         wins = apply("eq", source, back(node))
-        return apply("where", wins, back(adjoint) / over("add", wins), 0)
+        return apply("where", wins, back(adjoint / arrays.reduce("add", wins, axes)), 0)
     # The product of the others, without dividing by a zero factor.
     zero = apply("eq", source, 0)
     nonzero = apply("where", zero, 1, source)
     no_other_zero = apply("eq", over("add", zero), zero)
     return apply("where", no_other_zero, back(adjoint) * over("mul", nonzero) / nonzero, 0)
+
+
+def _run_back(
+    loop: Node, adjoints: Mapping[Output, Node], active: set[Node], under_choice: bool, under_root: bool
+) -> list[Node]:
+    """A loop's adjoint is a loop the other way, which works each step out again from the carries' history."""
+    step: Recurrence = loop.attr
+    carried, varying = len(step.carries), len(step.carries) + step.sliced
+    later = [unknown(carry.shape) for carry in step.carries]
+    seen = {output: unknown(output.of_step(step).shape) for output in adjoints if output.kind != "last"}
+    seeds = [*zip(step.carries, later, strict=True), *((output.of_step(step), row) for output, row in seen.items())]
+    wanted = [k for k, arg in enumerate(loop.args) if k < carried or arg in active]
+    pulled = _pull_back(seeds, [step.inputs[k] for k in wanted], under_choice, under_root)
+
+    meant = {leaf: unknown(leaf.shape) if k < varying else loop.args[k] for k, leaf in enumerate(step.inputs)}
+    found = dict(zip(wanted, rewrite(pulled, lambda node, args: meant.get(node)), strict=True))
+    rows = [
+        (meant[step.inputs[k]], result(loop, Output("history", k)) if k < carried else loop.args[k])
+        for k in range(varying)
+    ]
+    carries = {k: Carry(adjoints.get(Output("last", k), ZERO), later[k], found[k]) for k in range(carried)}
+    carries |= {k: Carry(ZERO, so_far := unknown(found[k].shape), so_far + found[k]) for k in wanted if k >= varying}
+    ys = [k for k in wanted if k not in carries]
+    rows += [(row, adjoints[output]) for output, row in seen.items()]
+    back = scan(step.length, list(carries.values()), rows, [found[k] for k in ys], not step.reverse)
+    parts = {k: result(back, Output("last", place)) for place, k in enumerate(carries)}
+    parts |= {k: result(back, Output("stacked", place)) for place, k in enumerate(ys)}
+    return [parts.get(k, ZERO) for k in range(len(loop.args))]

@@ -1,9 +1,4 @@
-"""The expression graph. Every node is a flat array; shapes exist only in the tracer.
-
-Leaves      const, x, array (shared by all lanes), data (a row per lane), count (1, 2, …)
-Elementwise `ops.MEANING`; an argument of size one is broadcast
-Movement    view: out[p] = a[map[p]];  fold: out[map[p]] ⊕= a[p];  concat
-Others      scan (running sum), matvec (a shared matrix times a vector)
+"""The graph's one node type, and its elementwise operations.
 
 Equal nodes are one object. Rewrites keep NaN and infinity: `x * 0` and `x / x` stay as written.
 """
@@ -11,19 +6,32 @@ Equal nodes are one object. Rewrites keep NaN and infinity: `x * 0` and `x / x` 
 import math
 import weakref
 from collections.abc import Callable, Container, Iterable, Sequence
+from enum import Enum
 from typing import Any
 
 import numpy as np
 
-from .maps import Map, Strided, run
+from .maps import Shape
 from .ops import IDENTITY, LOGICAL, MASKS, MEANING
 
 
-class Node:
-    __slots__ = ("__weakref__", "args", "attr", "op", "size")
+class Dtype(Enum):
+    REAL = "real"  # of the solve's precision
+    BOOL = "bool"
 
-    def __init__(self, op: str, args: tuple["Node", ...], attr: Any, size: int) -> None:
-        self.op, self.args, self.attr, self.size = op, args, attr, size
+
+class Node:
+    """An array. One of a single element always has the shape ()."""
+
+    __slots__ = ("__weakref__", "args", "attr", "dtype", "op", "shape", "size")
+
+    def __init__(self, op: str, args: tuple["Node", ...], attr: Any, shape: Shape) -> None:
+        self.op, self.args, self.attr, self.shape = op, args, attr, shape
+        self.size = math.prod(shape)
+        self.dtype = Dtype.BOOL if op in MASKS else Dtype.REAL
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _from_listing, (listing(self),)
 
     def __add__(self, other: "Operand") -> "Node":
         return apply("add", self, other)
@@ -60,11 +68,13 @@ Operand = Node | float
 _known: "weakref.WeakValueDictionary[tuple[Any, ...], Node]" = weakref.WeakValueDictionary()
 
 
-def make(op: str, args: tuple[Node, ...] = (), attr: Any = None, size: int = 1) -> Node:
-    key = (op, attr.hex() if type(attr) is float else attr, size, *map(id, args))
+def make(op: str, args: tuple[Node, ...] = (), attr: Any = None, shape: Shape = ()) -> Node:
+    if shape and math.prod(shape) == 1:
+        shape = ()
+    key = (op, attr.hex() if type(attr) is float else attr, shape, *map(id, args))
     node = _known.get(key)
     if node is None:
-        node = _known[key] = Node(op, args, attr, size)
+        node = _known[key] = Node(op, args, attr, shape)
     return node
 
 
@@ -76,15 +86,15 @@ ZERO, ONE, MINUS_ONE = const(0), const(1), const(-1)
 
 
 def number(node: Node) -> Node:
-    return make("where", (node, ONE, ZERO), size=node.size) if node.op in MASKS else node
+    return make("where", (node, ONE, ZERO), shape=node.shape) if node.dtype is Dtype.BOOL else node
 
 
 def mask(node: Node) -> Node:
-    if node.op in MASKS:
+    if node.dtype is Dtype.BOOL:
         return node
-    if node.op == "where" and node.args[1:] == (ONE, ZERO):
+    if node.op == "where" and node.args[1:] == (ONE, ZERO) and node.args[0].shape == node.shape:
         return node.args[0]
-    return make("ne", (node, ZERO), size=node.size)
+    return make("ne", (node, ZERO), shape=node.shape)
 
 
 def _truth(node: Node) -> bool | None:
@@ -94,17 +104,17 @@ def _truth(node: Node) -> bool | None:
 
 
 def apply(op: str, *operands: Operand) -> Node:
-    """An elementwise operation, with masks and numbers converted as it needs."""
+    """An elementwise operation on single numbers and arrays of one shape. Masks and numbers are converted."""
     args = [a if isinstance(a, Node) else const(a) for a in operands]
     conditions = len(args) if op in LOGICAL else int(op == "where")
     args = [mask(a) if k < conditions else number(a) for k, a in enumerate(args)]
-    size = next((a.size for a in args if a.size != 1), 1)
+    shape = next((a.shape for a in args if a.shape), ())
     if all(a.op == "const" for a in args):
         with np.errstate(all="ignore"):
             folded = const(MEANING[op](*(np.float64(a.attr) for a in args)))
         return mask(folded) if op in MASKS else folded
     simpler = _simplify(op, args)
-    return simpler if simpler and simpler.size == size else make(op, tuple(args), size=size)
+    return simpler if simpler and simpler.shape == shape else make(op, tuple(args), shape=shape)
 
 
 def _simplify(op: str, args: list[Node]) -> Node | None:
@@ -154,62 +164,6 @@ def total(op: str, terms: Sequence[Node]) -> Node:
     return apply(op, total(op, terms[:half]), total(op, terms[half:]))
 
 
-def view(node: Node, where: Map) -> Node:
-    if node.op in MASKS:
-        return mask(view(number(node), where))
-    if isinstance(where, Strided):
-        if where == run(0, node.size):
-            return node
-        inner = node.attr if node.op == "view" else None
-        if isinstance(inner, Strided) and len(inner.dims) == 1:
-            stride = inner.dims[0][1]
-            dims = tuple((length, step * stride) for length, step in where.dims)
-            return view(node.args[0], Strided(inner.offset + where.offset * stride, dims))
-        if node.op == "concat" and all(step == 1 for _, step in where.dims) and len(where.dims) < 2:
-            return concat(_cut(node.args, where.offset, where.offset + where.size))
-    return make("view", (node,), where, where.size)
-
-
-def _cut(parts: Iterable[Node], start: int, stop: int) -> Iterable[Node]:
-    for part in parts:
-        low, high = max(start, 0), min(stop, part.size)
-        if low < high:
-            yield part if high - low == part.size else view(part, run(low, high - low))
-        start, stop = start - part.size, stop - part.size
-
-
-def expand(node: Node, size: int) -> Node:
-    return node if node.size == size else view(node, run(0, size, 0))
-
-
-def fold(op: str, node: Node, where: Map, size: int) -> Node:
-    if node.size == 0:
-        return expand(const(IDENTITY[op]), size)
-    node = number(node)
-    return node if where == run(0, size) else make("fold", (node,), (op, where), size)
-
-
-def reduce_all(op: str, node: Node) -> Node:
-    return fold(op, node, run(0, node.size, 0), 1)
-
-
-def concat(parts: Iterable[Node]) -> Node:
-    flat: list[Node] = []
-    for part in parts:
-        flat += part.args if part.op == "concat" else [number(part)] if part.size else []
-    if len(flat) < 2:
-        return flat[0] if flat else expand(ZERO, 0)
-    return make("concat", tuple(flat), size=sum(part.size for part in flat))
-
-
-def scan(node: Node, reverse: bool = False) -> Node:
-    return number(node) if node.size < 2 else make("scan", (number(node),), reverse, node.size)
-
-
-def matvec(matrix: Node, vector: Node, shape: tuple[int, int], transposed: bool) -> Node:
-    return make("matvec", (matrix, number(vector)), (shape, transposed), shape[transposed])
-
-
 def walk(
     roots: Iterable[Node],
     done: Container[Any] = (),
@@ -230,16 +184,15 @@ def walk(
     return order
 
 
-def rebuild(node: Node, args: Sequence[Node]) -> Node:
-    """The same operation on other arguments."""
-    if node.op in MEANING:
-        return apply(node.op, *args)
-    return make(node.op, tuple(args), node.attr, node.size)
+def listing(root: Node) -> list[tuple[Any, ...]]:
+    """A graph as a flat list, which can be pickled or hashed however deep it is."""
+    order = walk([root])
+    place = {node: k for k, node in enumerate(order)}
+    return [(node.op, [place[arg] for arg in node.args], node.attr, node.shape) for node in order]
 
 
-def substitute(root: Node, replace: Callable[[Node], Node | None]) -> Node:
-    """The graph with some of its leaves replaced."""
-    new: dict[Node, Node] = {}
-    for node in walk([root]):
-        new[node] = rebuild(node, [new[a] for a in node.args]) if node.args else replace(node) or node
-    return new[root]
+def _from_listing(entries: list[tuple[Any, ...]]) -> Node:
+    made: list[Node] = []
+    for op, args, attr, shape in entries:
+        made.append(make(op, tuple(made[k] for k in args), attr, shape))
+    return made[-1]

@@ -60,8 +60,10 @@ MEANING: dict[str, Callable[..., Any]] = {
 
 LOGICAL = frozenset({"both", "either", "invert"})
 MASKS = LOGICAL | {"lt", "le", "eq", "ne"}
-_CHEAP = "add sub mul div neg fma square abs maximum minimum where floor rint"
-COSTLY = MEANING.keys() - MASKS - set(_CHEAP.split())  # dearer than a trip through memory
+
+# Rough cycles for one vector of each, by which the compiler weighs its choices.
+_CHEAP = "add sub mul neg fma square abs maximum minimum where floor rint"
+CYCLES = dict.fromkeys(MEANING, 25.0) | dict.fromkeys([*_CHEAP.split(), *MASKS], 0.5) | {"div": 5.0, "sqrt": 9.0}
 
 # The operations that can reduce, with the result for no elements.
 IDENTITY = {"add": 0.0, "mul": 1.0, "maximum": -np.inf}

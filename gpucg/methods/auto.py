@@ -1,9 +1,11 @@
 """The method that `auto` stands for. docs/performance.md has the measurements behind each bound."""
 
-from ..graph import nodes as graph
+from .. import graph
+from ..codegen.estimate import estimate
+from ..graph.ops import MASKS
 from ..objectives.traced import Objective
 
-_KINKS = graph.MASKS | {"abs", "maximum", "minimum", "floor", "rint", "hypot", "sqrt", "cbrt"}
+_KINKS = MASKS | {"abs", "maximum", "minimum", "floor", "rint", "hypot", "sqrt", "cbrt"}
 
 
 def choose_method(n: int, objective: Objective | None, backend: str) -> str:
@@ -11,7 +13,8 @@ def choose_method(n: int, objective: Objective | None, backend: str) -> str:
     if objective is None:
         return "bfgs" if n <= 32 else "lbfgs"
     nodes = graph.walk([objective.value])
-    work = max(n, *(node.size for node in nodes))  # a shared matrix counts
+    cost = estimate([objective.value])
+    work = max(n, cost.widest, cost.steps)
     if work <= 4 and len(nodes) <= 200 and not any(map(_is_kink, nodes)):
         return "newton"
     if backend == "cuda" and n > 4 and work < 8 * n:
@@ -24,4 +27,4 @@ def choose_method(n: int, objective: Objective | None, backend: str) -> str:
 
 def _is_kink(node: graph.Node) -> bool:
     """A Hessian does not see these coming."""
-    return node.op in _KINKS or (node.op == "fold" and node.attr[0] == "maximum")
+    return node.op in _KINKS or (node.op == "reduce" and node.attr.op == "maximum")

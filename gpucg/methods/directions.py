@@ -1,6 +1,7 @@
 """How each kind of method makes its next direction."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import fields
 from typing import Any, Protocol
 
 import numpy as np
@@ -29,13 +30,23 @@ class Coefficients:
     def forget(self) -> None:
         pass
 
-    def propose(self, step: Step, v: Vectors, restart: Value, scale: Value) -> Value:
+    def has_two_terms(self) -> bool:
+        products = {field.name: Machine.param(field.name) for field in fields(Step)}
+        return _is_zero(self.rule.coefficients(Step(**products), self.options)[2])
+
+    def coefficients(self, step: Step, restart: Value, scale: Value) -> tuple[Value, Value, Value]:
+        """Those of g, d and y; None for a term that the rule does not have."""
         a, b, c = self.rule.coefficients(step, self.options)
-        direction = np.where(restart, -scale, a) * v.g
-        for coefficient, vector in ((b, v.d), (c, v.y)):
-            if not (isinstance(coefficient, int | float) and coefficient == 0):
-                direction = direction + np.where(restart, 0, coefficient) * vector
-        return direction
+        b, c = (None if _is_zero(own) else np.where(restart, 0, own) for own in (b, c))
+        return np.where(restart, -scale, a), b, c
+
+    def propose(self, step: Step, v: Vectors, restart: Value, scale: Value) -> Value:
+        terms = zip(self.coefficients(step, restart, scale), (v.g, v.d, v.y), strict=True)
+        return sum(coefficient * vector for coefficient, vector in terms if coefficient is not None)
+
+
+def _is_zero(coefficient: Value) -> bool:
+    return isinstance(coefficient, int | float) and coefficient == 0
 
 
 class QuasiNewton:

@@ -8,13 +8,15 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+from .. import graph
 from ..codegen import program as ir
-from ..codegen.program import EACH, Index, Place
-from ..graph import nodes as graph
-from ..graph.nodes import Node
+from ..codegen.indices import Index, index_of
+from ..codegen.program import EACH, Place
+from ..graph import Node
 from ..tracing.tracer import Traced, elementwise, lift
 
 Value = Any  # a traced or plain number
+ROUND = "k0"  # the counter of `repeat`
 
 
 def fma(a: Value, b: Value, c: Value) -> Value:
@@ -78,7 +80,7 @@ class Table:
         return Traced(self.machine.let(ir.load(self.place, index)))
 
     def __setitem__(self, index: Index, value: Value) -> None:
-        self.machine.block.append(ir.Put(((self.place, index, _node(value)),)))
+        self.machine.block.append(ir.Put((ir.Store(self.place, index, (_node(value),)),)))
 
 
 class Machine:
@@ -123,7 +125,7 @@ class Machine:
         return Traced(graph.substitute(vector.node, read))
 
     def assemble(self, vector: Value, elements: Sequence[Value]) -> None:
-        self.block.append(ir.Put(tuple((_place(vector), Index(k), _node(value)) for k, value in enumerate(elements))))
+        self.block.append(ir.Put((ir.Store(_place(vector), Index(), tuple(map(_node, elements))),)))
 
     def fixed(self, value: Value) -> Value:
         """The value, computed here rather than where it is first needed."""
@@ -142,8 +144,7 @@ class Machine:
     def sweep(self, *stores: tuple[Value, Value], **sums: tuple[str, Value]) -> dict[str, Value]:
         """One pass over the vectors: each (vector, new value), and the named sums."""
         terms = self._terms(sums)
-        writes = tuple(ir.Store(_place(vector), (_node(value),)) for vector, value in stores)
-        self.block.append(ir.Pass((ir.Span(0, self.n, writes, terms),)))
+        self.block.append(ir.sweep(self.n, [(_place(vector), _node(value)) for vector, value in stores], terms))
         return {name: Traced(term.total) for name, term in zip(sums, terms, strict=True)}
 
     def evaluate(self, point: Value, gradient: Value, hessian: bool, **sums: tuple[str, Value]) -> dict[str, Value]:
@@ -176,8 +177,8 @@ class Machine:
     @contextmanager
     def repeat(self, count: int, reverse: bool = False) -> Iterator[Index]:
         with self._nested({}) as body:
-            yield Index(count - 1, 0, -1) if reverse else Index(0, 0, 1)
-        self.block.append(ir.Repeat(count, tuple(body)))
+            yield index_of(ROUND).times(-1).shifted(count - 1) if reverse else index_of(ROUND)
+        self.block.append(ir.Repeat(ROUND, count, tuple(body)))
 
     @contextmanager
     def _nested(self, known: dict[str, Node]) -> Iterator[Sequence[ir.Statement]]:

@@ -4,7 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ..codegen.program import Index
+from ..codegen.indices import Index
 from .machine import Machine, Value, dot
 from .rule import Step
 from .symmetric import Rows, Triangle

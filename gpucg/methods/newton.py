@@ -4,7 +4,7 @@ from functools import reduce
 
 import numpy as np
 
-from ..codegen.program import Index
+from ..codegen.indices import Index
 from .machine import Machine, Value
 from .rule import Step, Vectors
 from .searches import larger

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base.names import canonical, choose, look_up
-from ..tracing.tracer import TraceError, lift
+from ..tracing.recording import TraceError
+from ..tracing.tracer import lift
 from . import three_term, two_term
 from .directions import WITH_MEMORY
 from .machine import Machine

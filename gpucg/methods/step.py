@@ -13,7 +13,8 @@ import numpy as np
 
 from ..base.status import RUNNING, Status
 from ..codegen import program as ir
-from .directions import direction
+from ..codegen.liveness import prune
+from .directions import Coefficients, direction
 from .machine import Machine, Value, dot, fma, peak
 from .rule import Rule, Step, Vectors
 from .searches import SEARCHES, Point, larger, smaller
@@ -26,7 +27,7 @@ MOST_FAILURES = 5  # of searches, in close succession
 
 def _was_quadratic(step: Step) -> Value:
     """Dai and Kou's measure. Where it holds, gradients overlap only because the search was inexact."""
-    return abs(2 * (step.f - step.f0) - step.alpha * (step.dg0 + step.dg)) < -1e-3 * step.alpha * step.dg0
+    return abs(2 * step.df - step.alpha * (step.dg0 + step.dg)) < -1e-3 * step.alpha * step.dg0
 
 
 # Each says, from the step and the number of steps since the last restart, whether to restart.
@@ -55,12 +56,13 @@ class Recipe:
 
 
 @functools.lru_cache(maxsize=128)
-def lane_program(recipe: Recipe, n: int, traced: bool) -> ir.Program:
-    lane = _Lane(recipe, n)
+def lane_program(recipe: Recipe, n: int, traced: bool, deferred: bool = False) -> ir.Program:
+    """With `deferred`, a rule whose direction is `a·g + b·d` leaves its update to the start of the next step."""
+    lane = _Lane(recipe, n, traced, deferred)
     for routine in (lane.begin, lane.step, lane.settle):
         with lane.m.routine(routine.__name__):
             routine()
-    return ir.prune(lane.m.program(), outputs(traced))
+    return prune(lane.m.program(), outputs(traced))
 
 
 def outputs(traced: bool) -> list[tuple[str, Any]]:
@@ -68,13 +70,14 @@ def outputs(traced: bool) -> list[tuple[str, Any]]:
 
 
 class _Lane:
-    def __init__(self, recipe: Recipe, n: int) -> None:
-        self.recipe = recipe
+    def __init__(self, recipe: Recipe, n: int, traced: bool, deferred: bool) -> None:
+        self.recipe, self.traced = recipe, traced
         self.m = m = Machine(n)
         self.s = m.state
         self.x = m.vector("x")
         self.v = Vectors(m.vector("d"), m.vector("g"), m.vector("g0"))
         self.direction = direction(m, recipe.rule, recipe.pairs)
+        self.deferred = deferred and isinstance(self.direction, Coefficients) and self.direction.has_two_terms()
         self.search = SEARCHES[recipe.search](m, recipe.dtype, recipe.rule.unit_step)
         self.huge = 1e100 if recipe.dtype == np.float64 else 1e30
 
@@ -85,8 +88,11 @@ class _Lane:
         s.best, s.best_f, s.best_norm, s.steepest, s.since_restart = 0, np.nan, np.nan, False, 0
         self.search.begin()
         s.failures, s.failed_at, s.idle, s.record_f, s.record_norm = 0, 0, 0, np.inf, np.inf
+        if self.deferred:
+            s.due, s.dd = False, 0
 
     def step(self) -> None:
+        self._catch_up()
         m, s, (d, g, g0), y = self.m, self.s, self.v, self.v.y
         sums = {"dg": dot(d, g), "gg": dot(g, g), "yg": dot(y, g), "yy": dot(y, y), "g_g0": dot(g, g0)}
         found = m.evaluate(fma(s.alpha, d, self.x), g, self.recipe.rule.second_order, peak=peak(g), **sums)
@@ -128,6 +134,7 @@ class _Lane:
 
     def settle(self) -> None:
         s = self.s
+        self._catch_up()
         s.moved = True  # so that a trace always ends on the answer
         s.status = np.where(s.best_norm <= self.m.param("gtol"), Status.CONVERGED, s.status)
         with self.m.when((s.best > 0) | (s.nit < 0)):
@@ -187,7 +194,11 @@ class _Lane:
         scale: Value = 1  # steepest descent is −scale·g
         if recipe.first_step == "direction":
             scale = np.where(fresh, 1 / np.sqrt(step.gg), step.alpha * step.dd / step.gg)
-        self._set_out(self.direction.propose(step, self.v, restart, scale), (self.x, fma(step.alpha, d, self.x)))
+        if self.deferred:
+            assert isinstance(self.direction, Coefficients)
+            self._defer(step, *self.direction.coefficients(step, restart, scale)[:2])
+        else:
+            self._set_out(self.direction.propose(step, self.v, restart, scale), (self.x, fma(step.alpha, d, self.x)))
         s.steepest, s.alpha = False, first_trial()
         with m.when(restart):
             begin_afresh(scale)
@@ -195,12 +206,30 @@ class _Lane:
         with m.when(~((s.slope < steep_enough) & (s.dd < np.inf))):
             square = step.gg * scale * scale
             scale = np.where((square < self.huge) & (square > 1 / self.huge), scale, 1 / largest)
-            self._set_out(-scale * g)
+            self._defer(step, -scale) if self.deferred else self._set_out(-scale * g)
             s.alpha = first_trial()
             begin_afresh(scale)
         m.move(g0, g)
         s.f, s.gg = step.f, step.gg
         self.search.open(step)
+        if self.traced:
+            self._catch_up()
+
+    def _defer(self, step: Step, a: Value, b: Value = None) -> None:
+        """Note the step and the direction `a·g + b·d`, whose sums follow from those at hand."""
+        s, slope, dd = self.s, a * step.gg, a * step.gg * a
+        if b is not None:
+            slope, dd = slope + b * step.dg, dd + b * (2 * a * step.dg + b * step.dd)
+        s.due, s.due_alpha, s.due_a, s.due_b = True, step.alpha, a, 0 if b is None else b
+        s.slope, s.dd = slope, np.where(dd > 0, dd, np.inf)  # rounding may leave nothing of it
+
+    def _catch_up(self) -> None:
+        if self.deferred:
+            s, (d, _, g0) = self.s, self.v
+            alpha, a, b = s.due_alpha, s.due_a, s.due_b
+            with self.m.when(s.due):
+                self.m.sweep((self.x, fma(alpha, d, self.x)), (d, fma(b, d, a * g0)))
+                s.due = False
 
     def _set_out(self, new: Value, *also: tuple[Value, Value]) -> None:
         sums = self.m.sweep(*also, (self.v.d, new), slope=dot(new, self.v.g), dd=dot(new, new), length=peak(new))

@@ -13,7 +13,7 @@ import numpy as np
 from ..base.names import choose, look_up
 from ..base.resources import check_memory, folder
 from ..base.text import read_text
-from ..graph.evaluate import Evaluator
+from ..graph.evaluate import fixed_value
 from ..tracing.tracer import Traced
 from .formula import Formula, standard_names
 from .traced import trace
@@ -133,7 +133,7 @@ class Problem:
 def _numbers(formula: Formula, n: int) -> np.ndarray:
     """The value of a formula in n and i, as n numbers."""
     node = formula(standard_names(n)).stretched((n,))
-    return Evaluator([node])(np.zeros((0, 1)), (), ())[0][:, 0].copy()
+    return fixed_value(node, ()).copy()
 
 
 def read_problem(path: Path) -> Problem:

@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from .. import graph
 from ..base.names import unknown
 from ..base.text import plain
-from ..graph import nodes as graph
-from ..tracing import functions  # noqa: F401 - importing `functions` registers them
 from ..tracing.tracer import FUNCTIONS, Traced, elementwise, lift
 from ..tracing.ufuncs import UFUNCS
 
@@ -116,7 +115,7 @@ class Formula:
 
 
 def standard_names(n: int) -> dict[str, Any]:
-    return {"n": n, "i": Traced(graph.make("count", size=n), (n,))}
+    return {"n": n, "i": Traced(graph.make("count", shape=(n,)), (n,))}
 
 
 class _Interpreter:

@@ -12,13 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from ..graph import nodes as graph
+from .. import graph
+from ..graph import Node
 from ..graph.derive import gradient, hessian
 from ..graph.evaluate import Evaluator
-from ..graph.nodes import Node
-from ..tracing import functions  # noqa: F401 - importing `functions` registers them
+from ..tracing.pairs import halve_pair_sums
+from ..tracing.recording import Recording, TraceError, recording
 from ..tracing.reroll import reroll
-from ..tracing.tracer import Recording, Traced, TraceError, lift, recording
+from ..tracing.tracer import Traced, lift
 
 _LIBRARIES = tuple(str(path) + os.sep for path in (Path(__file__).parents[1], Path(np.__file__).parent))
 
@@ -29,32 +30,14 @@ class Objective:
     value: Node
     arrays: tuple[np.ndarray, ...]
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuilt, (self.n, listing(self.value), self.arrays)
-
     def __call__(self, x: np.ndarray, data: Sequence[np.ndarray] = ()) -> tuple[np.ndarray, np.ndarray]:
         """Values and gradients at the rows of `x`."""
         value, grad = evaluator(self.value, self.n)(x.T, self.arrays, data)
         return value[0], grad.T
 
 
-def listing(root: Node) -> list[tuple[Any, ...]]:
-    """A graph as plain data."""
-    order = graph.walk([root])
-    number = {node: k for k, node in enumerate(order)}
-    return [(node.op, [number[arg] for arg in node.args], node.attr, node.size) for node in order]
-
-
-def _rebuilt(n: int, nodes: list[tuple[Any, ...]], arrays: tuple[np.ndarray, ...]) -> Objective:
-    """An objective that was sent to another process, with its nodes shared there too."""
-    made: list[Node] = []
-    for op, args, attr, size in nodes:
-        made.append(graph.make(op, tuple(made[k] for k in args), attr, size))
-    return Objective(n, made[-1], arrays)
-
-
 def variable(n: int) -> Node:
-    return graph.make("x", size=n)
+    return graph.make("x", shape=(n,))
 
 
 @functools.lru_cache(maxsize=128)
@@ -71,24 +54,31 @@ def trace(
     x_scale: np.ndarray | None = None,
 ) -> Objective:
     """Record `fun(x, *args, *rows)`. Done on every call, so a changed closure is never stale."""
-    record = Recording()
-    token = recording.set(record)
-    try:
-        x = Traced(variable(n), (n,))
-        rows = [
-            Traced(graph.make("data", attr=slot, size=int(np.prod(shape))), shape)
-            for slot, shape in enumerate(row_shapes)
-        ]
-        returned = _call(fun, [x if x_scale is None else x * x_scale, *args, *rows])
-        if returned is None or isinstance(returned, tuple):
-            hint = "pass jac=True if it returns the gradient too" if returned else "is `return` missing?"
-            raise TypeError(f"the objective must return one number, not {type(returned).__name__}; {hint}")
-        value = lift(returned)
-        if value.size != 1:
-            raise ValueError(f"the objective must return one number, not shape {value.shape}; sum its terms")
-        return Objective(n, reroll(graph.number(value.node), record), tuple(record.arrays))
-    finally:
-        recording.reset(token)
+
+    def record_into(record: Recording) -> Objective:
+        token = recording.set(record)
+        try:
+            x = Traced(variable(n), (n,))
+            rows = [Traced(graph.make("data", attr=slot, shape=shape), shape) for slot, shape in enumerate(row_shapes)]
+            value = _one_number(_call(fun, [x if x_scale is None else x * x_scale, *args, *rows]))
+            return Objective(n, halve_pair_sums(reroll(value, record), record.arrays), tuple(record.arrays))
+        finally:
+            recording.reset(token)
+
+    objective = record_into(borrowing := Recording(borrow=True))
+    return objective if borrowing.intact else record_into(Recording())
+
+
+def _one_number(returned: Any) -> Node:
+    if returned is None or isinstance(returned, tuple):
+        hint = "pass jac=True if it returns the gradient too" if returned else "is `return` missing?"
+        raise TypeError(f"the objective must return one number, not {type(returned).__name__}; {hint}")
+    value = lift(returned)
+    if value.size != 1:
+        raise ValueError(f"the objective must return one number, not shape {value.shape}; sum its terms")
+    if any(node.op == "unknown" for node in graph.walk([value.node])):
+        raise TraceError("cannot trace the objective: a value made in scan's step is used outside it; return it as y")
+    return graph.number(value.node)
 
 
 def _call(fun: Callable[..., Any], inputs: list[Any]) -> Any:

@@ -10,9 +10,9 @@ import numpy as np
 
 from ..base.arrays import to_host
 from ..graph.maps import Table
-from ..graph.nodes import Node
+from ..graph.nodes import Node, listing
 from ..methods.settings import is_auto
-from ..objectives.traced import Objective, listing
+from ..objectives.traced import Objective
 from ..solving.request import Options, Request
 from .starts import Sampled
 

@@ -1,6 +1,5 @@
 """NumPy's array functions on traced arrays."""
 
-import math
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any
@@ -8,19 +7,18 @@ from typing import Any
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 
+from .. import graph
 from ..base.names import look_up
-from ..graph import nodes as graph
-from ..graph.maps import row_major, strided
-from .tracer import FUNCTIONS, Traced, TraceError, elementwise, lift
+from ..graph.maps import Strided, listed, row_major, strided
+from .recording import TraceError
+from .tracer import FUNCTIONS, Traced, elementwise, lift
 
 
 def _reduce(op: str, a: Any, axis: Any = None, dtype: Any = None, keepdims: bool = False) -> Traced:
     a = lift(a)
     axes = range(a.ndim) if axis is None else normalize_axis_tuple(axis, a.ndim)
-    kept = [1 if k in axes else length for k, length in enumerate(a.shape)]
-    strides = [0 if k in axes else stride for k, stride in enumerate(row_major(kept))]
-    node = graph.fold(op, a.node, strided(0, a.shape, strides), math.prod(kept))
-    return Traced(node, tuple(length for k, length in enumerate(kept) if keepdims or k not in axes))
+    shape = tuple(1 if k in axes else length for k, length in enumerate(a.shape) if keepdims or k not in axes)
+    return Traced(graph.reduce(op, a.node, axes), shape)
 
 
 _sum, _prod, _max = (partial(_reduce, op) for op in ("add", "mul", "maximum"))
@@ -57,57 +55,22 @@ def _norm(x: Traced, ord: Any = None, axis: Any = None, keepdims: bool = False) 
     return _sum(abs(x) ** ord, axis, keepdims=keepdims) ** (1 / ord)
 
 
-def _matmul(left: Any, right: Any) -> Traced:
-    a, b = lift(left), lift(right)
-    if not a.ndim or not b.ndim or a.shape[-1] != b.shape[-min(b.ndim, 2)]:
-        raise ValueError(f"shapes {a.shape} and {b.shape} do not fit a matrix product")
-    for matrix, vector, transposed in ((a, b, False), (b, a, True)):
-        if matrix.ndim == 2 and vector.ndim == 1 and matrix.node.op == "array":
-            node = graph.matvec(matrix.node, vector.node, (matrix.shape[0], matrix.shape[1]), transposed)
-            return Traced(node, (node.size,))
-    if b.ndim == 1:
-        return _sum(a * b, -1)
-    return _sum(a[..., None] * (b if a.ndim == 1 else b[..., None, :, :]), -2)
-
-
-def _dot(a: Any, b: Any) -> Any:
-    a, b = lift(a), lift(b)
-    if b.ndim > 2 and a.ndim > 1:
-        raise TraceError("np.dot of such shapes is not supported; use @ or np.einsum")
-    return _matmul(a, b) if a.ndim and b.ndim else a * b
-
-
-def _einsum(spec: str, *operands: Any, optimize: Any = False) -> Any:
-    inputs, arrow, output = spec.replace(" ", "").partition("->")
-    terms = inputs.split(",")
-    if "." in spec or any(len(set(term)) < len(term) for term in terms):
-        raise TraceError("np.einsum with an ellipsis or a repeated index in one operand is not supported")
-    letters = sorted(set("".join(terms)))
-    output = output if arrow else "".join(c for c in letters if inputs.count(c) == 1)
-    order = [*output, *(c for c in letters if c not in output)]
-    aligned = [
-        lift(operand).transpose([term.index(c) for c in order if c in term])[
-            tuple(slice(None) if c in term else None for c in order)
-        ]
-        for term, operand in zip(terms, operands, strict=True)
-    ]
-    return _sum(reduce(lambda a, b: a * b, aligned), tuple(range(len(output), len(order))))
-
-
 def _moved(a: Traced, source: int, destination: int) -> Traced:
     return a.rearranged(lambda layout: np.moveaxis(layout, source, destination))
 
 
 def _concatenate(arrays: Sequence[Any], axis: int | None = 0) -> Traced:
-    parts = [lift(a).ravel() if axis is None else _moved(lift(a), axis, 0) for a in arrays]
-    if len({part.shape[1:] for part in parts}) != 1:
+    parts = [lift(a).ravel() if axis is None else lift(a) for a in arrays]
+    axis = normalize_axis_index(axis or 0, parts[0].ndim)
+    before, after = parts[0].shape[:axis], parts[0].shape[axis + 1 :]
+    if any((part.shape[:axis], part.shape[axis + 1 :], part.ndim) != (before, after, parts[0].ndim) for part in parts):
         raise ValueError(f"shapes {[np.shape(a) for a in arrays]} cannot be joined")
-    shape = (sum(map(len, parts)), *parts[0].shape[1:])
-    return _moved(Traced(graph.concat(part.node for part in parts), shape), 0, axis or 0)
+    shape = (*before, sum(part.shape[axis] for part in parts), *after)
+    return Traced(graph.concat((part.node for part in parts), axis, shape), shape)
 
 
 def _stack(arrays: Sequence[Any], axis: int = 0) -> Traced:
-    return _moved(_concatenate([lift(a)[None] for a in arrays]), 0, axis)
+    return _concatenate([lift(a).rearranged(lambda layout: np.expand_dims(layout, axis)) for a in arrays], axis)
 
 
 def _hstack(arrays: Sequence[Any]) -> Traced:
@@ -115,17 +78,13 @@ def _hstack(arrays: Sequence[Any]) -> Traced:
     return _concatenate(parts, min(parts[0].ndim - 1, 1))
 
 
-def _along(change: Callable[[Traced], Any], a: Any, axis: int | None) -> Traced:
-    """Apply `change`, which works on the first axis, along another."""
-    return lift(change(lift(a).ravel()) if axis is None else _moved(change(_moved(lift(a), axis, 0)), 0, axis))
+def _along(a: Traced, axis: int, part: slice) -> Traced:
+    return a[(slice(None),) * axis + (part,)]
 
 
 def _cumsum(a: Traced, axis: int | None = None) -> Traced:
-    def first_axis(b: Traced) -> Traced:
-        columns = b.reshape(len(b), -1).T
-        return _stack([Traced(graph.scan(c.node), c.shape) for c in columns], 1).reshape(b.shape)
-
-    return _along(first_axis, a, axis)
+    last = lift(a).ravel() if axis is None else _moved(lift(a), axis, -1)
+    return _moved(Traced(graph.cumsum(last.node), last.shape), -1, axis or 0)
 
 
 def _diff(a: Traced, n: int = 1, axis: int = -1, prepend: Any = None, append: Any = None) -> Traced:
@@ -134,24 +93,27 @@ def _diff(a: Traced, n: int = 1, axis: int = -1, prepend: Any = None, append: An
     parts = [lift(part) for part in (prepend, a, append) if part is not None]
     a = _concatenate([part if part.ndim else Traced(part.stretched(edge), edge) for part in parts], axis)
     for _ in range(n):
-        a = _along(lambda b: b[1:] - b[:-1], a, axis)
+        a = _along(a, axis, np.s_[1:]) - _along(a, axis, np.s_[:-1])
     return a
 
 
 def _roll(a: Traced, shift: Any, axis: Any = None) -> Traced:
-    if np.ndim(shift) or np.ndim(axis):
-        return a.gathered(lambda positions: np.roll(positions, shift, axis))
-
-    def first_axis(b: Traced) -> Traced:
-        cut = -shift % max(len(b), 1)
-        return _concatenate([b[cut:], b[:cut]])
-
-    return _along(first_axis, a, axis).reshape(a.shape)
+    if axis is None:
+        return _roll(a.ravel(), shift, 0).reshape(a.shape)
+    node = a.node
+    for by, along in np.broadcast(shift, axis):
+        node = graph.roll(node, normalize_axis_index(along, a.ndim), int(by))
+    return Traced(node, a.shape)
 
 
 def _pad(array: Traced, pad_width: Any, mode: str = "constant", constant_values: Any = 0) -> Traced:
     if mode in ("edge", "wrap", "reflect", "symmetric"):
-        return array.gathered(lambda positions: np.pad(positions, pad_width, mode))  # type: ignore[call-overload]
+        for axis, (before, after) in enumerate(np.broadcast_to(pad_width, (array.ndim, 2))):
+            length = array.shape[axis]
+            rows = np.pad(np.arange(length), (before, after), mode)  # type: ignore[call-overload]
+            first, last = (_rows(array, axis, own) for own in (rows[:before], rows[before + length :]))
+            array = _concatenate([first, array, last], axis)
+        return array
     if mode != "constant":
         raise TraceError(f"np.pad with mode={mode!r} is not supported")
     widths, fills = (np.broadcast_to(v, (array.ndim, 2)) for v in (pad_width, constant_values))
@@ -162,6 +124,16 @@ def _pad(array: Traced, pad_width: Any, mode: str = "constant", constant_values:
         )
         array = _concatenate([before, array, after], axis)
     return array
+
+
+def _rows(a: Traced, axis: int, rows: np.ndarray) -> Traced:
+    """`np.take`, without a position for every element if the rows are evenly spaced."""
+    where = listed(rows, a.shape[axis])
+    if not isinstance(where, Strided):
+        return a.gathered(lambda positions: positions.take(rows, axis))
+    shape, strides = [*a.shape], [*row_major(a.shape)]
+    offset, shape[axis], strides[axis] = where.offset * strides[axis], len(rows), sum(where.strides) * strides[axis]
+    return Traced(graph.view(a.node, strided(offset, shape, strides)), tuple(shape))
 
 
 def _full_like(a: Traced, fill_value: Any, dtype: Any = None, shape: Any = None) -> Traced:
@@ -245,15 +217,10 @@ FUNCTIONS.update(
         "var": _var,
         "std": lambda *args, **kwargs: np.sqrt(_var(*args, **kwargs)),
         "norm": _norm,
-        "matmul": _matmul,
-        "dot": _dot,
-        "vdot": lambda a, b: _matmul(lift(a).ravel(), lift(b).ravel()),
-        "inner": lambda a, b: _dot(a, lift(b).T),
         "outer": lambda a, b: lift(a).reshape(-1, 1) * lift(b).ravel(),
         "vecdot": lambda a, b, axis=-1: _sum(lift(a) * b, axis),
         "cross": _cross,
         "convolve": _convolve,
-        "einsum": _einsum,
         "diag": _diag,
         "trace": lambda a: _sum(a.diagonal(), -1),
         "triu": lambda m, k=0: _where(np.triu(np.ones(m.shape), k), m, 0.0),

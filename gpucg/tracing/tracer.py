@@ -1,45 +1,22 @@
 """Traced arrays: they behave as NumPy's do, and record a graph."""
 
-import contextvars
 import math
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any, NoReturn
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from ..graph import nodes as graph
-from ..graph.maps import Strided, listed, run, strided
-from ..graph.nodes import Node
+from .. import graph
+from ..base.arrays import is_masked
+from ..graph import Dtype, Node
+from ..graph.maps import Strided, block, listed, strided
+from ..graph.picks import outer_nodes, picked
+from .recording import TraceError, recording
 from .ufuncs import UFUNCS
 
-MAX_OPERATIONS = 500_000
-
-
-class TraceError(TypeError):
-    """The function does something that cannot be recorded."""
-
-
-class Recording:
-    """The arrays that one trace has met. They become kernel arguments, never source text."""
-
-    def __init__(self) -> None:
-        self.arrays: list[np.ndarray] = []
-        self.operations = 0
-        self._slots: dict[int, int] = {}
-
-    def capture(self, array: np.ndarray) -> Node:
-        slot = self._slots.get(id(array))
-        # An id may be reused, and an array may change between two uses.
-        if slot is None or not np.array_equal(self.arrays[slot], array.ravel()):
-            slot = self._slots[id(array)] = len(self.arrays)
-            self.arrays.append(np.array(array, np.float64, order="C").ravel())
-        return graph.make("array", attr=slot, size=array.size)
-
-
-recording: contextvars.ContextVar[Recording | None] = contextvars.ContextVar("recording", default=None)
-
-# NumPy's array functions, filled in by `functions`.
+# NumPy's array functions, filled in by `functions` and `products`.
 FUNCTIONS: dict[str, Callable[..., Any]] = {}
 
 
@@ -66,14 +43,12 @@ class Traced(NDArrayOperatorsMixin):
         self._layout: np.ndarray | None = None
         self.shape = shape
         if (active := recording.get()) is not None:
-            active.operations += 1
-            if active.operations > MAX_OPERATIONS:
-                raise TraceError(f"it takes over {MAX_OPERATIONS:,} operations; use arrays, not loops")
+            active.count_operation()
 
     @property
     def node(self) -> Node:
         whole = self._storage.node
-        return whole if self._layout is None else graph.view(whole, self._map())
+        return graph.reshape(whole, self.shape) if self._layout is None else graph.view(whole, self._map())
 
     @property
     def layout(self) -> np.ndarray:
@@ -101,7 +76,9 @@ class Traced(NDArrayOperatorsMixin):
     def gathered(self, change: Callable[[np.ndarray], Any]) -> "Traced":
         """The copy that `change` makes by picking elements."""
         positions = np.asarray(change(np.arange(self.size).reshape(self.shape)))
-        return Traced(graph.view(self.node, listed(positions)), positions.shape)
+        node = self.node
+        fewer = self.ndim > 1 and 1 < positions.size <= self.size  # such as one half of all pairs
+        return Traced(picked(node, positions, outer_nodes(node) if fewer else ()), positions.shape)
 
     def stretched(self, shape: tuple[int, ...]) -> Node:
         """The node of this array broadcast to `shape`."""
@@ -144,7 +121,7 @@ class Traced(NDArrayOperatorsMixin):
         return Traced(self.node, self.shape)
 
     def astype(self, dtype: Any, copy: bool = True) -> "Traced":
-        if np.dtype(dtype).kind != "f" and self.node.op not in graph.MASKS:
+        if np.dtype(dtype).kind != "f" and self.node.dtype is not Dtype.BOOL:
             raise TraceError(f"it converts a value that depends on x to {np.dtype(dtype)}")
         return Traced(graph.number(self.node), self.shape)
 
@@ -174,23 +151,30 @@ class Traced(NDArrayOperatorsMixin):
         if basic is None:
             self.layout  # noqa: B018 - makes the bytes that _map measures from
             positions = self._map().positions().reshape(self.shape)[key]
-            where, shape = listed(positions), positions.shape
+            where, shape = listed(positions, self._storage.node.size), positions.shape
         else:
             target = self.rearranged(lambda a: a[basic])
             where, shape = target._map(), target.shape
         old, new = self._storage.node, graph.number(lift(value).stretched(shape))
-        if isinstance(where, Strided) and where == run(where.offset, new.size):
-            end = where.offset + new.size
-            parts = graph.view(old, run(0, where.offset)), new, graph.view(old, run(end, old.size - end))
-            self._storage.node = graph.concat(parts)
+        if not new.size:
+            return
+        if isinstance(where, Strided) and where.contiguous:
+            start, end = where.offset, where.offset + new.size
+            parts = graph.view(old, block([start])), new, graph.view(old, block([old.size - end], end))
+            self._storage.node = graph.chain(parts, old.shape)
+        elif isinstance(where, Strided) and not where.repeated:
+            inside, spaced = (graph.embed(part, where, old.shape) for part in (graph.ONE, new))
+            self._storage.node = graph.apply("where", inside, spaced, old)
         else:
             source = np.arange(old.size)
             source[where.positions()] = old.size + np.arange(new.size)
-            self._storage.node = graph.view(graph.concat([old, new]), listed(source))
+            self._storage.node = picked(graph.chain([old, new]), source, ())
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         name = ufunc.__name__ if method == "__call__" else f"{ufunc.__name__}.{method}"
         (out,) = options.pop("out", (None,))
+        if name == "multiply" and any(is_sparse(a) and sys.modules["scipy.sparse"].isspmatrix(a) for a in inputs):
+            name = "matmul"  # as `*` is for SciPy's older matrices
         if name in UFUNCS and not options:
             result = elementwise(UFUNCS[name], *inputs)
         elif method == "outer" and not options:
@@ -213,6 +197,9 @@ class Traced(NDArrayOperatorsMixin):
         return FUNCTIONS[func.__name__](*args, **kwargs)
 
     def __getattr__(self, name: str) -> Any:
+        if name == "__array__" and sys._getframe(1).f_globals.get("__name__", "").startswith("scipy.sparse"):
+            # SciPy leaves `A @ x` to x only if NumPy sees x as one object. All others must see its elements.
+            return lambda *args, **kwargs: np.empty((), object)
         # Methods such as x.sum(), and the x.exp() that NumPy calls on arrays of objects.
         if name in FUNCTIONS:
             return lambda *args, **kwargs: FUNCTIONS[name](self, *args, **kwargs)
@@ -248,21 +235,28 @@ def _basic(key: Any) -> tuple[Any, ...] | None:
     return parts if any(part is ... for part in parts) else (*parts, ...)
 
 
+def is_sparse(value: Any) -> bool:
+    sparse = sys.modules.get("scipy.sparse")
+    return sparse is not None and sparse.issparse(value)
+
+
 def lift(value: Any) -> Traced:
     """Any number, array or nest of traced values as one traced array."""
     if isinstance(value, Traced):
         return value
     if isinstance(value, int | float):
         return Traced(graph.const(value))
-    if isinstance(value, np.matrix) or (hasattr(value, "mask") and isinstance(value, np.ndarray)):
+    if isinstance(value, np.matrix) or is_masked(value):
         raise TraceError(f"it uses a {type(value).__name__}; use a plain array")
+    if is_sparse(value):
+        raise TraceError("a sparse matrix can only be on either side of @; use its .toarray() for anything else")
     array = np.asarray(value.get() if hasattr(value, "__cuda_array_interface__") else value)
     if array.dtype == object and (array.ndim or isinstance(array.item(), Traced)):
-        return Traced(graph.concat(lift(item).node for item in array.flat), array.shape)
+        return Traced(graph.chain((lift(item).node for item in array.flat), array.shape), array.shape)
     if array.dtype.kind not in "biuf":
         raise TraceError(f"it uses a value of type {type(value).__name__} ({array.dtype}), not real numbers")
     if array.size <= 1:
-        return Traced(graph.expand(graph.const(array.sum()), array.size), array.shape)
+        return Traced(graph.expand(graph.const(array.sum()), array.shape), array.shape)
     active = recording.get()
     if active is None:
         raise TraceError("it uses an array where only numbers are allowed")
@@ -274,4 +268,4 @@ def elementwise(build: Callable[..., Node], *inputs: Any) -> Traced:
     shapes = {array.shape for array in arrays if array.shape}
     shape = np.broadcast_shapes(*shapes) if len(shapes) > 1 else next(iter(shapes), ())
     nodes = [array.node if array.size == 1 else array.stretched(shape) for array in arrays]
-    return Traced(graph.expand(build(*nodes), math.prod(shape)), shape)
+    return Traced(graph.expand(build(*nodes), shape), shape)

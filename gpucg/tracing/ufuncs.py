@@ -4,9 +4,9 @@ import math
 from collections.abc import Callable
 from functools import partial
 
+from ..graph import ONE, Dtype, Node, apply, number, walk
 from ..graph.derive import sign
-from ..graph.nodes import ONE, Node, apply, number
-from ..graph.ops import MASKS, MEANING
+from ..graph.ops import MEANING
 
 
 def _power(a: Node, b: Node) -> Node:
@@ -17,15 +17,25 @@ def _power(a: Node, b: Node) -> Node:
 
 
 def _products(a: Node, power: float) -> Node:
-    if power < 0:
-        return 1 / _products(a, -power)
+    if power and power % 2 == 0 and a.op == "sqrt" and _is_sum_of_squares(a.args[0]):
+        return _products(a.args[0], power / 2)
+    if power < 0:  # all negative powers of a number share one division
+        return _products(1 / a, -power) if power <= -1 else 1 / apply("sqrt", a)
     if power <= 1:
         return ONE if power == 0 else number(a) if power == 1 else apply("sqrt", a)
     return a * _products(a, power - 1) if power % 2 else apply("square", _products(a, power / 2))
 
 
+def _is_sum_of_squares(root: Node) -> bool:
+    def adds(node: Node) -> bool:
+        return node.op in ("add", "view") or (node.op == "reduce" and node.attr.op == "add")
+
+    terms = (node for node in walk([root], children=lambda node: node.args if adds(node) else ()) if not adds(node))
+    return all(term.op == "square" or (term.op == "const" and term.attr >= 0) for term in terms)
+
+
 def _add(a: Node, b: Node) -> Node:
-    return apply("either" if a.op in MASKS and b.op in MASKS else "add", a, b)
+    return apply("either" if a.dtype is b.dtype is Dtype.BOOL else "add", a, b)
 
 
 def _logaddexp(a: Node, b: Node) -> Node:

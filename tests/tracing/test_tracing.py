@@ -214,7 +214,7 @@ def test_what_cannot_be_traced_names_its_line_and_the_ways_out(fun, line):
 
 
 def test_the_graph_has_a_limit(monkeypatch):
-    monkeypatch.setattr("gpucg.tracing.tracer.MAX_OPERATIONS", 1000)
+    monkeypatch.setattr("gpucg.tracing.recording.MAX_OPERATIONS", 1000)
     with pytest.raises(TypeError, match="over 1,000 operations"):
         gpucg.minimize(lambda x: sum(v * v for v in x), np.ones(10**4))
 

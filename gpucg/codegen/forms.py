@@ -1,0 +1,117 @@
+"""Rewrites that give contractions, long sums and scatters the form that suits the worker."""
+
+import math
+from collections.abc import Sequence
+from enum import Enum
+
+import numpy as np
+
+from .. import graph
+from ..graph import Node
+from ..graph.evaluate import fixed_nodes
+from ..graph.maps import SHORT, Rows, Table
+from ..graph.ops import CYCLES
+from ..graph.picks import picked
+from .unrolling import Unrolling
+
+BLOCKED_FROM = 2**17  # terms
+BLOCK_TERMS = 2**14  # what stays in the second-level cache
+HUB = 256  # terms of one row that one GPU thread may add
+
+
+class Worker(Enum):
+    """What runs a lane's loops. The value is about how many trips it makes at once."""
+
+    SERIAL = 1  # a vector element or a GPU's thread
+    VECTOR = 4  # CPU cores
+    WARP = 32  # a GPU's warps, whose threads can go their own ways but must not add to one place
+
+
+def is_compressed(scatter: Node) -> bool:
+    """Whether the terms of each row are adjacent, so that a row can sum its own. Otherwise they are pushed."""
+    return len(scatter.args) == 1 and scatter.attr[0].table.order is None
+
+
+def suited(roots: Sequence[Node], worker: Worker) -> list[Node]:
+    fixed = fixed_nodes(roots)
+
+    def change(node: Node, args: list[Node]) -> Node | None:
+        if node.op == "contract":
+            return _contraction(node, args, [arg in fixed for arg in node.args], worker)
+        if node.op == "scatter" and Unrolling().needs_memory(node) and worker is not Worker.SERIAL:
+            return _pulled(node, args, worker)
+        if node.op == "reduce" and node.attr.op == "add":
+            return _sum(args[0], node.attr.axes, worker)
+        return None
+
+    return graph.rewrite(roots, change)
+
+
+def _contraction(node: Node, pair: list[Node], fixed: list[bool], worker: Worker) -> Node:
+    """A sum of products, whose last long axis is the one along which vectors should lie."""
+    how = node.attr
+    own, terms = [how.left, how.right], math.prod(how.lengths)
+
+    def long(labels: Sequence[int]) -> list[int]:
+        return [label for label in labels if how.lengths[label] > SHORT]
+
+    largest = max(*own, how.out, key=lambda labels: math.prod(how.shape(long(labels))))
+    along = long(how.out if len(long(how.out)) > 1 else largest)[-1:] * (worker is not Worker.SERIAL)
+    for k, labels in enumerate(own):
+        if along and along[0] in labels[:-1] and (fixed[k] or 4 * pair[k].size <= terms):
+            own[k] = (*(label for label in labels if label != along[0]), *along)
+            turned = graph.spread(pair[k], labels, own[k], how.lengths)
+            pair[k] = graph.make("copy", (turned,), shape=turned.shape)
+    order = [*how.summed, *how.out] if set(along) <= set(how.out) else [*how.out, *how.summed]
+    labels = [label for label in long(order) if label not in along] + along
+    labels += [label for label in order if label not in labels]
+    a, b = (graph.spread(array, own[k], labels, how.lengths) for k, array in enumerate(pair))
+    total = _sum(a * b, [axis for axis, label in enumerate(labels) if label in how.summed], worker)
+    return graph.spread(total, [label for label in labels if label in how.out], how.out, how.lengths)
+
+
+def _sum(terms: Node, axes: Sequence[int], worker: Worker) -> Node:
+    """Many rows are summed in blocks, which workers can share and a cache can hold."""
+    whole = graph.reduce("add", terms, axes)
+    if worker is Worker.SERIAL or terms.size < BLOCKED_FROM or len(axes) > 1 or not Unrolling().needs_memory(whole):
+        return whole
+    labels, length = range(len(terms.shape)), terms.shape[axes[0]]
+    across = max(terms.shape[axes[0] + 1 :], default=1) > SHORT
+    rows = min(max(BLOCK_TERMS // whole.size // SHORT, 2), SHORT) * SHORT if across else BLOCK_TERMS // 4
+    if length < 4 * rows or not (across or whole.size < 32 * worker.value):
+        return whole
+    leading = graph.spread(terms, labels, [axes[0], *(axis for axis in labels if axis != axes[0])], terms.shape)
+    blocks = Rows(Table(np.arange(length) // rows), whole.size)
+    return graph.reduce("add", graph.scatter([(leading, blocks)], (-(-length // rows), *whole.shape)), [0])
+
+
+def _pulled(node: Node, parts: list[Node], worker: Worker) -> Node | None:
+    """A scatter with its terms sorted by row. A CPU gains from that only if they need not be stored first."""
+    cheap = [_cheap_closure(part) for part in parts]
+    if worker is Worker.VECTOR and not all(cheap):
+        return None
+    sums = []
+    for part, (table, width), through in zip(parts, node.attr, cheap, strict=True):
+        rows = table.positions()
+        if table.order is not None:
+            positions = np.arange(part.size).reshape(-1, width)[table.order]
+            part = picked(part, positions if width > 1 else positions[:, 0], through or [part] * (part.op == "neg"))
+            rows = rows[table.order]
+        if worker is Worker.WARP and table.counts.max() > HUB + 32 * table.counts.mean():
+            firsts = (np.arange(len(rows)) - (np.cumsum(table.counts) - table.counts)[rows]) % (HUB // 4) == 0
+            part = graph.scatter([(part, Rows(Table(np.cumsum(firsts) - 1), width))], (int(firsts.sum()), width))
+            rows = rows[firsts]
+        sums.append(graph.scatter([(part, Rows(Table(rows), width))], node.shape))
+    return graph.total("add", sums)
+
+
+def _cheap_closure(part: Node) -> set[Node]:
+    """The nodes that make terms from fixed numbers and one smaller array, as a sparse matrix does; or none."""
+    fixed = fixed_nodes([part])
+
+    def cheap(node: Node) -> bool:
+        return node.size >= part.size and node not in fixed and (node.op in ("view", "take") or CYCLES.get(node.op, 1) < 1)
+
+    nodes = graph.walk([part], children=lambda node: node.args if cheap(node) else ())
+    ends = [node for node in nodes if not cheap(node) and node not in fixed and node.size > 1]
+    return set(filter(cheap, nodes)) if len(ends) == 1 and 2 * ends[0].size <= part.size else set()

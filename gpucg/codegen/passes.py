@@ -1,0 +1,237 @@
+"""A pass as a C++ function. Whatever a loop does not change is computed before it."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from itertools import groupby
+from typing import Any
+
+from .. import graph
+from ..graph import Dtype, Node
+from ..graph.maps import SHORT, Table
+from . import program as ir
+from .expressions import ACCUMULATOR, Scope
+from .indices import Atom, Index, index_of
+from .nests import SHUFFLED
+from .tables import Tables
+
+JAMMED = 12  # folds in one loop; about what registers hold
+ALONE = "Share{0, 1}"
+
+
+def _chains(sums: int, roots: Sequence[Node]) -> int:
+    """Partial sums for each total. A short loop would otherwise wait for its last addition."""
+    return 1 if sums > 3 or len(graph.walk(roots)) > 16 else 4 if sums == 1 else 2
+
+
+class PassScope(Scope):
+    def __init__(self, tables: Tables, uses: Mapping[Node, int], counters: ir.Counters, n: int, loops: ir.Pass) -> None:
+        super().__init__(tables, uses)
+        self.counters, self.n, self.loops = counters, n, loops.loops
+        self.wide: str | None = None  # the counter that runs along a vector
+        self.wide_folds = False
+        self.ahead: tuple[str, int] | None = None
+        self.before: dict[Any, str] = {}  # what is read before any loop, where a store cannot seem to change it
+        self.head: list[str] = []
+        self.given = [node for node in self._invariants(ir.inputs(loops), set()) if node.op != "const"]
+        self.totals = {term.total: term.op for loop in loops.nest() for term in loop.terms}
+        self.sums = {total: self.fresh("sum") for total in self.totals}
+        self.open: set[str] = set()
+
+    def function(self, name: str, repeats: Sequence[str]) -> list[str]:
+        """`repeats` are the counters of the loops that it is called in."""
+        self.open = set(repeats)
+        self.names |= {node: f"given{k}" for k, node in enumerate(self.given)}
+        for loop in self.loops:
+            self._loop(loop, "share")
+        short = self.tables.fixed and all(loop.axis.trips <= 2 * SHORT for loop in self.loops)
+        chains = 1 if short else _chains(len(self.totals), [value for loop in self.loops for value in loop.values()])
+        return [
+            f"template <class On> LOOPS void {name}(Context& c, const Params& p, Io& io, const On on, const Share share) {{",
+            *(f"  const Size {counter} = io.counter[{k}]; (void){counter};" for k, counter in enumerate(repeats)),
+            *self.head,
+            *(f"  const Lane given{k} = io.value[{k}];" for k in range(len(self.given))),
+            *(f"  Total<{ACCUMULATOR[op]}, {chains}> {self.sums[total]};" for total, op in self.totals.items()),
+            *self.lines,
+            *(f"  io.value[{k}] = {name}.result();" for k, name in enumerate(self.sums.values())),
+            "}",
+            "",
+        ]
+
+    def _early(self, key: Any, prefix: str, text: str) -> str:
+        self.before[key] = self.fresh(prefix)
+        self.head.append(f"  const auto {self.before[key]} = {text};")
+        return self.before[key]
+
+    def size(self, value: int) -> str:
+        """Nearby sizes share an entry, so that neighbours in an array share an address register."""
+        if self.tables.fixed or abs(value) <= SHORT:
+            return str(value)
+        near = next((key for key in self.before if isinstance(key, int) and abs(key - value) <= SHORT), value)
+        name = self.before.get(near) or self._early(value, "n", f"Size({self.tables.size(value)})")
+        return name if near == value else f"({name} + {value - near})"
+
+    def pointer(self, place: ir.Place) -> str:
+        label = place.name if place.kind == "row" else place.kind
+        return self.before.get(place) or self._early(place, f"{label}_", super().pointer(place))
+
+    def positions(self, table: Table) -> str:
+        return self.before.get(table) or self._early(table, "table_", super().positions(table))
+
+    def atom(self, atom: Atom) -> str:
+        if isinstance(atom, str) or self.wide in atom.at.counters:
+            return super().atom(atom)
+        if atom not in self.names:
+            text, self.names[atom] = super().atom(atom), self.fresh("q")
+            self.add(f"const Size {self.names[atom]} = {text};")
+        return self.names[atom]
+
+    def define(self, text: str, mask: bool = False) -> str:
+        name = self.fresh("v")
+        self.add(f"const {'auto' if mask else self.element} {name} = {text};")
+        return name
+
+    def _by_element(self, text: str) -> str:
+        return f"{self.wide}, [&](const Size {self.wide}) LAMBDA {{ return {text}; }}"
+
+    def _start(self, index: Index, stride: int) -> Index:
+        return index.plus(index_of(str(self.wide)).times(-stride))
+
+    def leaf(self, node: Node) -> str:
+        if not self.wide or self.wide not in self.counters[node]:
+            return super().leaf(node)
+        if node.op == "position":
+            if stride := node.attr.stride(self.wide):
+                return f"position({self.index(self._start(node.attr, stride))}, {self.size(stride)}, {self.wide})"
+            return f"gather({self._by_element(f'real({self.index(node.attr)})')})"
+        place, index = node.attr
+        pointer, stride = self.pointer(place), index.stride(self.wide) or 0
+        if stride == 1 or (1 < stride <= SHUFFLED and place.kind in ("row", "scratch")):  # these have room around them
+            start = self._start(index, stride).shifted(-(phase := index.offset % stride))
+            self._prefetch(place, start, index)
+            return f"load<{stride}, {phase}>({pointer} + ({self.index(start)}), {self.wide})"
+        return f"gather({self._by_element(f'{pointer}[{self.index(index)}]')})"
+
+    def _prefetch(self, place: ir.Place, start: Index, index: Index) -> None:
+        if self.ahead and place.kind != "scratch" and (place, "ahead") not in self.names:
+            counter, trips = self.ahead
+            self.names[place, "ahead"] = later = self.index(start.shifted(trips * (index.stride(counter) or 0)))
+            self.add(f"prefetch<{index.stride(str(self.wide))}>({self.pointer(place)} + ({later}), {self.wide});")
+
+    def _invariants(self, roots: Sequence[Node], open: set[str]) -> list[Node]:
+        """The largest parts that change with no counter but those that are `open`. Masks have no one type."""
+
+        def inside(node: Node) -> bool:
+            changes = not self.counters[node] <= open or node.dtype is Dtype.BOOL
+            return node not in self.names and (changes or (not open and node in folded))
+
+        folded: set[Node] = set()
+        for node in graph.walk(roots) if not open else ():
+            if node.op == "fold" or not folded.isdisjoint(node.args):
+                folded.add(node)
+        reached = graph.walk(roots, children=lambda node: node.args if inside(node) else ())
+        return [node for node in reached if not inside(node)]
+
+    def _hoist(self, roots: Sequence[Node], stores: Sequence[ir.Store] = ()) -> None:
+        self.values([node for node in self._invariants(roots, self.open) if node.op != "const"])
+        indices = [node.attr[1] for node in graph.walk(roots, self.names) if node.op == "load"]
+        for atom in (atom for index in (*indices, *(store.index for store in stores)) for atom in index.atoms()):
+            if not isinstance(atom, str) and atom.at.counters <= self.open:
+                self.atom(atom)
+
+    @contextmanager
+    def _trips(self, axis: ir.Axis, share: str, wide: bool = False, inner: str = "") -> Iterator[None]:
+        """`inner` names the share of each trip that is this worker's, where workers may outnumber trips."""
+        whole = (axis.start, axis.stop) == (Index(), Index(self.n)) and not self.tables.fixed
+        counter, start, stop = axis.counter, self.index(axis.start), "c.job.n" if whole else self.index(axis.stop)
+        before = self.wide, self.element, self.open
+        if wide and not self.tables.fixed:
+            head, tail = f"each({share}, {start}, {stop}, [&](const auto {counter}) LAMBDA", "});"
+        elif share == ALONE or self.tables.fixed:
+            few = wide and axis.trips <= SHORT and axis.start.fixed
+            head, tail = f"{'UNROLL' if few else 'ROLLED'} for (Size {counter} = {start}; {counter} < {stop}; ++{counter})", "}"
+        else:
+            head, tail = f"FOR_ROWS({counter}, {inner or self.fresh('unused')}, {int(bool(inner))}, {share}, {start}, {stop})", "}"
+        with self.within(head, tail):
+            self.open = self.open | {counter}
+            if wide and not self.tables.fixed:
+                self.add(f"using E = Element<decltype({counter})>;")
+                self.wide, self.element = counter, "E"
+                nodes = {key: name for key, name in self.names.items() if isinstance(key, Node)}
+                self.names = {key: name for key, name in self.names.items() if key not in nodes}
+                self.names |= {node: f"wide<E>({name})" for node, name in nodes.items() if node.dtype is Dtype.REAL}
+            yield
+        self.wide, self.element, self.open = before
+
+    def _loop(self, loop: ir.Loop, share: str) -> None:
+        if loop.condition:
+            with self.within(f"if ({self.values([loop.condition])[0]})"):
+                return self._loop(loop._replace(condition=None), share)
+        self.ahead = loop.ahead or self.ahead
+        stores = [store for inner in loop.nest() for store in inner.stores]
+        if any(store.add for store in stores) and share != ALONE and not self.tables.fixed:
+            with self.within(f"if ({share}.rank == 0)"):
+                return self._loop(loop, ALONE)
+        self._hoist(loop.values(), stores)
+        divided = bool(loop.loops) and not loop.tile and share != ALONE and not self.tables.fixed
+        inner = self.fresh("share") if divided else ALONE
+        wide = loop.vector == "trips" or (self.tables.fixed and not loop.loops)
+        with self._trips(loop.axis, share, wide, inner * divided):
+            for child in loop.loops:
+                self._loop(child, inner)
+                if loop.tile:
+                    self.add("sync_worker();")
+            if not loop.loops:
+                self.wide_folds = loop.vector == "folds"
+                self._body(loop)
+                self.wide_folds = False
+        self.ahead = None if loop.ahead else self.ahead
+
+    def _addends(self, op: str, value: Node) -> Sequence[Node]:
+        return (op == "add" and self.factors(value)) or (value,)
+
+    def _body(self, loop: ir.Loop) -> None:
+        self._folds(loop.values())
+        lines = [f"{self.sums[t.total]}.take({', '.join(self.values(self._addends(*t[1:])))});" for t in loop.terms]
+        lines += [self._store(store) for store in loop.stores]
+        for line in lines:
+            self.add(f"if (leads()) {line}" if self.wide_folds else line)
+
+    def _store(self, store: ir.Store) -> str:
+        pointer, values = self.pointer(store.place), ", ".join(self.values(store.values))
+        if not self.wide:
+            target = f"{pointer} + ({self.index(store.index)})"
+            return f"add_to({target}, {values});" if store.add else f"put({target}, on, {values});"
+        stride = store.index.stride(self.wide)
+        if stride == len(store.values) <= SHUFFLED and not store.add:
+            return f"store({pointer} + ({self.index(self._start(store.index, stride))}), {self.wide}, on, {values});"
+        return f"scatter<{int(store.add)}>({self._by_element(f'{pointer} + ({self.index(store.index)})')}, {values});"
+
+    def values(self, roots: Sequence[Node]) -> list[str]:
+        self._folds(roots)
+        return super().values(roots)
+
+    def _folds(self, roots: Sequence[Node]) -> None:
+        """Folds along one axis share a loop, and with it their loads."""
+        reached = graph.walk(roots, self.names, lambda node: () if node.op == "fold" else node.args)
+        folds = [node for node in reached if node.op == "fold"]
+        axes = list(dict.fromkeys(fold.attr.axis for fold in folds))
+        for k, alike in groupby(sorted(folds, key=lambda f: axes.index(f.attr.axis)), lambda f: axes.index(f.attr.axis)):
+            group = list(alike)
+            size = -(-len(group) // -(-len(group) // JAMMED))
+            for first in range(0, len(group), size):
+                self._fold(axes[k], group[first : first + size])
+
+    def _fold(self, axis: ir.Axis, folds: Sequence[Node]) -> None:
+        bodies = [fold.args[0] for fold in folds]
+        self._hoist(bodies)
+        wide = self.wide_folds and not any(node.op == "fold" for node in graph.walk(bodies, self.names))
+        chains = _chains(len(folds), bodies) if axis.trips >= SHORT * (4 if wide else 1) else 1
+        sums = [self.fresh("sum") for _ in folds]
+        for fold, name in zip(folds, sums, strict=True):
+            op = ACCUMULATOR[fold.attr.op]
+            self.add(f"Across<{op}, {chains}> {name};" if wide else f"Chain<{op}, {self.element}, {chains}> {name};")
+        with self._trips(axis, ALONE, wide):
+            self._folds(bodies)
+            for fold, name in zip(folds, sums, strict=True):
+                self.add(f"{name}.take({', '.join(self.values(self._addends(fold.attr.op, fold.args[0])))});")
+        self.names |= {fold: self.define(f"{name}.result()") for fold, name in zip(folds, sums, strict=True)}

@@ -1,0 +1,125 @@
+"""Running several loops a tile at a time, so that what the first has read is still in cache for the others."""
+
+from collections.abc import Sequence
+
+from .. import graph
+from ..graph.maps import Table
+from . import program as ir
+from .indices import Bent, Index, Lookup, index_of
+from .nests import Work
+from .ranges import Range, Span
+
+TILE = "t"
+
+
+def _fold_axes(values: Sequence[graph.Node]) -> list[ir.Axis]:
+    return [node.attr.axis for node in graph.walk(values) if node.op == "fold"]
+
+
+def _starts(axes: Sequence[ir.Axis]) -> Table | None:
+    """The table that says where each trip of the outermost loop begins its folds, if there is one."""
+    atoms = {atom for axis in axes for atom, _ in axis.start.terms or [(None, 0)]}
+    atom = atoms.pop() if len(atoms) == 1 else None
+    return atom.table if isinstance(atom, Lookup) and atom.at == ir.EACH else None
+
+
+def block_rows(works: Sequence[Work]) -> Table | None:
+    """The first row of each block, if this work sums blocks of rows that are wide."""
+    return _starts(_fold_axes([v for work in works for v in work.values()])) if len(works[0].spans) > 1 else None
+
+
+def is_row_local(stages: Sequence[Sequence[Work]], blocks: Table) -> bool:
+    """Whether the later stages read only their own row of what the first writes. The last is a sum over blocks."""
+    first, *later = stages
+    rows = blocks.bounds[1]
+    stores = [(work, store) for work in first for store in work.stores]
+    widths = {store.place.whole: store.index.stride(ir.ELEMENT) or 0 for _, store in stores}
+
+    def local(index: Index, count: int, counter: str, spans: Sequence[Span], width: int) -> bool:
+        if index.stride(counter) != width or not index.counters <= {counter, *(span.counter for span in spans)}:
+            return False
+        low, high = Range(tuple(spans)).bounds(index.plus(index_of(counter).times(-width)))
+        return low >= 0 and high + count <= width
+
+    for work, (place, index, values, add) in stores:
+        if add or work.spans[0].stop > rows or not local(index, len(values), ir.ELEMENT, work.spans[1:], widths[place.whole]):
+            return False
+    totals = {term.total for work in first for term in work.terms}
+    for stage in later:
+        for work in stage:
+            axes = _fold_axes(work.values()) if stage is not later[-1] else []
+            inner = [Span(axis.counter, axis.start.offset, axis.stop.offset) for axis in axes if axis.start.fixed]
+            if len({span.counter for span in inner}) < len(set(inner)) or not totals.isdisjoint(graph.walk(work.values())):
+                return False
+            counter, spans = "i0" if stage is later[-1] else ir.ELEMENT, [*work.spans[1:], *inner]
+            for place, index in ir.loads(work.values()):
+                if place.whole in widths and not local(index, 1, counter, spans, widths[place.whole]):
+                    return False
+    return all(work.spans[0].stop <= rows for work in first)
+
+
+def _clipped(loop: ir.Loop, start: Index, stop: Index, trips: int) -> ir.Loop:
+    """The trips of a loop that lie in [start, stop)."""
+    first, count = loop.axis.start.offset, loop.axis.trips
+    start, stop = (index_of(Bent("clamp", edge.shifted(-first), count + 1)).shifted(first) for edge in (start, stop))
+    return loop._replace(axis=ir.Axis(loop.axis.counter, start, stop, min(trips, count)))
+
+
+def tiled(stages: Sequence[Sequence[ir.Loop]]) -> ir.Loop:
+    """Loops over rows, and then their sum over blocks, for one block after another."""
+    *earlier, last = stages
+    starts, tile = _starts(_fold_axes([value for loop in last for value in loop.values()])), index_of(TILE)
+    assert starts
+    first, after = (index_of(Lookup(starts, tile.shifted(k))) for k in (0, 1))
+    rows = int(starts.positions()[1])
+    loops = [_clipped(loop, first, after, rows) for stage in earlier for loop in stage]
+    loops += [_clipped(loop, tile, tile.shifted(1), 1)._replace(ahead=("i0", rows)) for loop in last]
+    return ir.Loop(ir.axis(TILE, 0, starts.size - 1), tuple(loops), tile=True)
+
+
+def with_update(update: ir.When, block: ir.Block, n: int, elements: int) -> ir.Block:
+    """A pass over vectors, followed by `block`; within the block's first pass, if that reads only nearby elements.
+
+    Then the ends of each tile are updated beforehand, and its middle just before it is read.
+    """
+    (sweep,) = (statement for statement in update.body if isinstance(statement, ir.Pass))
+    changed, first, (loop,) = ir.written(sweep), block[0], sweep.loops
+    read = {place.whole for place, _ in ir.loads(loop.values())}
+    near = _reach(first, changed) if isinstance(first, ir.Pass) and read.isdisjoint(ir.written(first)) else None
+    if near is None or 8 * max(near) > n:
+        return (update, *block)
+    assert isinstance(first, ir.Pass)
+    stride, reach = near
+    rows = -(-max(elements, 8 * reach) // stride)
+    size, tile = rows * stride, index_of(TILE)
+    tiles = ir.axis(TILE, 0, max(-(-n // size), *(-(-own.axis.stop.offset // rows) for own in first.loops)))
+    marks = [tile.times(size).shifted(by) for by in (0, reach, size - reach, size)]
+    ends = tuple(_clipped(loop, *pair, reach) for pair in (marks[:2], marks[2:]))
+    middle = _clipped(loop, *marks[1:3], size)._replace(condition=update.condition)
+    edges = tile.times(rows), tile.shifted(1).times(rows)
+    own = (_clipped(own, *edges, rows)._replace(ahead=(ir.ELEMENT, rows)) for own in first.loops)
+    before = ir.When(update.condition, (ir.Pass((ir.Loop(tiles, ends),)),))
+    rest = ir.When(update.condition, tuple(statement for statement in update.body if statement is not sweep))
+    return (*[before] * bool(reach), ir.Pass((ir.Loop(tiles, (middle, *own), tile=True),)), rest, *block[1:])
+
+
+def _reach(first: ir.Pass, changed: set[ir.Memory]) -> tuple[int, int] | None:
+    """The elements that each trip of a pass's outer loops moves on, and how far beyond them it reads."""
+    strides, reach = set(), 0
+
+    def visit(loop: ir.Loop, spans: tuple[Span, ...]) -> bool:
+        nonlocal reach
+        if not (loop.axis.start.fixed and loop.axis.stop.fixed) or any(store.add for store in loop.stores):
+            return False
+        spans += (Span(loop.axis.counter, loop.axis.start.offset, loop.axis.stop.offset),)
+        for place, index in [] if loop.loops else ir.loads(loop.values()):
+            if place.whole in changed:
+                stride = index.stride(ir.ELEMENT) or 0
+                if stride < 1 or not index.counters <= {span.counter for span in spans}:
+                    return False
+                low, high = Range(spans).bounds(index.plus(ir.EACH.times(-stride)))
+                strides.add(stride)
+                reach = max(reach, -low, high - stride + 1)
+        return all(visit(inner, spans) for inner in loop.loops)
+
+    return (strides.pop(), reach) if all(visit(loop, ()) for loop in first.loops) and len(strides) == 1 else None

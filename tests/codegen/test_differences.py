@@ -1,0 +1,78 @@
+"""Random programs must give one value and gradient in NumPy itself, in the graph, in lowered loops and in kernels."""
+
+import functools
+
+import numpy as np
+import pytest
+from conftest import LAYOUTS
+from helpers import compiled_value_and_grad, complex_step, exhaustive
+from programs import random_program
+
+import gpucg
+from gpucg import graph
+from gpucg.backends import fusion, kernel
+from gpucg.codegen import forms, pieces
+from gpucg.codegen import program as ir
+from gpucg.codegen.interpret import Interpreter
+from gpucg.codegen.lower import lower
+from gpucg.graph.derive import gradient
+from gpucg.objectives.traced import trace, variable
+
+
+@functools.cache
+def case(seed, **size):
+    fun, x = random_program(seed, **size)
+    return fun, x, (fun(x), complex_step(fun, x))
+
+
+def check(found, expected, tolerance=1e-11):
+    assert found[0] == pytest.approx(expected[0], rel=1e-11, abs=1e-11)
+    np.testing.assert_allclose(found[1], expected[1], rtol=0, atol=tolerance * (1 + abs(expected[1]).max()))
+
+
+def interpreted(fun, x, worker):
+    objective, (point, slope) = trace(fun, len(x)), (ir.Place("row", name) for name in "xg")
+    evaluate = ir.Evaluate(ir.load(point, ir.EACH), graph.make("temp", attr=0), slope, ())
+    block, scratch = lower(evaluate, objective.value, gradient(objective.value, variable(len(x))), (), worker)
+    rows = {point.whole: x, slope.whole: np.full(len(x), np.nan)}
+    interpreter = Interpreter(rows, scratch, objective.arrays, {})
+    interpreter.run(block)
+    return interpreter.known[evaluate.value], rows[slope.whole]
+
+
+@pytest.fixture
+def strain(monkeypatch):
+    """Gives a function that makes small programs take the paths of large ones: blocks, hubs and margins."""
+
+    def forget():
+        kernel._build.cache_clear()
+        fusion._lowered.cache_clear()
+
+    def strain():
+        for module, limits in {forms: {"BLOCKED_FROM": 64, "BLOCK_TERMS": 16, "HUB": 8}, pieces: {"MOST_BOXES": 4}}.items():
+            for name, limit in limits.items():
+                monkeypatch.setattr(module, name, limit)
+        forget()
+
+    yield strain
+    forget()
+
+
+@pytest.mark.parametrize("seed", [*range(60), *map(exhaustive, range(60, 1000))])
+def test_the_graph_and_its_loops(seed, strain):
+    fun, x, expected = case(seed)
+    check(gpucg.value_and_grad(fun, x), expected)
+    if seed % 2:
+        strain()
+    for worker in forms.Worker:
+        check(interpreted(fun, x, worker), expected)
+
+
+@pytest.mark.parametrize("turn", [0, 1, 2, *map(exhaustive, range(3, 30))])
+@pytest.mark.parametrize("shape", LAYOUTS)
+def test_kernels(shape, turn, card, force, strain):
+    fun, x, expected = case(1000 + 100 * turn + list(LAYOUTS).index(shape), terms=3)
+    backend = force(shape)
+    if turn % 2:
+        strain()
+    check(compiled_value_and_grad(fun, x, backend), expected, 1e-8)
