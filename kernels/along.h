@@ -57,9 +57,52 @@ template <class On, class... V> ROUTINE void store(real* to, Wide at, On, V... v
 }
 template <class At, int... E> ROUTINE Vec gather(Size j, At at, Elements<E...>) { return Vec{at(j + E)...}; }
 template <class At> ROUTINE Vec gather(Wide first, At at) { return gather(first.j, at, typename Count<W>::Type()); }
-template <bool Add, class At, class... V> ROUTINE void scatter(Wide first, At at, V... values) {
-  UNROLL for (int e = 0; e < W; ++e) scatter<Add>(first.j + e, at, values[e]...);
+
+// The two coordinates of a point move together. One vector holds the even trips' pairs, and another the odd.
+#if __has_builtin(__builtin_shufflevector)
+typedef real Two __attribute__((vector_size(2 * sizeof(real)), aligned(sizeof(real))));
+template <int Odd> struct Paired { static constexpr int at(int e) { return e % 2 * W + e / 2 * 2 + Odd; } };
+template <int Odd> ROUTINE Vec paired(Vec a, Vec b) {
+  const Vec v[2] = {a, b};
+  return pick<Paired<Odd>, 2>(v, typename Count<W>::Type());
 }
+template <class At, int... E> ROUTINE auto pairs_from(Size j, At at, Elements<E...>) {
+  constexpr int HALF = sizeof...(E) / 2;
+  if constexpr (HALF == 1) return *reinterpret_cast<const Two*>(at(j));
+  else return __builtin_shufflevector(pairs_from(j, at, typename Count<HALF>::Type()), pairs_from(j + HALF, at, typename Count<HALF>::Type()), E...);
+}
+template <class At> ROUTINE Pair<Vec> gather_pair(Wide first, At at) {
+  const Vec even = pairs_from(first.j, at, typename Count<W>::Type()), odd = pairs_from(first.j + 1, at, typename Count<W>::Type());
+  return {paired<0>(even, odd), paired<1>(even, odd)};
+}
+template <bool Add, int... E> ROUTINE void scatter_from(real* const* to, int first, Elements<E...>, Vec a, Vec b) {
+  const Vec v[2] = {paired<0>(a, b), paired<1>(a, b)};
+  const auto write = [](Two& target, Two value) LAMBDA { target = Add ? target + value : value; };
+  (write(*reinterpret_cast<Two*>(to[E] + first), __builtin_shufflevector(v[E % 2], v[E % 2], E / 2 * 2, E / 2 * 2 + 1)), ...);
+}
+#else
+template <class At> ROUTINE Pair<Vec> gather_pair(Wide first, At at) {
+  return {gather(first, [&](Size j) LAMBDA { return at(j)[0]; }), gather(first, [&](Size j) LAMBDA { return at(j)[1]; })};
+}
+#endif
+template <bool Add, int... E> ROUTINE void scatter_from(real* const* to, int first, Elements<E...>, Vec a) {
+  ((to[E][first] = Add ? to[E][first] + a[E] : a[E]), ...);
+}
+template <bool Add, int... E, class... V> ROUTINE void scatter_from(real* const* to, int first, Elements<E...> all, Vec a, Vec b, V... rest) {
+  if constexpr (sizeof...(V) == 0) {
+    scatter_from<Add>(to, first, all, a), scatter_from<Add>(to, first + 1, all, b);
+  } else {
+    scatter_from<Add>(to, first, all, a, b), scatter_from<Add>(to, first + 2, all, rest...);
+  }
+}
+template <bool Add, class At, int... E, class... V> ROUTINE void scatter(Size j, At at, Elements<E...> all, V... values) {
+  real* const to[W] = {at(j + E)...};
+  scatter_from<Add>(to, 0, all, values...);
+}
+template <bool Add, class At, class... V> ROUTINE void scatter(Wide first, At at, V... values) {
+  scatter<Add>(first.j, at, typename Count<W>::Type(), values...);
+}
+
 ROUTINE Vec position(Size offset, Size stride, Wide at) {
   Vec steps{};
   UNROLL for (int e = 0; e < W; ++e) steps[e] = real(e);

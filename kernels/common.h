@@ -72,6 +72,8 @@ ROUTINE void assign(real& target, bool, real value) { target = value; }
 template <int P, int R, class Pointer> ROUTINE auto load(Pointer from, Size j) { return from[P * j + R]; }
 template <int P> ROUTINE void prefetch(const real*, Size) {}
 template <class At> ROUTINE auto gather(Size j, At at) { return at(j); }
+template <class T> struct Pair { T a, b; };
+template <class At> ROUTINE Pair<real> gather_pair(Size j, At at) { return {at(j)[0], at(j)[1]}; }
 ROUTINE Size clamp(Size at, Size length) { return at < 0 ? 0 : at < length ? at : length - 1; }
 
 template <class T, class On, class... V> ROUTINE void put(T* to, On on, V... values) { (assign(*to++, on, T(values)), ...); }

@@ -1,6 +1,7 @@
 """Scalar expressions and indices as straight-line C++."""
 
 import itertools
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -15,6 +16,10 @@ from .tables import Tables, literal
 ACCUMULATOR = {"add": "Sum", "mul": "Product", "maximum": "Maximum", "peak": "Peak"}
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/"}
 _BENT = {"quotient": "(({}) / {})", "remainder": "(({}) % {})", "clamp": "clamp({}, {})"}
+
+
+def count_uses(roots: Sequence[Node]) -> Counter[Node]:
+    return Counter(roots) + Counter(arg for node in graph.walk(roots) for arg in node.args)
 
 
 class Scope:
@@ -42,7 +47,7 @@ class Scope:
     def fresh(self, prefix: str) -> str:
         return f"{prefix}{next(self._serial)}"
 
-    def define(self, text: str, mask: bool = False) -> str:
+    def define(self, text: str, untyped: bool = False) -> str:
         raise NotImplementedError
 
     def read(self, node: Node) -> str:
@@ -106,6 +111,8 @@ class Scope:
             return forms[node][1]
 
         for node in graph.walk(roots, self.names, operands):
+            if node in self.names:  # it came with another
+                continue
             template, args = forms[node]
             text = template.format(*map(self.read, args)) if args else self.leaf(node)
             self.names[node] = text if node.op == "const" else self.define(text, node.dtype is Dtype.BOOL)

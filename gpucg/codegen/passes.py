@@ -1,6 +1,6 @@
 """A pass as a C++ function. Whatever a loop does not change is computed before it."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import groupby
 from typing import Any
@@ -9,7 +9,7 @@ from .. import graph
 from ..graph import Dtype, Node
 from ..graph.maps import SHORT, Table
 from . import program as ir
-from .expressions import ACCUMULATOR, Scope
+from .expressions import ACCUMULATOR, Scope, count_uses
 from .indices import Atom, Index, index_of
 from .nests import SHUFFLED
 from .tables import Tables
@@ -24,8 +24,8 @@ def _chains(sums: int, roots: Sequence[Node]) -> int:
 
 
 class PassScope(Scope):
-    def __init__(self, tables: Tables, uses: Mapping[Node, int], counters: ir.Counters, n: int, loops: ir.Pass) -> None:
-        super().__init__(tables, uses)
+    def __init__(self, tables: Tables, counters: ir.Counters, n: int, loops: ir.Pass) -> None:
+        super().__init__(tables, {})
         self.counters, self.n, self.loops = counters, n, loops.loops
         self.wide: str | None = None  # the counter that runs along a vector
         self.wide_folds = False
@@ -85,9 +85,9 @@ class PassScope(Scope):
             self.add(f"const Size {self.names[atom]} = {text};")
         return self.names[atom]
 
-    def define(self, text: str, mask: bool = False) -> str:
+    def define(self, text: str, untyped: bool = False) -> str:
         name = self.fresh("v")
-        self.add(f"const {'auto' if mask else self.element} {name} = {text};")
+        self.add(f"const {'auto' if untyped else self.element} {name} = {text};")
         return name
 
     def _by_element(self, text: str) -> str:
@@ -109,6 +109,12 @@ class PassScope(Scope):
             start = self._start(index, stride).shifted(-(phase := index.offset % stride))
             self._prefetch(place, start, index)
             return f"load<{stride}, {phase}>({pointer} + ({self.index(start)}), {self.wide})"
+        for second, first in enumerate((index, index.shifted(-1))):  # neighbours come in one load
+            both = [ir.load(place, first.shifted(k)) for k in (0, 1)]
+            if all(own in self.uses for own in both) and both[1 - second] not in self.names:
+                pair = self.define(f"gather_pair({self._by_element(f'{pointer} + ({self.index(first)})')})", untyped=True)
+                self.names[both[1 - second]] = f"{pair}.{'ba'[second]}"
+                return f"{pair}.{'ab'[second]}"
         return f"gather({self._by_element(f'{pointer}[{self.index(index)}]')})"
 
     def _prefetch(self, place: ir.Place, start: Index, index: Index) -> None:
@@ -171,6 +177,7 @@ class PassScope(Scope):
         if any(store.add for store in stores) and share != ALONE and not self.tables.fixed:
             with self.within(f"if ({share}.rank == 0)"):
                 return self._loop(loop, ALONE)
+        self.uses = count_uses(loop.values())
         self._hoist(loop.values(), stores)
         divided = bool(loop.loops) and not loop.tile and share != ALONE and not self.tables.fixed
         inner = self.fresh("share") if divided else ALONE

@@ -3,15 +3,13 @@
 Nothing that a user typed appears in it.
 """
 
-from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .. import graph
 from ..graph import Node
 from ..graph.maps import SHORT
 from . import program as ir
-from .expressions import ACCUMULATOR, Scope
+from .expressions import ACCUMULATOR, Scope, count_uses
 from .nests import work
 from .passes import PassScope
 from .tables import Code, Tables
@@ -22,10 +20,8 @@ LONG_LIFE = 1000  # lines
 def render(program: ir.Program, fixed_sizes: bool, inline: int = 0) -> Code:
     """With `fixed_sizes`, sizes are compiled in. A pass of fewer than `inline` trips is never left to the host."""
     tables = Tables(program, fixed_sizes)
-    roots = [node for statement in program.statements() for node in ir.inputs(statement)]
-    uses = Counter(roots) + Counter(arg for node in graph.walk(roots) for arg in node.args)
-    scopes = {name: _Routine(tables, uses, program.n, inline) for name in program.routines}
-    routines = [line for name, block in program.routines.items() for line in scopes[name].function(name, block)]
+    scopes = {name: _Routine(tables, block, program.n, inline) for name, block in program.routines.items()}
+    routines = [line for name, scope in scopes.items() for line in scope.function(name)]
     staged = (k for k, trips in enumerate(tables.code.passes, 1) if trips >= inline)
     cases = [f"    case {k}: pass{k}(c, p, io, on, share); break;" for k in staged]
     dispatch = ["#if STAGED", "ROUTINE void run_pass(int which, PASS_ARGUMENTS) {", "  switch (which) {", *cases]
@@ -42,17 +38,17 @@ class _Moment(NamedTuple):
 
 
 class _Routine(Scope):
-    def __init__(self, tables: Tables, uses: Counter[Node], n: int, inline: int) -> None:
-        super().__init__(tables, uses)
-        self.n, self.inline, self.counters = n, inline, ir.Counters()
+    def __init__(self, tables: Tables, block: ir.Block, n: int, inline: int) -> None:
+        super().__init__(tables, count_uses([node for statement in ir.flatten(block) for node in ir.inputs(statement)]))
+        self.block, self.n, self.inline, self.counters = block, n, inline, ir.Counters()
         self.functions: list[str] = []
         self.repeats: list[str] = []
         self.returns = 0
         self.born: dict[str, _Moment] = {}
         self.last_read: dict[str, _Moment] = {}
 
-    def define(self, text: str, mask: bool = False) -> str:
-        name = self.fresh("m" if mask else "t")
+    def define(self, text: str, untyped: bool = False) -> str:
+        name = self.fresh("m" if untyped else "t")
         self.born[name] = self.last_read[name] = _Moment(len(self.lines), self.returns)
         self.add(f"{name} = {text};")
         return name
@@ -61,8 +57,8 @@ class _Routine(Scope):
         self.last_read[self.names[node]] = _Moment(len(self.lines), self.returns)
         return self.names[node]
 
-    def function(self, name: str, block: ir.Block) -> list[str]:
-        self._block(block, "on", top=name == "step")
+    def function(self, name: str) -> list[str]:
+        self._block(self.block, "on", top=name == "step")
         # A staged routine returns at each pass, and must save what it needs afterwards.
         saved = (temp for temp, born in self.born.items() if self.last_read[temp].returns > born.returns)
         kept = {temp: k for k, temp in enumerate(saved)}
@@ -75,7 +71,7 @@ class _Routine(Scope):
             names = [temp for temp in self.born if temp[0] == prefix and temp not in parked]
             temps = [f"{macro}({temp}, {kept[temp]})" if temp in kept else temp for temp in names]
             declared += [f"  {kind} {line};" for line in _in_lines(temps)]
-        counters = sorted({statement.counter for statement in ir.flatten(block) if isinstance(statement, ir.Repeat)})
+        counters = sorted({statement.counter for statement in ir.flatten(self.block) if isinstance(statement, ir.Repeat)})
         declared += [f"  COUNTER({counter}, {k})" for k, counter in enumerate(counters)]
         code = self.tables.code
         code.kept, code.counters = max(code.kept, len(kept)), max(code.counters, len(counters))
@@ -120,7 +116,7 @@ class _Routine(Scope):
                     self.repeats.pop()
 
     def _pass(self, statement: ir.Pass, on: str) -> None:
-        scope, code = PassScope(self.tables, self.uses, self.counters, self.n, statement), self.tables.code
+        scope, code = PassScope(self.tables, self.counters, self.n, statement), self.tables.code
         for k, text in enumerate(self.values(scope.given)):
             self.add(f"io.value[{k}] = {text};")
         for k, counter in enumerate(self.repeats):

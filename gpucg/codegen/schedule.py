@@ -121,7 +121,8 @@ def _groups(jobs: Sequence[Job], counters: ir.Counters) -> list[list[Job]]:
     for job in jobs:
         nodes = _varying(job, counters)
         kind = len(job.spans), any(node.op == "fold" for node in graph.walk(job.values()))
-        marks = {(kind, mark) for mark in (*nodes, *job.makes())}
+        pieces_of = {*(store.place for store in job.stores if not store.add), *(term.total for term in job.terms)}
+        marks = {(kind, mark) for mark in nodes | pieces_of}
         met = [group for group in groups if not marks.isdisjoint(group[0])]
         groups = [group for group in groups if marks.isdisjoint(group[0])]
         groups.append((marks.union(*(own for own, _ in met)), [*(j for _, others in met for j in others), job]))

@@ -103,30 +103,49 @@ def _pull_back(
         if node in active:
             terms[node].append(adjoint)
     results: dict[Node, dict[Output, Node]] = defaultdict(dict)
+    powers = _inverse_powers(order)
     chosen, rooted = set(roots * under_choice), set(roots * under_root)
     for node in reversed(order):
         if not node.args or (node not in terms and node not in results):
             continue
+        args = powers[node][0].args[1:] if node in powers else node.args
         if node in chosen or _chooses(node):
-            chosen.update(node.args)
+            chosen.update(args)
         if node in rooted or node.op in _STEEP:
-            rooted.update(node.args)
+            rooted.update(args)
         parts: Iterable[Node]
         if node.op == "scan":
             parts = _run_back(node, results.pop(node), active, node in chosen, node in rooted)
         elif node.op == "result":
             results[node.args[0]][node.attr] = arrays.expand(_joined(terms.pop(node), node), node.shape)
             continue
+        elif node in powers:
+            inverse, power = powers[node]
+            parts = _chain(node, [-power * (node * inverse)], _joined(terms.pop(node), node), node in chosen, False)
         elif node.op in PARTIALS:
-            parts = _chain(node, _joined(terms.pop(node), node), node in chosen or node.op in _STEEP, node in rooted)
+            partials, unused = PARTIALS[node.op](node, *args), node in chosen or node.op in _STEEP
+            parts = _chain(node, partials, _joined(terms.pop(node), node), unused, node in rooted)
         else:
             parts = _transpose(node, _joined(terms.pop(node), node))
-        for arg, part in zip(node.args, parts, strict=True):
+        for arg, part in zip(args, parts, strict=True):
             if arg in active and arg.size:
                 if arg.size == 1 and node.op in MEANING:
                     part = _sum_over(part, node.size)
                 terms[arg].append(arrays.reshape(part, arg.shape) if part.shape else part)
     return [arrays.expand(_joined(terms[leaf], leaf), leaf.shape) for leaf in leaves]
+
+
+def _inverse_powers(order: Iterable[Node]) -> dict[Node, tuple[Node, int]]:
+    """Each product of a reciprocal with itself, as that reciprocal and its power. Its slope takes one step."""
+    powers: dict[Node, tuple[Node, int]] = {}
+    for node in order:
+        if node.op == "div" and node.args[0] is ONE:
+            powers[node] = node, 1
+        elif node.op in ("mul", "square") and all(arg in powers for arg in node.args):
+            (inverse, left), (other, right) = powers[node.args[0]], powers[node.args[-1]]
+            if inverse is other:
+                powers[node] = inverse, left + right
+    return powers
 
 
 def _chooses(node: Node) -> bool:
@@ -178,8 +197,8 @@ def _uniform_factor(node: Node) -> tuple[Node, Node]:
     return ONE, node
 
 
-def _chain(node: Node, adjoint: Node, maybe_unused: bool, under_root: bool) -> Iterator[Node]:
-    for partial in PARTIALS[node.op](node, *node.args):
+def _chain(node: Node, partials: Iterable[Node], adjoint: Node, maybe_unused: bool, under_root: bool) -> Iterator[Node]:
+    for partial in partials:
         if partial is ONE or partial is MINUS_ONE:
             yield partial * adjoint
             continue
