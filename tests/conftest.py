@@ -1,3 +1,4 @@
+import functools
 import os
 import sys
 from pathlib import Path
@@ -25,8 +26,13 @@ LAYOUTS = {
     "block global": Layout("cuda.cu", team=64, block=64),
     "grid": Layout("cuda.cu", staged=True, team=64, block=64),
 }
-CHOOSERS = {name: lambda shape, layout=layout: layout for name, layout in LAYOUTS.items()}
 GPU_SHAPES = [name for name in LAYOUTS if not name.startswith("cpu")]
+
+
+@functools.cache
+def chooser(layout):
+    """Always the same function, so that kernels are built once."""
+    return lambda shape: layout
 
 
 @pytest.fixture
@@ -59,13 +65,13 @@ def backend(request):
 
 @pytest.fixture
 def force(monkeypatch):
-    """Gives a function that forces a kernel shape, and returns its back end's name."""
+    """Gives a function that forces a kernel shape, with any changes to it, and returns its back end's name."""
 
-    def force(shape):
-        module = cpu if shape.startswith("cpu") else cuda
+    def force(shape, **changes):
+        module, layout = cpu if shape.startswith("cpu") else cuda, LAYOUTS[shape]._replace(**changes)
         if module is cuda:
             assert choice.cuda_trouble(None) is None
-        monkeypatch.setattr(module, "layout", CHOOSERS[shape])
+        monkeypatch.setattr(module, "layout", chooser(layout))
         monkeypatch.setattr(cuda, "TRIPS_PER_THREAD", 1)
         monkeypatch.setattr(cuda, "PASSES_PER_LOOK", 6)
         return "cpu" if module is cpu else "cuda"

@@ -7,6 +7,9 @@ import numpy as np
 import pytest
 
 import gpucg
+from gpucg.backends import cpu, cuda
+from gpucg.backends.kernel import build
+from gpucg.solving.request import Options, prepare
 
 ROOT = Path(__file__).parents[1]
 COLUMNS = ("x", "fun", "grad_norm", "nit", "nfev", "status")
@@ -48,6 +51,12 @@ def compiled_value_and_grad(fun, x, backend, **options):
     if len(path.x) == 1:
         return path.fun[0], np.full(len(x), path.grad_norm[0])
     return path.fun[0], (path.x[0] - path.x[1]) / path.step[1]
+
+
+def kernel_of(fun, n, backend="cpu", layout=None, **options):
+    x0 = np.zeros((1, n))
+    task = prepare(fun, n, x0, [], Options(**options)).task(backend, x0, [])
+    return build(task, layout or {"cpu": cpu, "cuda": cuda}[backend].layout)
 
 
 def assert_same_bits(a, b, here=slice(None), there=slice(None)):

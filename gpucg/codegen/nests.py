@@ -44,24 +44,24 @@ def merged(works: Sequence[Work], worker: Worker, depth: int = 0) -> list[ir.Loo
 
 def work(loop: ir.Loop) -> int:
     """The trips of its innermost loops and folds, in all."""
-    inner = sum(map(work, loop.loops)) if loop.loops else max(trips for _, trips, _ in _weighted(loop.values()))
+    inner = sum(map(work, loop.loops)) if loop.loops else max(trips for _, trips, _ in operations(loop.values()))
     return loop.axis.trips * inner
 
 
-def _weighted(roots: Sequence[Node], trips: int = 1, axis: ir.Axis | None = None) -> Iterator[tuple[Node, int, ir.Axis | None]]:
+def operations(roots: Sequence[Node], trips: int = 1, axis: ir.Axis | None = None) -> Iterator[tuple[Node, int, ir.Axis | None]]:
     """Each operation, how often it is made, and the fold just around it."""
     nodes = graph.walk(roots, children=lambda node: () if node.op == "fold" else node.args)
     yield from ((node, trips, axis) for node in nodes)
     for inner in dict.fromkeys(node.attr.axis for node in nodes if node.op == "fold"):
         bodies = [node.args[0] for node in nodes if node.op == "fold" and node.attr.axis == inner]
-        yield from _weighted(bodies, trips * inner.trips, inner)
+        yield from operations(bodies, trips * inner.trips, inner)
 
 
 def _vector(loop: ir.Loop, worker: Worker) -> Literal["trips", "folds"] | None:
     """The way with the fewest operations."""
     width, counter = worker.value, loop.axis.counter
-    operations = list(_weighted(loop.values()))
-    folds = [node.attr.axis for node, _, _ in operations if node.op == "fold"]
+    counted = list(operations(loop.values()))
+    folds = [node.attr.axis for node, _, _ in counted if node.op == "fold"]
     if not folds or worker is Worker.SERIAL:
         return "trips" if worker is Worker.WARP or loop.axis.trips > 4 else None
 
@@ -75,7 +75,7 @@ def _vector(loop: ir.Loop, worker: Worker) -> Literal["trips", "folds"] | None:
 
     uneven = any(counter in axis.start.counters for axis in folds)
     costs: dict[Literal["trips", "folds"] | None, float] = {None: 0, "trips": 0, "folds": ACROSS_VECTOR * len(folds)}
-    for node, trips, axis in operations:
+    for node, trips, axis in counted:
         loaded = node.op == "load"
         own = width * 1.25 if uneven and axis else access(node.attr[1], counter) if loaded else 1
         costs[None] += trips

@@ -19,10 +19,11 @@ def choose_method(n: int, objective: Objective | None, backend: str) -> str:
         return "newton"
     if backend == "cuda" and n > 4 and work < 8 * n:
         return "dk"  # it fits in one thread's registers
-    costly = work >= 16 * n
-    if n <= (32 if costly else 12):
+    # A method's own work for each variable is repaid where an evaluation's is several times as much.
+    each = (cost.looped + cost.serial + cost.picked) / n
+    if n <= 12 or n <= min(each / 8, 128) or (n <= 32 and work >= 16 * n):
         return "bfgs" if n <= 4 else "ssbfgs"
-    return "lbfgs" if costly else "dk"
+    return "lbfgs" if each >= 32 else "dk"
 
 
 def _is_kink(node: graph.Node) -> bool:

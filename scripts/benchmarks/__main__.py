@@ -29,7 +29,7 @@ def _matching(globs: Sequence[str], names: Collection[str]) -> list[str]:
 
 @click.command(epilog=f"Jobs: {', '.join(JOBS)}.\n\nContenders: {', '.join(EVERYONE)}.")
 @click.argument("sections", nargs=-1, type=click.Choice(SECTIONS))
-@click.option("-w", "--workload", "workloads", multiple=True, metavar="GLOB", help="Jobs of ratios and first-calls.")
+@click.option("-w", "--workload", "workloads", multiple=True, metavar="GLOB", help="Jobs of ratios, first-calls and kernels.")
 @click.option(
     "-c", "--contender", "contenders", multiple=True, metavar="GLOB", help=f"[all but {', '.join(ONLY_BY_NAME)}]"
 )
@@ -63,7 +63,7 @@ def main(
         "memory": scaling.memory,
         "suite": methods.suite,
         "auto": methods.auto,
-        "kernels": kernels.resources,
+        "kernels": lambda: kernels.resources(entries),
     }
     click.echo(f"{processor().splitlines()[0].rpartition(': ')[2]}, Python {platform.python_version()}\n")
     with tempfile.TemporaryDirectory() as cache:

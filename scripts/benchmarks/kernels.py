@@ -2,35 +2,86 @@
 
 import importlib.util
 import sys
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Container, Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 from gpucg.backends import cuda
-from gpucg.backends.kernel import build, fused_program
-from gpucg.backends.task import Task
+from gpucg.backends.kernel import Kernel, build
 from gpucg.codegen import program as ir
-from gpucg.graph import nodes as graph
+from gpucg.codegen.indices import Lookup
+from gpucg.codegen.nests import operations
+from gpucg.solving.request import Options, prepare
 from gpucg.studies.tables import Table
 
-from .workloads import WORKLOADS
+from .jobs import Entry, Job
+
+SHARED = ("array", "indices", "data")  # what lies in global memory even where a lane's own vectors do not
 
 
-def traffic(task: Task, kinds: tuple[str, ...] = ("row", "scratch", "data")) -> tuple[int, int]:
-    """Bytes that one lane's passes read and write: in each evaluation, and in each accepted step."""
-
-    def moved(block: ir.Block) -> int:
-        numbers = 0
-        for span in (span for statement in block if isinstance(statement, ir.Pass) for span in statement.spans):
-            loads = {node.attr[0]: abs(node.attr[1].j) for node in graph.walk(span.values()) if node.op == "load"}
-            used = [*loads.items(), *((store.place, len(store.values)) for store in span.stores)]
-            numbers += (span.stop - span.start) * sum(width for place, width in used if place.kind in kinds)
-        return numbers * task.dtype.itemsize
-
-    step = fused_program(task).routines["step"]
-    return moved(step), sum(moved(statement.body) for statement in step if isinstance(statement, ir.When))
+def _accesses(loops: Iterable[ir.Loop], accepted: bool, outer: int = 1) -> Iterator[tuple[Any, bool, int]]:
+    """Each memory, whether it is written, and how often."""
+    for loop in (loop for loop in loops if accepted or not loop.condition):
+        trips = outer * loop.axis.trips
+        yield from _accesses(loop.loops, accepted, trips)
+        read = [(node.attr, times) for node, times, _ in operations(loop.values()) if node.op == "load" and not loop.loops]
+        yield from ((place, False, trips * times) for (place, _), times in read)
+        yield from ((store.place, True, trips * len(store.values)) for store in loop.stores)
+        for index, times in [*((index, times) for (_, index), times in read), *((store.index, 1) for store in loop.stores)]:
+            tables = (atom.table for atom in index.atoms() if isinstance(atom, Lookup))
+            yield from ((ir.Place("indices", table), False, trips * times) for table in tables)
 
 
-def resources() -> Iterator[Table]:
+def traffic(kernel: Kernel, kinds: Container[str] = (*SHARED, "row", "scratch")) -> tuple[int, int]:
+    """Bytes that one lane's passes read and write: in each evaluation, and further in each accepted step.
+
+    An element that a pass reads several times counts once.
+    """
+
+    def length(place: ir.Place) -> int:
+        if place.kind in ("array", "indices"):
+            return int(place.name.size)
+        if place.kind == "scratch":
+            return kernel.program.sizes[place.whole]
+        return kernel.shape.n if place.kind == "row" else kernel.data_sizes[place.name]
+
+    def moved(block: ir.Block, accepted: bool) -> int:
+        total = 0
+        for statement in block:
+            if isinstance(statement, ir.Repeat):
+                total += statement.count * moved(statement.body, accepted)
+            elif isinstance(statement, ir.When) and accepted:  # what lies deeper, but for a loop's, is rare
+                total += moved(tuple(s for s in statement.body if _usual(s)), accepted)
+            elif isinstance(statement, ir.Pass):
+                counts: Counter[tuple[ir.Place, bool]] = Counter()
+                for place, written, times in _accesses(statement.loops, accepted):
+                    counts[place, written] += times * (place.kind in kinds)
+                sizes = ((min(times, length(place)), place.kind) for (place, _), times in counts.items())
+                total += sum(count * (4 if kind == "indices" else kernel.shape.itemsize) for count, kind in sizes)
+        return total
+
+    step = kernel.program.routines["step"]
+    return moved(step, False), moved(step, True) - moved(step, False)
+
+
+def _usual(statement: ir.Statement) -> bool:
+    """Whether it is more than a turn to steepest descent."""
+    return not isinstance(statement, ir.When) or any(isinstance(s, ir.Repeat) and _sweeps(s) for s in statement.body)
+
+
+def _sweeps(repeat: ir.Repeat) -> bool:
+    return any(isinstance(statement, ir.Pass) for statement in ir.flatten(repeat.body))
+
+
+def cuda_kernel(job: Job, dtype: str) -> tuple[str, Kernel]:
+    """The method that `auto` takes, and its kernel."""
+    x0, data = job.starts[:1].astype(dtype), list(job.row(slice(1)))
+    task = prepare(job.fun, job.n, x0, data, Options(dtype=dtype)).task("cuda", x0, data)
+    return task.settings.recipe.rule.name, build(task, cuda.layout)
+
+
+def resources(entries: Sequence[Entry]) -> Iterator[Table]:
     if not importlib.util.find_spec("cupy"):
         yield Table("CUDA kernels: skipped; set GPUCG_EXTRAS=cuda13, which needs no GPU for this", [], [])
         return
@@ -38,36 +89,17 @@ def resources() -> Iterator[Table]:
     from fake_gpu.nvrtc import compile_for
 
     rows = []
-    for name, work in WORKLOADS.items():
+    for entry in {entry.family: entry for entry in reversed(entries)}.values():
+        job, figures = entry.build(), []
         for dtype in ("float64", "float32"):
-            task = work.task("cuda", dtype=dtype)
-            kernel = build(task, cuda.layout)
-            plan, compiled = kernel.layout, compile_for(kernel.source, 80)
-            usage = compiled.usage("gpucg_pass" if plan.staged else "gpucg_advance")
+            method, kernel = cuda_kernel(job, dtype)
+            plan = kernel.layout
+            usage = compile_for(kernel.source, 80).usage("gpucg_pass" if plan.staged else "gpucg_advance")
             shape = "grid" if plan.staged else {1: "thread", 32: "warp"}.get(plan.team, "block")
-            moved = traffic(task, ("data",)) if plan.packed or plan.shared else traffic(task)
-            method = task.settings.recipe.rule.name
-            rows.append(
-                [
-                    name,
-                    dtype,
-                    method,
-                    shape,
-                    usage.registers,
-                    usage.spilled,
-                    usage.shared + cuda.shared_bytes(kernel),
-                    *moved,
-                ]
-            )
-    header = [
-        "workload",
-        "type",
-        "method",
-        "shape",
-        "registers",
-        "spilled bytes",
-        "shared bytes",
-        "bytes per evaluation",
-        "per step",
-    ]
-    yield Table("CUDA kernels for sm_80, with one lane's traffic to global memory", header, rows)
+            moved = traffic(kernel, SHARED) if plan.packed or plan.shared else traffic(kernel)
+            figures.append([shape, usage.registers, usage.spilled, usage.shared + cuda.shared_bytes(kernel), *moved])
+        wide, narrow = figures
+        rows.append([entry.name, method, *wide, " / ".join(map(str, narrow[:3]))])
+    header = ["job", "method", "shape", "registers", "spilled bytes", "shared bytes", "bytes per evaluation", "per step"]
+    title = "CUDA kernels for sm_80, with one lane's traffic to global memory"
+    yield Table(title, [*header, "float32: shape / registers / spilled"], rows[::-1])

@@ -97,7 +97,7 @@ def memory() -> Iterator[Table]:
     )
     solve = partial(work.solve, *work.inputs(), backend="cpu")
     per_triad, per_solve = seconds([triad, solve], 3)
-    result, (per_evaluation, per_step) = solve(), traffic(work.task("cpu"))
+    result, (per_evaluation, per_step) = solve(), traffic(build(work.task("cpu"), cpu.layout))
     moved = per_evaluation * int(result.nfev[0]) + per_step * int(result.nit[0])
     rates = [vectors.nbytes / per_triad / 1e9, moved / per_solve / 1e9]
     yield Table(

@@ -5,10 +5,12 @@ import sys
 
 import numpy as np
 import pytest
+from benchmarks.jobs import JOBS
+from benchmarks.kernels import cuda_kernel
 from benchmarks.workloads import WORKLOADS
 from fake_gpu import cupy as stand_in
 from fake_gpu.nvrtc import compile_for
-from helpers import exhaustive, python
+from helpers import exhaustive, kernel_of, python
 from samples import STRUCTURES, every_function
 
 from gpucg.backends import choice, cuda
@@ -59,17 +61,10 @@ def test_thread_kernels_live_in_registers(name, dtype):
         assert (".f64" in compiled.ptx) == (dtype == "float64")
 
 
-def kernel_of(fun, n, **options):
-    from gpucg.solving.request import Options, prepare
-
-    x0 = np.zeros((1, n))
-    return build(prepare(fun, n, x0, [], Options(**options)).task("cuda", x0, []), cuda.layout)
-
-
 @pytest.mark.parametrize("problem", list(catalogue()), ids=lambda problem: problem.id)
 @pytest.mark.parametrize("assemble", [False, exhaustive(True)])
 def test_the_catalogue_compiles(problem, assemble):
-    source = kernel_of(problem, problem.n or 120, method="sd").source
+    source = kernel_of(problem, problem.n or 120, "cuda", method="sd").source
     assert "warning" not in compile_for(source, 80, assemble).log.lower()
 
 
@@ -77,7 +72,7 @@ def test_the_catalogue_compiles(problem, assemble):
     ("method", "n"), [("ppb", 3), ("ssbfgs", 40), ("sampled-pb", 2), ("sampled-pb", 300), ("scaled-hybrid", 5)]
 )
 def test_traced_kernels_with_memory_compile(method, n):
-    check_limits(kernel_of("gen-rosenbrock", n, method=method, trace="x", protocol="sampling"), 120)
+    check_limits(kernel_of("gen-rosenbrock", n, "cuda", method=method, trace="x", protocol="sampling"), 120)
 
 
 def test_every_operation_compiles():
@@ -87,7 +82,15 @@ def test_every_operation_compiles():
         (STRUCTURES["fancy"], 72),
         (STRUCTURES["cumsum"], 12),
     ):
-        check_limits(kernel_of(fun, n, dtype="float32"), 75)
+        check_limits(kernel_of(fun, n, "cuda", dtype="float32"), 75)
+
+
+@pytest.mark.parametrize(
+    "name", ["lj13-triu", "tv-2048", "ginzburg-landau", "social-2000", "sparse-scipy", "logistic", "lotka-volterra"]
+)
+def test_each_structure_compiles(name):
+    kernel = cuda_kernel(JOBS[name].build(), "float32")[1]
+    assert ".f64" not in check_limits(kernel, 80).ptx
 
 
 def test_launches_match_the_compiled_parameters(monkeypatch):

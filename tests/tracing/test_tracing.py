@@ -1,5 +1,6 @@
 """Objectives as people write them, against NumPy's own value and complex-step derivatives."""
 
+import functools
 import math
 
 import numpy as np
@@ -10,9 +11,6 @@ from hypothesis import strategies as st
 from samples import FUNCTIONS, STRUCTURES, every_function
 
 import gpucg
-from gpucg.backends import cpu
-from gpucg.backends.kernel import build
-from gpucg.solving.request import Options, prepare
 
 
 @pytest.mark.parametrize("name", STRUCTURES)
@@ -139,25 +137,11 @@ def test_a_product_with_zeros_and_a_norm_at_zero():
     assert gpucg.value_and_grad("sum(log(x)[1:])", [0.0, 2])[1].tolist() == [0, 0.5]
 
 
-def source(fun, n):
-    x0 = np.zeros((1, n))
-    return build(prepare(fun, n, x0, [], Options(method="dk")).task("cpu", x0, []), cpu.layout).source
-
-
-@pytest.mark.parametrize("name", ["python loop", "matrix", "blocks", "cumsum", "roll"])
-def test_source_does_not_grow_with_n(name):
-    assert source(STRUCTURES[name], 300) == source(STRUCTURES[name], 1200)
-
-
-def test_a_costly_term_is_computed_once_for_both_its_neighbours():
-    assert source(lambda x: np.sum(np.exp(np.diff(x))), 300).count("op::exp(") == 1
-
-
 def test_a_deep_recurrence():
     def logistic_map(x):
         y = x[0]
-        for _ in range(500):
-            y = y + 3e-3 * x[1] * y * (1 - y)
+        for _ in range(1500):
+            y = y + 1e-3 * x[1] * y * (1 - y)
         return (y - 0.5) ** 2
 
     x = np.array([0.3, 1.2])
@@ -166,22 +150,33 @@ def test_a_deep_recurrence():
     )
 
 
-def test_what_fits_no_kernel_runs_on_arrays_and_says_so():
-    picks = np.concatenate([np.zeros(3000, int), np.arange(3000)])
-    with pytest.warns(RuntimeWarning, match="does not fit a kernel"):
-        result = gpucg.minimize(lambda x: np.sum((x[picks] - 1) ** 2), np.zeros(3000), backend="auto")
+def test_what_fits_no_kernel_runs_on_arrays_and_says_so(monkeypatch):
+    monkeypatch.setattr("gpucg.codegen.lower.MOST_SCALARS", 100)
+    with pytest.warns(RuntimeWarning, match="does not fit a kernel.*gpucg.scan"):
+        result = gpucg.minimize(lambda x: functools.reduce(lambda y, _: np.sin(y), range(101), x[0]) ** 2, [0.1])
     assert result.success
     assert "ran on numpy because" in result.message
 
 
-def test_an_array_changed_during_the_trace():
+@pytest.mark.parametrize("n", [3, 2**17])
+def test_an_array_changed_during_the_trace(n):
     def fun(x):
-        weights = np.ones(3)
+        weights = np.arange(n, dtype=float)
         first = weights @ x
-        weights[0] = 5
-        return first + weights @ x
+        weights[:2] = 1, 0
+        return first + 10 * weights @ x + weights @ x
 
-    assert gpucg.value_and_grad(fun, np.zeros(3))[1].tolist() == [6, 2, 2]
+    assert gpucg.value_and_grad(fun, np.zeros(n))[1][:3].tolist() == [11, 1, 24]
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_compiled_tanh_is_exact_to_rounding(dtype):
+    sizes = np.concatenate([np.geomspace(1e-30, 1e30, 500), np.linspace(0, 21, 20_000), [np.inf, np.nan]])
+    values = np.concatenate([sizes, -sizes]).astype(dtype)
+    found = gpucg.minimize(
+        lambda x, v: np.tanh(v) + 0 * x[0], np.zeros(1, dtype), data=(values,), backend="cpu", method="sd"
+    ).fun
+    np.testing.assert_allclose(found, np.tanh(values.astype(np.longdouble)), rtol=3 * np.finfo(dtype).eps)
 
 
 def branches(x):
