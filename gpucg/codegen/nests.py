@@ -9,8 +9,9 @@ from .. import graph
 from ..graph import Node
 from . import program as ir
 from .forms import Worker
-from .indices import Index
+from .indices import Bent, Index
 from .ranges import Span
+from .unrolling import FEW
 
 SHUFFLED = 8  # strides up to this are loaded whole and shuffled
 ACROSS_VECTOR = 8  # operations to add up a vector's elements
@@ -57,13 +58,22 @@ def operations(roots: Sequence[Node], trips: int = 1, axis: ir.Axis | None = Non
         yield from operations(bodies, trips * inner.trips, inner)
 
 
+def _is_clamped(node: Node, counter: str) -> bool:
+    atoms = node.attr[1].atoms() if node.op == "load" else ()
+    return any(isinstance(atom, Bent) and atom.op == "clamp" and counter in atom.at.counters for atom in atoms)
+
+
 def _vector(loop: ir.Loop, worker: Worker) -> Literal["trips", "folds"] | None:
     """The way with the fewest operations."""
     width, counter = worker.value, loop.axis.counter
     counted = list(operations(loop.values()))
     folds = [node.attr.axis for node, _, _ in counted if node.op == "fold"]
-    if not folds or worker is Worker.SERIAL:
-        return "trips" if worker is Worker.WARP or loop.axis.trips > 4 else None
+    if worker is Worker.SERIAL or (not folds and worker is Worker.WARP):
+        return "trips"
+    if not folds and (loop.axis.trips <= FEW or any(_is_clamped(node, counter) for node, _, _ in counted)):
+        return None
+    if not folds:
+        return "trips"
 
     def access(index: Index, along: str) -> float:
         stride = index.stride(along)

@@ -8,6 +8,7 @@ from typing import Any
 from .. import graph
 from ..graph import Dtype, Node
 from ..graph.maps import SHORT, Table
+from ..graph.ops import CYCLES
 from . import program as ir
 from .expressions import ACCUMULATOR, Scope, count_uses
 from .indices import Atom, Index, index_of
@@ -15,6 +16,7 @@ from .nests import SHUFFLED
 from .tables import Tables
 
 JAMMED = 12  # folds in one loop; about what registers hold
+CARRIED = 6  # values that one trip computes for the next
 ALONE = "Share{0, 1}"
 
 
@@ -182,7 +184,17 @@ class PassScope(Scope):
         divided = bool(loop.loops) and not loop.tile and share != ALONE and not self.tables.fixed
         inner = self.fresh("share") if divided else ALONE
         wide = loop.vector == "trips" or (self.tables.fixed and not loop.loops)
+        early = self._early_values(loop)
+        carried = [self.fresh("next") for _ in early]
+        if early:
+            self.add(f"Lane {', '.join(carried)};")
+            self._start_trip(loop.axis.counter, self.index(loop.axis.start), early, carried)
         with self._trips(loop.axis, share, wide, inner * divided):
+            if early:
+                counter, present = loop.axis.counter, [self.define(name) for name in carried]
+                self.add(f"const Size after = {counter} + ({counter} + 1 < {self.index(loop.axis.stop)});")
+                self._start_trip(counter, "after", early, carried)
+                self.names |= zip(early, present, strict=True)
             for child in loop.loops:
                 self._loop(child, inner)
                 if loop.tile:
@@ -192,6 +204,27 @@ class PassScope(Scope):
                 self._body(loop)
                 self.wide_folds = False
         self.ahead = None if loop.ahead else self.ahead
+
+    def _early_values(self, loop: ir.Loop) -> list[Node]:
+        """What a loop over pairs computes one trip ahead: its roots and quotients, and what they are made of.
+
+        The rest of a trip then has nothing to wait for.
+        """
+        if not (self.tables.fixed and any(store.add for store in loop.stores)):
+            return []
+        nodes = graph.walk(loop.values(), self.names)
+        if any(node.op == "fold" or CYCLES.get(node.op, 0) > CYCLES["sqrt"] for node in nodes):
+            return []
+        first = set(graph.walk((node for node in nodes if node.op in ("div", "sqrt")), self.names))
+        needed = {*loop.values(), *(arg for node in nodes if node not in first for arg in node.args)}
+        early = [node for node in nodes if node in first and node in needed and node.op != "const"]
+        return early if len(early) <= CARRIED and all(node.dtype is Dtype.REAL for node in early) else []
+
+    def _start_trip(self, counter: str, at: str, early: Sequence[Node], carried: Sequence[str]) -> None:
+        with self.within(""):
+            self.add(f"const Size {counter} = {at};")
+            for name, text in zip(carried, self.values(early), strict=True):
+                self.add(f"{name} = {text};")
 
     def _addends(self, op: str, value: Node) -> Sequence[Node]:
         return (op == "add" and self.factors(value)) or (value,)

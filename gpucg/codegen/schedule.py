@@ -120,7 +120,8 @@ def _groups(jobs: Sequence[Job], counters: ir.Counters) -> list[list[Job]]:
     groups: list[tuple[set[Any], list[Job]]] = []
     for job in jobs:
         nodes = _varying(job, counters)
-        kind = len(job.spans), any(node.op == "fold" for node in graph.walk(job.values()))
+        margin = job.spans * job.spans[0].rigid  # merged, it would only be cut up further
+        kind = margin, len(job.spans), any(node.op == "fold" for node in graph.walk(job.values()))
         pieces_of = {*(store.place for store in job.stores if not store.add), *(term.total for term in job.terms)}
         marks = {(kind, mark) for mark in nodes | pieces_of}
         met = [group for group in groups if not marks.isdisjoint(group[0])]

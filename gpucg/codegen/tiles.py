@@ -1,5 +1,6 @@
 """Running several loops a tile at a time, so that what the first has read is still in cache for the others."""
 
+import math
 from collections.abc import Sequence
 
 from .. import graph
@@ -85,26 +86,30 @@ def with_update(update: ir.When, block: ir.Block, n: int, elements: int) -> ir.B
     (sweep,) = (statement for statement in update.body if isinstance(statement, ir.Pass))
     changed, first, (loop,) = ir.written(sweep), block[0], sweep.loops
     read = {place.whole for place, _ in ir.loads(loop.values())}
-    near = _reach(first, changed) if isinstance(first, ir.Pass) and read.isdisjoint(ir.written(first)) else None
-    if near is None or 8 * max(near) > n:
+    apart = isinstance(first, ir.Pass) and read.isdisjoint(ir.written(first))
+    found = [_reach(own, changed) for own in first.loops] if apart and isinstance(first, ir.Pass) else [None]
+    strides, reaches = zip(*(near or (n, n) for near in found), strict=True)
+    period, reach = math.lcm(*strides), max(reaches)
+    if 8 * max(period, reach) > n:
         return (update, *block)
     assert isinstance(first, ir.Pass)
-    stride, reach = near
-    rows = -(-max(elements, 8 * reach) // stride)
-    size, tile = rows * stride, index_of(TILE)
-    tiles = ir.axis(TILE, 0, max(-(-n // size), *(-(-own.axis.stop.offset // rows) for own in first.loops)))
+    size, tile = -(-max(elements, 8 * reach) // period) * period, index_of(TILE)
+    rows = {own: size // stride for own, stride in zip(first.loops, strides, strict=True)}
+    tiles = ir.axis(TILE, 0, max(-(-n // size), *(-(-own.axis.stop.offset // count) for own, count in rows.items())))
     marks = [tile.times(size).shifted(by) for by in (0, reach, size - reach, size)]
     ends = tuple(_clipped(loop, *pair, reach) for pair in (marks[:2], marks[2:]))
     middle = _clipped(loop, *marks[1:3], size)._replace(condition=update.condition)
-    edges = tile.times(rows), tile.shifted(1).times(rows)
-    own = (_clipped(own, *edges, rows)._replace(ahead=(ir.ELEMENT, rows)) for own in first.loops)
+    own = (
+        _clipped(own, tile.times(count), tile.shifted(1).times(count), count)._replace(ahead=(ir.ELEMENT, count))
+        for own, count in rows.items()
+    )
     before = ir.When(update.condition, (ir.Pass((ir.Loop(tiles, ends),)),))
     rest = ir.When(update.condition, tuple(statement for statement in update.body if statement is not sweep))
     return (*[before] * bool(reach), ir.Pass((ir.Loop(tiles, (middle, *own), tile=True),)), rest, *block[1:])
 
 
-def _reach(first: ir.Pass, changed: set[ir.Memory]) -> tuple[int, int] | None:
-    """The elements that each trip of a pass's outer loops moves on, and how far beyond them it reads."""
+def _reach(outer: ir.Loop, changed: set[ir.Memory]) -> tuple[int, int] | None:
+    """The elements that each trip of a loop moves on, and how far beyond them it reads; if that is regular."""
     strides, reach = set(), 0
 
     def visit(loop: ir.Loop, spans: tuple[Span, ...]) -> bool:
@@ -122,4 +127,4 @@ def _reach(first: ir.Pass, changed: set[ir.Memory]) -> tuple[int, int] | None:
                 reach = max(reach, -low, high - stride + 1)
         return all(visit(inner, spans) for inner in loop.loops)
 
-    return (strides.pop(), reach) if all(visit(loop, ()) for loop in first.loops) and len(strides) == 1 else None
+    return (max(strides, default=1), reach) if visit(outer, ()) and len(strides) <= 1 else None

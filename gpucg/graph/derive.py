@@ -21,6 +21,22 @@ def sign(a: Node) -> Node:
     return apply("where", apply("lt", 0, a), 1, apply("where", apply("lt", a, 0), -1, a))
 
 
+def least_of_squares(root: Node) -> float | None:
+    """A bound below a sum of squares and of numbers that are not negative; None for anything else."""
+    least: dict[Node, float | None] = {}
+
+    def adds(node: Node) -> bool:
+        return node.size > 0 and (node.op in ("add", "view") or (node.op == "reduce" and node.attr.op == "add"))
+
+    for node in walk([root], children=lambda node: node.args if adds(node) else ()):
+        if adds(node):
+            parts = [bound for arg in node.args if (bound := least[arg]) is not None]
+            least[node] = sum(parts) if len(parts) == len(node.args) else None
+        else:
+            least[node] = 0 if node.op == "square" else node.attr if node.op == "const" and node.attr >= 0 else None
+    return least[root]
+
+
 def _unless_zero(test: Node, value: Node) -> Node:
     return apply("where", apply("eq", test, 0), 0, value)
 
@@ -111,7 +127,8 @@ def _pull_back(
         args = powers[node][0].args[1:] if node in powers else node.args
         if node in chosen or _chooses(node):
             chosen.update(args)
-        if node in rooted or node.op in _STEEP:
+        least = least_of_squares(args[0]) if node.op == "sqrt" else None  # a norm, or a smoothed one
+        if node in rooted or (node.op in _STEEP and least is None):
             rooted.update(args)
         parts: Iterable[Node]
         if node.op == "scan":
@@ -122,6 +139,10 @@ def _pull_back(
         elif node in powers:
             inverse, power = powers[node]
             parts = _chain(node, [-power * (node * inverse)], _joined(terms.pop(node), node), node in chosen, False)
+        elif least is not None:
+            (part,) = _chain(node, PARTIALS["sqrt"](node, *args), _joined(terms.pop(node), node), node in chosen, False)
+            factor, rest = _uniform_factor(part)
+            parts = [part if least > 1e-30 else factor * _unless_zero(node, rest)]
         elif node.op in PARTIALS:
             partials, unused = PARTIALS[node.op](node, *args), node in chosen or node.op in _STEEP
             parts = _chain(node, partials, _joined(terms.pop(node), node), unused, node in rooted)

@@ -8,22 +8,21 @@ from ..objectives.traced import Objective
 _KINKS = MASKS | {"abs", "maximum", "minimum", "floor", "rint", "hypot", "sqrt", "cbrt"}
 
 
-def choose_method(n: int, objective: Objective | None, backend: str) -> str:
-    """`objective` is None if it is opaque. Then evaluations are what costs."""
+def choose_method(n: int, objective: Objective | None, backend: str) -> tuple[str, dict[str, float]]:
+    """A method and its options. `objective` is None if it is opaque. Then evaluations are what costs."""
     if objective is None:
-        return "bfgs" if n <= 32 else "lbfgs"
-    nodes = graph.walk([objective.value])
-    cost = estimate([objective.value])
+        return "bfgs" if n <= 32 else "lbfgs", {}
+    nodes, cost = graph.walk([objective.value]), estimate([objective.value])
     work = max(n, cost.widest, cost.steps)
     if work <= 4 and len(nodes) <= 200 and not any(map(_is_kink, nodes)):
-        return "newton"
+        return "newton", {}
     if backend == "cuda" and n > 4 and work < 8 * n:
-        return "dk"  # it fits in one thread's registers
+        return "dk", {}  # it fits in one thread's registers
     # A method's own work for each variable is repaid where an evaluation's is several times as much.
     each = (cost.looped + cost.serial + cost.picked) / n
     if n <= 12 or n <= min(each / 8, 128) or (n <= 32 and work >= 16 * n):
-        return "bfgs" if n <= 4 else "ssbfgs"
-    return "lbfgs" if each >= 32 else "dk"
+        return "bfgs" if n <= 4 else "ssbfgs", {}
+    return ("dk", {}) if each < 32 else ("lbfgs", {"m": 4} if each < 300 else {})
 
 
 def _is_kink(node: graph.Node) -> bool:

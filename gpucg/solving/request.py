@@ -106,11 +106,12 @@ class Request:
         traced = self.objective if isinstance(self.objective, Objective) else None
         if settings.is_auto(given.method):
             plain = given.protocol is None and settings.is_auto(given.line_search) and settings.is_auto(given.restart)
-            rule = settings.METHODS[choose_method(n, traced, backend) if plain else "dk"]
+            name, options = choose_method(n, traced, backend) if plain else ("dk", {})
+            rule = settings.METHODS[name]
             if given.options:
                 raise ValueError("options belong to a method: name one with method=")
         else:
-            rule = settings.find_rule(given.method)
+            rule, options = settings.find_rule(given.method), given.options
         if rule.second_order and (n > newton.MOST_VARIABLES or not traced):
             raise ValueError(f"{rule.name} needs a traced objective with n ≤ {newton.MOST_VARIABLES}; use bfgs")
         if rule.memory and rule.name in DENSE:
@@ -118,9 +119,9 @@ class Request:
             if n > DENSE_LIMIT:
                 raise TooLarge(f"{rule.name} keeps an n × n matrix, so n is limited to {DENSE_LIMIT:,}; {way_out}")
             check_memory(n * n * self.dtype.itemsize, f"{rule.name} at n = {n:,}", way_out)
-        passed = ("options", "line_search", "restart", "protocol", "gtol", "norm", "maxiter", "maxfev")
+        passed = ("line_search", "restart", "protocol", "gtol", "norm", "maxiter", "maxfev")
         return settings.resolve(
-            n, self.dtype, rule, wolfe=self.wolfe, **{name: getattr(given, name) for name in passed}
+            n, self.dtype, rule, options=options, wolfe=self.wolfe, **{name: getattr(given, name) for name in passed}
         )
 
     def task(self, backend: str, x0: Array, data: Sequence[Array], first_lane: int = 0) -> Task:

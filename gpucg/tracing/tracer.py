@@ -197,9 +197,10 @@ class Traced(NDArrayOperatorsMixin):
         return FUNCTIONS[func.__name__](*args, **kwargs)
 
     def __getattr__(self, name: str) -> Any:
-        if name == "__array__" and sys._getframe(1).f_globals.get("__name__", "").startswith("scipy.sparse"):
-            # SciPy leaves `A @ x` to x only if NumPy sees x as one object. All others must see its elements.
-            return lambda *args, **kwargs: np.empty((), object)
+        if name == "__array__" and (caller := sys._getframe(1)).f_globals.get("__name__", "").startswith("scipy.sparse"):
+            # SciPy leaves `A @ x` to x only if NumPy sees x as one object, and passes `A.dot(x)` on
+            # to `@` only if it does not. All other callers must see the elements.
+            return lambda *args, **kwargs: np.empty((0,) * (caller.f_code.co_name == "dot"), object)
         # Methods such as x.sum(), and the x.exp() that NumPy calls on arrays of objects.
         if name in FUNCTIONS:
             return lambda *args, **kwargs: FUNCTIONS[name](self, *args, **kwargs)

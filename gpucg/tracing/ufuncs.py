@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable
 from functools import partial
 
-from ..graph import ONE, Dtype, Node, apply, number, walk
-from ..graph.derive import sign
+from ..graph import ONE, Dtype, Node, apply, number
+from ..graph.derive import least_of_squares, sign
 from ..graph.ops import MEANING
 
 
@@ -17,21 +17,13 @@ def _power(a: Node, b: Node) -> Node:
 
 
 def _products(a: Node, power: float) -> Node:
-    if power and power % 2 == 0 and a.op == "sqrt" and _is_sum_of_squares(a.args[0]):
+    if power and power % 2 == 0 and a.op == "sqrt" and least_of_squares(a.args[0]) is not None:
         return _products(a.args[0], power / 2)
     if power < 0:  # all negative powers of a number share one division
         return _products(1 / a, -power) if power <= -1 else 1 / apply("sqrt", a)
     if power <= 1:
         return ONE if power == 0 else number(a) if power == 1 else apply("sqrt", a)
     return a * _products(a, power - 1) if power % 2 else apply("square", _products(a, power / 2))
-
-
-def _is_sum_of_squares(root: Node) -> bool:
-    def adds(node: Node) -> bool:
-        return node.op in ("add", "view") or (node.op == "reduce" and node.attr.op == "add")
-
-    terms = (node for node in walk([root], children=lambda node: node.args if adds(node) else ()) if not adds(node))
-    return all(term.op == "square" or (term.op == "const" and term.attr >= 0) for term in terms)
 
 
 def _add(a: Node, b: Node) -> Node:

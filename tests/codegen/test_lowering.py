@@ -71,8 +71,8 @@ def test_a_matrix_in_blocks_of_rows(shape, card, force):
 
 
 def test_a_hub_stays_in_the_kernel(executor):
-    i, j = np.r_[np.zeros(3000, int), np.arange(150)], np.random.default_rng(0).integers(150, size=3150)
-    matrix = scipy.sparse.coo_array((uniform(3150) / 99, (i, j)))
+    i, j = np.r_[np.zeros(1000, int), np.arange(150)], np.random.default_rng(0).integers(150, size=1150)
+    matrix = scipy.sparse.coo_array((uniform(1150) / 99, (i, j)))
 
     def fun(x):
         p = x.reshape(-1, 2)

@@ -31,8 +31,8 @@ def test_a_long_recurrence_has_its_closed_form(backend):
 
 
 def test_source_does_not_grow_with_the_steps():
-    assert len({kernel_of(decay(steps), 2).source.count("\n") for steps in (100, 1000)}) == 1
-    assert len({kernel_of(decay(steps), 2).source.count("\n") for steps in (10**5, 10**6)}) == 1
+    assert len({kernel_of(decay(steps), 2).code.text.count("\n") for steps in (100, 1000)}) == 1
+    assert kernel_of(decay(10**5), 2).source == kernel_of(decay(10**6), 2).source
 
 
 class Wave(NamedTuple):
