@@ -23,7 +23,7 @@ from . import program as ir
 from .forms import Worker, is_compressed, suited
 from .indices import Bent, Index, Lookup, index_of
 from .pieces import Cutter, Piece, Widths
-from .plan import stored_nodes
+from .plan import joint_sums, stored_nodes
 from .program import Place
 from .ranges import Range, Span
 from .schedule import Job, schedule
@@ -86,6 +86,7 @@ class _Lowering:
         self.leaves, self.worker, self.scratch, self.serial, self.depth = leaves, worker, scratch, serial, depth
         self.unrolling = Unrolling.of(roots)
         self.stored, self.fixed = stored_nodes(roots, self.unrolling, last), fixed_nodes(roots)
+        self.joint = joint_sums(roots, self.unrolling)
         self.outputs = {(node.args[0], node.attr) for node in graph.walk(roots) if node.op == "result"}
         self.range = Range()
         self.widths: Widths = set()
@@ -135,6 +136,8 @@ class _Lowering:
         return (yield from self._computed(node, index))
 
     def _computed(self, node: Node, index: Index) -> Steps:
+        if node in self.joint:  # one total for them all saves registers
+            return self._total("add", [(terms.shape, partial(self.element, terms)) for terms in self.joint[node]])
         if node.op in MEANING:
             args = []
             for arg in node.args:
@@ -232,15 +235,18 @@ class _Lowering:
                 terms.append((yield source, first.shifted(int(offset))))
             return graph.total(op, terms)
         if self.unrolling.is_accumulated(node):
-            total = graph.make("temp", attr=("total", next(self.serial)))
-            self.pending.append(lambda: self.accumulate(total, op, self._cut(summed.shape, term)))
-            return total
+            return self._total(op, [(summed.shape, term)])
         parts = []
         for piece, terms in self._cut(summed.shape, term, "i", self.range):
             parts.append(graph.total(op, terms))
             for span in reversed(piece.spans):
                 parts[-1] = graph.make("fold", (parts[-1],), ir.Fold(op, ir.axis(*span[:3])))
         return graph.total(op, parts)
+
+    def _total(self, op: str, arrays: Sequence[tuple[Sequence[int], Callable[[Index], Node]]]) -> Node:
+        total = graph.make("temp", attr=("total", next(self.serial)))
+        self.pending.append(lambda: self.accumulate(total, op, [piece for own in arrays for piece in self._cut(*own)]))
+        return total
 
     def _scatter(self, node: Node, index: Index) -> Steps:
         terms = []

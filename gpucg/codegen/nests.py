@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Literal, NamedTuple
 
 from .. import graph
@@ -38,9 +39,18 @@ def merged(works: Sequence[Work], worker: Worker, depth: int = 0) -> list[ir.Loo
         if depth + 1 < len(inside[0].spans):
             loops.append(ir.Loop(axis, tuple(merged(inside, worker, depth + 1))))
         else:
-            loop = ir.Loop(axis, (), sum((w.stores for w in inside), ()), sum((w.terms for w in inside), ()))
+            loop = ir.Loop(axis, (), sum((w.stores for w in inside), ()), _together(term for w in inside for term in w.terms))
             loops.append(loop._replace(vector=_vector(loop, worker)))
     return loops
+
+
+def _together(terms: Iterable[ir.Term]) -> tuple[ir.Term, ...]:
+    """A trip's terms of one sum are added up first, so that the sum waits for one addition only."""
+    values = defaultdict(list)
+    for total, op, value in terms:
+        values[total, op].append(value)
+    joined = {key: [graph.total("add", own)] if key[1] == "add" else own for key, own in values.items()}
+    return tuple(ir.Term(*key, value) for key, own in joined.items() for value in own)
 
 
 def work(loop: ir.Loop) -> int:

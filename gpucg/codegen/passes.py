@@ -1,6 +1,6 @@
 """A pass as a C++ function. Whatever a loop does not change is computed before it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import groupby
 from typing import Any
@@ -11,7 +11,7 @@ from ..graph.maps import SHORT, Table
 from ..graph.ops import CYCLES
 from . import program as ir
 from .expressions import ACCUMULATOR, Scope, count_uses
-from .indices import Atom, Index, index_of
+from .indices import Atom, Index, Lookup, index_of
 from .nests import SHUFFLED
 from .tables import Tables
 
@@ -185,16 +185,17 @@ class PassScope(Scope):
         inner = self.fresh("share") if divided else ALONE
         wide = loop.vector == "trips" or (self.tables.fixed and not loop.loops)
         early = self._early_values(loop)
-        carried = [self.fresh("next") for _ in early]
+        carried = {key: self.fresh("next") for key in early}
+        for key, name in carried.items():
+            self.add(f"{'Lane' if isinstance(key, Node) else 'Size'} {name};")
         if early:
-            self.add(f"Lane {', '.join(carried)};")
-            self._start_trip(loop.axis.counter, self.index(loop.axis.start), early, carried)
+            self._start_trip(loop.axis.counter, self.index(loop.axis.start), carried)
         with self._trips(loop.axis, share, wide, inner * divided):
             if early:
-                counter, present = loop.axis.counter, [self.define(name) for name in carried]
+                counter, present = loop.axis.counter, {key: self.define(name, True) for key, name in carried.items()}
                 self.add(f"const Size after = {counter} + ({counter} + 1 < {self.index(loop.axis.stop)});")
-                self._start_trip(counter, "after", early, carried)
-                self.names |= zip(early, present, strict=True)
+                self._start_trip(counter, "after", carried)
+                self.names |= present
             for child in loop.loops:
                 self._loop(child, inner)
                 if loop.tile:
@@ -205,7 +206,7 @@ class PassScope(Scope):
                 self.wide_folds = False
         self.ahead = None if loop.ahead else self.ahead
 
-    def _early_values(self, loop: ir.Loop) -> list[Node]:
+    def _early_values(self, loop: ir.Loop) -> Sequence[Node | Atom]:
         """What a loop over pairs computes one trip ahead: its roots and quotients, and what they are made of.
 
         The rest of a trip then has nothing to wait for.
@@ -218,13 +219,15 @@ class PassScope(Scope):
         first = set(graph.walk((node for node in nodes if node.op in ("div", "sqrt")), self.names))
         needed = {*loop.values(), *(arg for node in nodes if node not in first for arg in node.args)}
         early = [node for node in nodes if node in first and node in needed and node.op != "const"]
-        return early if len(early) <= CARRIED and all(node.dtype is Dtype.REAL for node in early) else []
+        if not 0 < len(early) <= CARRIED or any(node.dtype is Dtype.BOOL for node in early):
+            return []
+        return [*early, *dict.fromkeys(atom for store in loop.stores for atom, _ in store.index.terms if isinstance(atom, Lookup))]
 
-    def _start_trip(self, counter: str, at: str, early: Sequence[Node], carried: Sequence[str]) -> None:
+    def _start_trip(self, counter: str, at: str, carried: Mapping[Node | Atom, str]) -> None:
         with self.within(""):
             self.add(f"const Size {counter} = {at};")
-            for name, text in zip(carried, self.values(early), strict=True):
-                self.add(f"{name} = {text};")
+            for key, name in carried.items():
+                self.add(f"{name} = {self.values([key])[0] if isinstance(key, Node) else self.atom(key)};")
 
     def _addends(self, op: str, value: Node) -> Sequence[Node]:
         return (op == "add" and self.factors(value)) or (value,)

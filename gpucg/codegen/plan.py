@@ -1,7 +1,7 @@
 """Which arrays to keep in memory. All others are computed again wherever an element is needed."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -68,6 +68,18 @@ def stored_nodes(roots: Sequence[Node], unrolling: Unrolling, last: Node | None 
             for use, share in passed:
                 uses[arg][use] = max(share, uses[arg].get(use, 0))
     return {node for node in stored if node.args or node.op == "x"}
+
+
+def joint_sums(roots: Sequence[Node], unrolling: Unrolling) -> dict[Node, list[Node]]:
+    """Each scalar that only adds up long sums which nothing else reads, with the arrays that they sum."""
+    order, found = graph.walk(roots), dict[Node, list[Node]]()
+    readers = Counter([*roots, *(arg for node in order for arg in node.args)])
+    for node in (node for node in order if node.size == 1):
+        if unrolling.is_long_sum(node) and node.attr.op == "add":
+            found[node] = [*node.args]
+        elif node.op == "add" and all(arg in found and readers[arg] == 1 for arg in node.args):
+            found[node] = [terms for arg in node.args for terms in found.pop(arg)]
+    return found
 
 
 def _gathered(node: Node) -> Node:

@@ -226,7 +226,8 @@ def _chain(node: Node, partials: Iterable[Node], adjoint: Node, maybe_unused: bo
         (a, b), (c, d) = _uniform_factor(adjoint), _uniform_factor(partial)
         factor = a * c
         if b.op == "view" and b.attr.repeated and not factor.shape:  # it costs less before the broadcast
-            factor, b = ONE, arrays.view(factor * b.args[0], b.attr)
+            own, source = _uniform_factor(b.args[0])
+            factor, b = ONE, arrays.view(arrays.expand((factor * own) * source, b.args[0].shape), b.attr)
         part = factor * (b * d)
         if maybe_unused and partial.op != "const":
             part = _unless_zero(adjoint, part)

@@ -1,5 +1,8 @@
 """The method that `auto` stands for. docs/performance.md has the measurements behind each bound."""
 
+import functools
+from collections.abc import Mapping
+
 from .. import graph
 from ..codegen.estimate import estimate
 from ..graph.ops import MASKS
@@ -8,11 +11,16 @@ from ..objectives.traced import Objective
 _KINKS = MASKS | {"abs", "maximum", "minimum", "floor", "rint", "hypot", "sqrt", "cbrt"}
 
 
-def choose_method(n: int, objective: Objective | None, backend: str) -> tuple[str, dict[str, float]]:
+def choose_method(n: int, objective: Objective | None, backend: str) -> tuple[str, Mapping[str, float]]:
     """A method and its options. `objective` is None if it is opaque. Then evaluations are what costs."""
     if objective is None:
         return "bfgs" if n <= 32 else "lbfgs", {}
-    nodes, cost = graph.walk([objective.value]), estimate([objective.value])
+    return _for_graph(n, objective.value, backend)
+
+
+@functools.lru_cache(maxsize=128)
+def _for_graph(n: int, value: graph.Node, backend: str) -> tuple[str, Mapping[str, float]]:
+    nodes, cost = graph.walk([value]), estimate([value])
     work = max(n, cost.widest, cost.steps)
     if work <= 4 and len(nodes) <= 200 and not any(map(_is_kink, nodes)):
         return "newton", {}
