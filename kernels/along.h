@@ -19,6 +19,11 @@ template <class Body> ROUTINE void each(Share share, Size start, Size stop, Body
   for (Size j = first; j < last; j += W) body(Wide{j});
   ROLLED for (Size j = start + (last - first); j < stop; ++j) body(j < last ? j - (last - first) : j);
 }
+template <class First, class Second> ROUTINE void each_ahead(Size start, Size stop, First first, Second second) {
+  const Size last = start + (stop - start) / W * W;
+  staggered<Wide>(start, last, W, first, second);
+  ROLLED for (Size j = last; j < stop; ++j) second(j, first(j));
+}
 
 template <int... E> struct Elements {};
 template <int N, int... E> struct Count : Count<N - 1, N - 1, E...> {};

@@ -72,6 +72,18 @@ ROUTINE void assign(real& target, bool, real value) { target = value; }
 template <int P, int R, class Pointer> ROUTINE auto load(Pointer from, Size j) { return from[P * j + R]; }
 template <int P> ROUTINE void prefetch(const real*, Size) {}
 template <class At> ROUTINE auto gather(Size j, At at) { return at(j); }
+// A loop whose trips each have two halves. The first half of one is made before the second of the one before.
+template <class T, int Count> struct Early { T value[Count]; };
+template <class At, class First, class Second> ROUTINE void staggered(Size start, Size stop, Size step, First first, Second second) {
+  if (start >= stop) return;
+  auto next = first(At{start});
+  ROLLED for (Size j = start; j < stop; j += step) {
+    const auto present = next;
+    next = first(At{j + step < stop ? j + step : j});
+    second(At{j}, present);
+  }
+}
+
 template <class T> struct Pair { T a, b; };
 template <class At> ROUTINE Pair<real> gather_pair(Size j, At at) { return {at(j)[0], at(j)[1]}; }
 ROUTINE Size clamp(Size at, Size length) { return at < 0 ? 0 : at < length ? at : length - 1; }

@@ -1,7 +1,7 @@
 """A pass as a C++ function. Whatever a loop does not change is computed before it."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from itertools import groupby
 from typing import Any
 
@@ -11,7 +11,7 @@ from ..graph.maps import SHORT, Table
 from ..graph.ops import CYCLES
 from . import program as ir
 from .expressions import ACCUMULATOR, Scope, count_uses
-from .indices import Atom, Index, Lookup, index_of
+from .indices import Atom, Index, index_of
 from .nests import SHUFFLED
 from .tables import Tables
 
@@ -147,18 +147,8 @@ class PassScope(Scope):
                 self.atom(atom)
 
     @contextmanager
-    def _trips(self, axis: ir.Axis, share: str, wide: bool = False, inner: str = "") -> Iterator[None]:
-        """`inner` names the share of each trip that is this worker's, where workers may outnumber trips."""
-        whole = (axis.start, axis.stop) == (Index(), Index(self.n)) and not self.tables.fixed
-        counter, start, stop = axis.counter, self.index(axis.start), "c.job.n" if whole else self.index(axis.stop)
+    def _counting(self, counter: str, head: str, tail: str = "}", wide: bool = False) -> Iterator[None]:
         before = self.wide, self.element, self.open
-        if wide and not self.tables.fixed:
-            head, tail = f"each({share}, {start}, {stop}, [&](const auto {counter}) LAMBDA", "});"
-        elif share == ALONE or self.tables.fixed:
-            few = wide and axis.trips <= SHORT and axis.start.fixed
-            head, tail = f"{'UNROLL' if few else 'ROLLED'} for (Size {counter} = {start}; {counter} < {stop}; ++{counter})", "}"
-        else:
-            head, tail = f"FOR_ROWS({counter}, {inner or self.fresh('unused')}, {int(bool(inner))}, {share}, {start}, {stop})", "}"
         with self.within(head, tail):
             self.open = self.open | {counter}
             if wide and not self.tables.fixed:
@@ -170,74 +160,77 @@ class PassScope(Scope):
             yield
         self.wide, self.element, self.open = before
 
+    def _bounds(self, axis: ir.Axis) -> tuple[str, str]:
+        whole = (axis.start, axis.stop) == (Index(), Index(self.n)) and not self.tables.fixed
+        return self.index(axis.start), "c.job.n" if whole else self.index(axis.stop)
+
+    def _trips(self, axis: ir.Axis, share: str, wide: bool, inner: str = ALONE) -> AbstractContextManager[None]:
+        """`inner` names this worker's share of each trip, where workers may outnumber trips."""
+        counter, (start, stop) = axis.counter, self._bounds(axis)
+        if wide and not self.tables.fixed:
+            return self._counting(counter, f"each({share}, {start}, {stop}, [&](const auto {counter}) LAMBDA", "});", True)
+        if share == ALONE or self.tables.fixed:
+            how = "UNROLL" if wide and axis.trips <= SHORT and axis.start.fixed else "ROLLED"
+            return self._counting(counter, f"{how} for (Size {counter} = {start}; {counter} < {stop}; ++{counter})")
+        own = "whole, false" if inner == ALONE else f"{inner}, true"
+        return self._counting(counter, f"FOR_ROWS({counter}, {own}, {share}, {start}, {stop})")
+
     def _loop(self, loop: ir.Loop, share: str) -> None:
         if loop.condition:
             with self.within(f"if ({self.values([loop.condition])[0]})"):
                 return self._loop(loop._replace(condition=None), share)
-        self.ahead = loop.ahead or self.ahead
         stores = [store for inner in loop.nest() for store in inner.stores]
-        if any(store.add for store in stores) and share != ALONE and not self.tables.fixed:
+        adds = any(store.add for store in stores)
+        if adds and share != ALONE and not self.tables.fixed:
             with self.within(f"if ({share}.rank == 0)"):
                 return self._loop(loop, ALONE)
-        self.uses = count_uses(loop.values())
+        self.uses, ahead = count_uses(loop.values()), self.ahead
+        self.ahead = loop.ahead or ahead
         self._hoist(loop.values(), stores)
-        divided = bool(loop.loops) and not loop.tile and share != ALONE and not self.tables.fixed
-        inner = self.fresh("share") if divided else ALONE
-        wide = loop.vector == "trips" or (self.tables.fixed and not loop.loops)
-        early = self._early_values(loop)
-        carried = {key: self.fresh("next") for key in early}
-        for key, name in carried.items():
-            self.add(f"{'Lane' if isinstance(key, Node) else 'Size'} {name};")
-        if early:
-            self._start_trip(loop.axis.counter, self.index(loop.axis.start), carried)
-        with self._trips(loop.axis, share, wide, inner * divided):
-            if early:
-                counter, present = loop.axis.counter, {key: self.define(name, True) for key, name in carried.items()}
-                self.add(f"const Size after = {counter} + ({counter} + 1 < {self.index(loop.axis.stop)});")
-                self._start_trip(counter, "after", carried)
-                self.names |= present
-            for child in loop.loops:
-                self._loop(child, inner)
-                if loop.tile:
-                    self.add("sync_worker();")
-            if not loop.loops:
-                self.wide_folds = loop.vector == "folds"
+        if loop.loops:
+            inner = ALONE if loop.tile or share == ALONE or self.tables.fixed else self.fresh("share")
+            with self._trips(loop.axis, share, False, inner):
+                for child in loop.loops:
+                    self._loop(child, inner)
+                    if loop.tile:
+                        self.add("sync_worker();")
+        elif adds and loop.vector == "trips" and (early := self._early_values(loop)):
+            self._staggered(loop, early)
+        else:
+            with self._trips(loop.axis, share, loop.vector == "trips"):
                 self._body(loop)
-                self.wide_folds = False
-        self.ahead = None if loop.ahead else self.ahead
+        self.ahead = ahead
 
-    def _early_values(self, loop: ir.Loop) -> Sequence[Node | Atom]:
-        """What a loop over pairs computes one trip ahead: its roots and quotients, and what they are made of.
-
-        The rest of a trip then has nothing to wait for.
-        """
-        if not (self.tables.fixed and any(store.add for store in loop.stores)):
-            return []
+    def _early_values(self, loop: ir.Loop) -> list[Node]:
+        """A trip's roots and quotients, and whatever of theirs the rest of it reads; if those fit in registers."""
         nodes = graph.walk(loop.values(), self.names)
-        if any(node.op == "fold" or CYCLES.get(node.op, 0) > CYCLES["sqrt"] for node in nodes):
-            return []
         first = set(graph.walk((node for node in nodes if node.op in ("div", "sqrt")), self.names))
         needed = {*loop.values(), *(arg for node in nodes if node not in first for arg in node.args)}
         early = [node for node in nodes if node in first and node in needed and node.op != "const"]
-        if not 0 < len(early) <= CARRIED or any(node.dtype is Dtype.BOOL for node in early):
-            return []
-        return [*early, *dict.fromkeys(atom for store in loop.stores for atom, _ in store.index.terms if isinstance(atom, Lookup))]
+        calls = any(node.op == "fold" or CYCLES.get(node.op, 0) > CYCLES["sqrt"] for node in nodes)
+        return [] if calls or len(early) > CARRIED or any(node.dtype is Dtype.BOOL for node in early) else early
 
-    def _start_trip(self, counter: str, at: str, carried: Mapping[Node | Atom, str]) -> None:
-        with self.within(""):
-            self.add(f"const Size {counter} = {at};")
-            for key, name in carried.items():
-                self.add(f"{name} = {self.values([key])[0] if isinstance(key, Node) else self.atom(key)};")
+    def _staggered(self, loop: ir.Loop, early: Sequence[Node]) -> None:
+        """Compute some values one trip ahead, so that the rest of a trip has nothing to wait for."""
+        counter = loop.axis.counter
+        head = f"each_ahead({', '.join(self._bounds(loop.axis))}, [&](const auto {counter}) LAMBDA"
+        with self._counting(counter, head, "},", wide=True):
+            self.add(f"return Early<{self.element}, {len(early)}>{{{{{', '.join(self.values(early))}}}}};")
+        with self._counting(counter, f"[&](const auto {counter}, const auto& early) LAMBDA", "});", wide=True):
+            self.names |= {node: f"early.value[{k}]" for k, node in enumerate(early)}
+            self._body(loop)
 
     def _addends(self, op: str, value: Node) -> Sequence[Node]:
         return (op == "add" and self.factors(value)) or (value,)
 
     def _body(self, loop: ir.Loop) -> None:
+        self.wide_folds = loop.vector == "folds"
         self._folds(loop.values())
         lines = [f"{self.sums[t.total]}.take({', '.join(self.values(self._addends(*t[1:])))});" for t in loop.terms]
         lines += [self._store(store) for store in loop.stores]
         for line in lines:
             self.add(f"if (leads()) {line}" if self.wide_folds else line)
+        self.wide_folds = False
 
     def _store(self, store: ir.Store) -> str:
         pointer, values = self.pointer(store.place), ", ".join(self.values(store.values))

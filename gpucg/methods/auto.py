@@ -29,7 +29,7 @@ def _for_graph(n: int, value: graph.Node, backend: str) -> tuple[str, Mapping[st
     # A method's own work for each variable is repaid where an evaluation's is several times as much.
     each = (cost.looped + cost.serial + cost.picked) / n
     if n <= 12 or n <= min(each / 8, 128) or (n <= 32 and work >= 16 * n):
-        return "bfgs" if n <= 4 else "ssbfgs", {}
+        return "bfgs" if n <= 4 and not cost.steps else "ssbfgs", {}
     return ("dk", {}) if each < 32 else ("lbfgs", {"m": 4} if each < 300 else {})
 
 
