@@ -16,7 +16,7 @@ struct Io { Lane value[WIDTH]; Size counter[COUNTERS]; };
 #define COUNTER(name, k) Size name;
 #endif
 
-#define PASS_ARGUMENTS Context& c, const Params& p, Io& io, const Always on, const Share share
+#define PASS_ARGUMENTS Context& c, const Params& p, Io& io, const On on, const Share share
 
 #if TRACED
 // Whether a lane's present point belongs in the trace. The first and last always do.

@@ -61,7 +61,9 @@ def stencil(random, shape):
     def apply(a):
         wide, middle = np.pad(a, reach, mode), [slice(reach, reach + length) for length in shape]
         shifts = [(k, by) for k in axes for by in (0, 2 * reach)]
-        return a - sum(wide[(*middle[:k], slice(by, by + shape[k]), *middle[k + 1 :])] for k, by in shifts) / len(shifts)
+        return a - sum(wide[(*middle[:k], slice(by, by + shape[k]), *middle[k + 1 :])] for k, by in shifts) / len(
+            shifts
+        )
 
     return apply
 
@@ -97,7 +99,9 @@ def gathered(random, shape):
 def masked(random, shape):
     mask = random.random(shape) < 0.6
     mask.flat[0] = True
-    return [lambda a: a[mask], lambda a: np.where(mask, a, 0), lambda a: np.where(a.real > 0.123, a, a * a)][random.integers(3)]
+    return [lambda a: a[mask], lambda a: np.where(mask, a, 0), lambda a: np.where(a.real > 0.123, a, a * a)][
+        random.integers(3)
+    ]
 
 
 def joined(random, shape):
@@ -154,7 +158,9 @@ def paired(random, shape):
         terms = np.outer(charges, charges) / (1 + np.sum(gaps**2, axis=-1))
         if style == 3:  # not symmetric
             return a * np.mean(terms * gaps[..., 0] ** 3 * charges)
-        return [lambda: a * np.mean(terms), lambda: np.append(terms[i, j], 1), lambda: a * np.mean(np.triu(terms))][style]()
+        return [lambda: a * np.mean(terms), lambda: np.append(terms[i, j], 1), lambda: a * np.mean(np.triu(terms))][
+            style
+        ]()
 
     return apply
 

@@ -23,7 +23,6 @@ WARP_WIDEST = 2048
 THREAD_HISTORY = 4096  # numbers that a recurrence may keep in a thread's local memory
 STAGED_FROM = 2**17
 FOLDED_FROM, TILE = 2**22, 256  # all the resident warps' tiles should fit in the second-level cache
-SHARED_BYTES = 46 * 1024  # every card gives a block this much, beside the kernels' static buffers
 THREADS_PER_PROCESSOR = 1024
 TRIPS_PER_THREAD = 8  # at least, in a staged pass
 PASSES_PER_LOOK = 32  # passes launched between two read-backs
@@ -42,9 +41,7 @@ def layout(shape: Shape) -> Layout:
     if shape.widest <= THREAD_DATA and (shape.n <= 4 if shape.opaque else in_registers):
         return Layout("cuda.cu", packed=not shape.opaque, block=128)
     team = 32 if shape.widest <= WARP_WIDEST and shape.n <= 256 else 256
-    block = max(team, 128)
-    fits = shape.memory * shape.itemsize * (block // team) <= SHARED_BYTES
-    return Layout("cuda.cu", team=team, block=block, shared=fits and not shape.opaque)
+    return Layout("cuda.cu", team=team, block=max(team, 128), shared=not shape.opaque)
 
 
 def device_count() -> int:
@@ -87,8 +84,7 @@ def chunk_lanes(task: Task) -> int:
 
 def shared_bytes(kernel: Kernel) -> int:
     """The dynamic shared memory of one block."""
-    plan, shape = kernel.layout, kernel.shape
-    return plan.shared * (plan.block // plan.team) * shape.memory * shape.itemsize
+    return kernel.layout.shared * kernel.layout.block_bytes(kernel.shape)
 
 
 def _slot_numbers(kernel: Kernel) -> int:

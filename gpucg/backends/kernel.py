@@ -12,7 +12,7 @@ import numpy as np
 from ..base.resources import Unavailable, folder
 from ..base.status import RUNNING, Status
 from ..codegen import program as ir
-from ..codegen.lower import TooIrregular
+from ..codegen.elements import TooIrregular
 from ..codegen.render import render
 from ..codegen.tables import Code, padded
 from ..graph import Node
@@ -20,7 +20,7 @@ from ..graph.evaluate import fixed_value
 from ..methods.step import Recipe, lane_program
 from ..objectives.traced import Objective
 from .fusion import evaluation_cost, fuse
-from .layouts import Layout, Shape
+from .layouts import SHARED_BYTES, Layout, Shape
 from .structs import JOB, PROGRESS, Field, Struct, pointers
 from .task import TRACE_SCALARS, Task
 
@@ -85,7 +85,9 @@ def _shape(value: Node | None, n: int, data: int, recipe: Recipe) -> Shape:
     method, cost = lane_program(recipe, n, False), evaluation_cost(value, n)
     rows, scratch = sum(method.rows.values()), sum(map(padded, method.scratch.values()))
     # A method goes through each of its vectors about twice in a step.
-    cost = cost._replace(widest=max(n, cost.widest), looped=cost.looped + 3 * rows * n, passes=cost.passes + 2 * rows - 6)
+    cost = cost._replace(
+        widest=max(n, cost.widest), looped=cost.looped + 3 * rows * n, passes=cost.passes + 2 * rows - 6
+    )
     return Shape(n, len(method.state), rows, scratch + cost.scratch, data, recipe.dtype.itemsize, value is None, cost)
 
 
@@ -108,12 +110,16 @@ def _build(
     if any(table.positions().dtype != np.int32 for table in code.indices):
         return "it indexes beyond element 2³¹"
     shape = shape._replace(rows=code.rows, scratch=code.scratch)
-    layout = layout._replace(shared=layout.shared and choose_layout(shape).shared)
+    layout = layout._replace(shared=layout.shared and layout.block_bytes(shape) <= SHARED_BYTES)
 
     slots = max(len(data_sizes), 1)
     job = Struct("Job", [*JOB, Field("data", "real", True, slots), Field("data_size", length=slots)], recipe.dtype)
     tables = [Field("size", length=len(code.sizes) + 1), Field("number", "real", length=len(code.numbers))]
-    arrays = [*pointers("real", "arrays"), Field("large", "real", True, len(code.large) + 1), *pointers("int", "indices")]
+    arrays = [
+        *pointers("real", "arrays"),
+        Field("large", "real", True, len(code.large) + 1),
+        *pointers("int", "indices"),
+    ]
     params = Struct("Params", arrays + tables, recipe.dtype)
     source = [*_head(code, shape, layout, traced, data_sizes), *(s.declaration() for s in (job, params, PROGRESS)), ""]
     source.append(_skeleton(layout.skeleton, layout).replace("//@ generated", code.text))
@@ -122,7 +128,9 @@ def _build(
 
 def _head(code: Code, shape: Shape, layout: Layout, traced: bool, data_sizes: tuple[int, ...]) -> list[str]:
     switches = {"DOUBLE": shape.itemsize == 8, "TRACED": traced}
-    switches |= {name.upper(): getattr(layout, name) for name in ("packed", "staged", "team", "block", "shared", "twin")}
+    switches |= {
+        name.upper(): getattr(layout, name) for name in ("packed", "staged", "team", "block", "shared", "twin")
+    }
     counts = {"STATE": len(code.state), "WIDTH": code.width, "TEMPS": code.kept, "COUNTERS": code.counters}
     counts |= {"SLOT_BYTES": _slot_bytes(code, layout), "TRACE_SCALARS": len(TRACE_SCALARS)}
     counts |= {"RUNNING": RUNNING, "STOPPED": Status.STOPPED}

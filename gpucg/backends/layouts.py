@@ -7,6 +7,9 @@ from ..codegen.forms import Worker
 from ..codegen.tables import PADDING, padded
 
 
+SHARED_BYTES = 46 * 1024  # every card gives a block this much, beside the kernels' static buffers
+
+
 class Shape(NamedTuple):
     """The problem alone, never the number of lanes."""
 
@@ -40,7 +43,7 @@ class Layout(NamedTuple):
     staged: bool = False
     team: int = 1
     block: int = 1
-    shared: bool = False
+    shared: bool = False  # if the lanes of a block fit there
     twin: bool = False
     inline: int = 0  # a staged kernel runs passes of fewer trips by itself
     tile: int = 0  # if not zero, the update joins the next evaluation, so many elements at a time
@@ -50,3 +53,6 @@ class Layout(NamedTuple):
         if self.team > 1:
             return Worker.WARP
         return Worker.SERIAL if self.packed or self.skeleton == "cuda.cu" else Worker.VECTOR
+
+    def block_bytes(self, shape: Shape) -> int:
+        return self.block // self.team * shape.memory * shape.itemsize

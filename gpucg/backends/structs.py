@@ -75,4 +75,6 @@ JOB = [
 ]
 
 # How far a team's slot has come. `pass` is what a staged one waits for the host to run, or zero.
-PROGRESS = Struct("Progress", [*map(Field, ("lane_after", "steps", "trace_row", "pass", "phase", "line"))], np.dtype(float))
+PROGRESS = Struct(
+    "Progress", [*map(Field, ("lane_after", "steps", "trace_row", "pass", "phase", "line"))], np.dtype(float)
+)

@@ -36,7 +36,9 @@ def estimate(roots: Sequence[Node]) -> Estimate:
         if node.op == "scan":
             step, length = estimate(node.attr.carries + node.attr.ys), node.attr.length
             widest, steps = max(widest, step.widest), steps + length * max(step.steps, 1)
-            looped, serial, picked, passes = (a + length * b for a, b in zip((looped, serial, picked, passes), step[2:6], strict=True))
+            looped, serial, picked, passes = (
+                a + length * b for a, b in zip((looped, serial, picked, passes), step[2:6], strict=True)
+            )
             scratch += step.scratch
         elif node.op == "result":
             scratch += node.size

@@ -77,7 +77,9 @@ class Scope:
         if node.op == "state":
             return f"c.s[s_{node.attr}]"
         if node.op in ("const", "param", "constant"):
-            return f"WIDE({self.element}, {literal(node.attr) if node.op == 'const' else self.tables.number(node.attr)})"
+            return (
+                f"WIDE({self.element}, {literal(node.attr) if node.op == 'const' else self.tables.number(node.attr)})"
+            )
         if node.op == "position":
             return f"wide<{self.element}>(real({self.index(node.attr)}))"
         place, index = node.attr

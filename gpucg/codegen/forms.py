@@ -110,7 +110,9 @@ def _cheap_closure(part: Node) -> set[Node]:
     fixed = fixed_nodes([part])
 
     def cheap(node: Node) -> bool:
-        return node.size >= part.size and node not in fixed and (node.op in ("view", "take") or CYCLES.get(node.op, 1) < 1)
+        return (
+            node.size >= part.size and node not in fixed and (node.op in ("view", "take") or CYCLES.get(node.op, 1) < 1)
+        )
 
     nodes = graph.walk([part], children=lambda node: node.args if cheap(node) else ())
     ends = [node for node in nodes if not cheap(node) and node not in fixed and node.size > 1]

@@ -1,7 +1,7 @@
 """What lowered loops mean: a slow interpreter for one lane, which checks every access."""
 
 import functools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -53,21 +53,27 @@ class Interpreter:
                 case _:
                     raise TypeError(f"{type(statement).__name__} is no statement of a lowered objective")
 
-    def _trips(self, axis: ir.Axis) -> range:
-        return range(axis.start.value(self.counters), axis.stop.value(self.counters))
+    def _trips(self, axis: ir.Axis) -> Iterator[None]:
+        """Backwards, since the order must not matter."""
+        for trip in reversed(range(axis.start.value(self.counters), axis.stop.value(self.counters))):
+            self.counters[axis.counter] = trip
+            yield
 
     def _loops(self, loops: Iterable[ir.Loop]) -> None:
         for loop in loops:
             if loop.condition and not self._values([loop.condition])[0]:
                 continue
-            for self.counters[loop.axis.counter] in reversed(self._trips(loop.axis)):  # the order must not matter
+            for _ in self._trips(loop.axis):
                 self._loops(loop.loops)
                 for term, value in zip(loop.terms, self._values([t.value for t in loop.terms]), strict=True):
                     self.known[term.total] = _JOIN[term.op](self.known[term.total], value)
                 self._store(loop.stores)
 
     def _cell(self, place: ir.Place, index: Index) -> tuple[np.ndarray, int]:
-        array, at = self.shared(place.name) if place.kind == "array" else self.memory[place.whole], index.value(self.counters)
+        array, at = (
+            self.shared(place.name) if place.kind == "array" else self.memory[place.whole],
+            index.value(self.counters),
+        )
         if not 0 <= at < len(array):
             raise IndexError(f"element {at} is outside {place.kind} {place.name}")
         return array, at
@@ -76,7 +82,7 @@ class Interpreter:
         values = iter(self._values([value for store in stores for value in store.values]))
         for store in stores:
             for step in range(len(store.values)):
-                array, at = self._cell(store.place, store.index.shifted(step))
+                array, at = self._cell(store.place, store.at.shifted(step))
                 array[at] = array[at] + next(values) if store.add else next(values)
 
     def _values(self, roots: Sequence[Node]) -> list[Any]:
@@ -96,7 +102,7 @@ class Interpreter:
             return float(array[at])
         if node.op == "fold":
             total, (op, axis) = IDENTITY[node.attr.op], node.attr
-            for self.counters[axis.counter] in self._trips(axis):
+            for _ in self._trips(axis):
                 total = MEANING[op](total, *self._values(node.args))
             return total
         return self.known[node]

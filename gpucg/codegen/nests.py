@@ -39,7 +39,9 @@ def merged(works: Sequence[Work], worker: Worker, depth: int = 0) -> list[ir.Loo
         if depth + 1 < len(inside[0].spans):
             loops.append(ir.Loop(axis, tuple(merged(inside, worker, depth + 1))))
         else:
-            loop = ir.Loop(axis, (), sum((w.stores for w in inside), ()), _together(term for w in inside for term in w.terms))
+            loop = ir.Loop(
+                axis, (), sum((w.stores for w in inside), ()), _together(term for w in inside for term in w.terms)
+            )
             loops.append(loop._replace(vector=_vector(loop, worker)))
     return loops
 
@@ -59,7 +61,9 @@ def work(loop: ir.Loop) -> int:
     return loop.axis.trips * inner
 
 
-def operations(roots: Sequence[Node], trips: int = 1, axis: ir.Axis | None = None) -> Iterator[tuple[Node, int, ir.Axis | None]]:
+def operations(
+    roots: Sequence[Node], trips: int = 1, axis: ir.Axis | None = None
+) -> Iterator[tuple[Node, int, ir.Axis | None]]:
     """Each operation, how often it is made, and the fold just around it."""
     nodes = graph.walk(roots, children=lambda node: () if node.op == "fold" else node.args)
     yield from ((node, trips, axis) for node in nodes)
@@ -100,7 +104,9 @@ def _vector(loop: ir.Loop, worker: Worker) -> Literal["trips", "folds"] | None:
         own = width * 1.25 if uneven and axis else access(node.attr[1], counter) if loaded else 1
         costs[None] += trips
         costs["trips"] += trips * share(loop.axis.trips) * (own if loaded else 1)
-        costs["folds"] += trips * (share(axis.trips) * (access(node.attr[1], axis.counter) if loaded else 1) if axis else 1)
+        costs["folds"] += trips * (
+            share(axis.trips) * (access(node.attr[1], axis.counter) if loaded else 1) if axis else 1
+        )
     if worker is Worker.WARP:
         del costs[None]
     elif uneven:

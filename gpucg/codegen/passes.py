@@ -48,7 +48,7 @@ class PassScope(Scope):
         short = self.tables.fixed and all(loop.axis.trips <= 2 * SHORT for loop in self.loops)
         chains = 1 if short else _chains(len(self.totals), [value for loop in self.loops for value in loop.values()])
         return [
-            f"template <class On> LOOPS void {name}(Context& c, const Params& p, Io& io, const On on, const Share share) {{",
+            f"template <class On> LOOPS void {name}(PASS_ARGUMENTS) {{",
             *(f"  const Size {counter} = io.counter[{k}]; (void){counter};" for k, counter in enumerate(repeats)),
             *self.head,
             *(f"  const Lane given{k} = io.value[{k}];" for k in range(len(self.given))),
@@ -114,7 +114,9 @@ class PassScope(Scope):
         for second, first in enumerate((index, index.shifted(-1))):  # neighbours come in one load
             both = [ir.load(place, first.shifted(k)) for k in (0, 1)]
             if all(own in self.uses for own in both) and both[1 - second] not in self.names:
-                pair = self.define(f"gather_pair({self._by_element(f'{pointer} + ({self.index(first)})')})", untyped=True)
+                pair = self.define(
+                    f"gather_pair({self._by_element(f'{pointer} + ({self.index(first)})')})", untyped=True
+                )
                 self.names[both[1 - second]] = f"{pair}.{'ba'[second]}"
                 return f"{pair}.{'ab'[second]}"
         return f"gather({self._by_element(f'{pointer}[{self.index(index)}]')})"
@@ -142,7 +144,7 @@ class PassScope(Scope):
     def _hoist(self, roots: Sequence[Node], stores: Sequence[ir.Store] = ()) -> None:
         self.values([node for node in self._invariants(roots, self.open) if node.op != "const"])
         indices = [node.attr[1] for node in graph.walk(roots, self.names) if node.op == "load"]
-        for atom in (atom for index in (*indices, *(store.index for store in stores)) for atom in index.atoms()):
+        for atom in (atom for index in (*indices, *(store.at for store in stores)) for atom in index.atoms()):
             if not isinstance(atom, str) and atom.at.counters <= self.open:
                 self.atom(atom)
 
@@ -168,7 +170,9 @@ class PassScope(Scope):
         """`inner` names this worker's share of each trip, where workers may outnumber trips."""
         counter, (start, stop) = axis.counter, self._bounds(axis)
         if wide and not self.tables.fixed:
-            return self._counting(counter, f"each({share}, {start}, {stop}, [&](const auto {counter}) LAMBDA", "});", True)
+            return self._counting(
+                counter, f"each({share}, {start}, {stop}, [&](const auto {counter}) LAMBDA", "});", True
+            )
         if share == ALONE or self.tables.fixed:
             how = "UNROLL" if wide and axis.trips <= SHORT and axis.start.fixed else "ROLLED"
             return self._counting(counter, f"{how} for (Size {counter} = {start}; {counter} < {stop}; ++{counter})")
@@ -235,12 +239,12 @@ class PassScope(Scope):
     def _store(self, store: ir.Store) -> str:
         pointer, values = self.pointer(store.place), ", ".join(self.values(store.values))
         if not self.wide:
-            target = f"{pointer} + ({self.index(store.index)})"
+            target = f"{pointer} + ({self.index(store.at)})"
             return f"add_to({target}, {values});" if store.add else f"put({target}, on, {values});"
-        stride = store.index.stride(self.wide)
+        stride = store.at.stride(self.wide)
         if stride == len(store.values) <= SHUFFLED and not store.add:
-            return f"store({pointer} + ({self.index(self._start(store.index, stride))}), {self.wide}, on, {values});"
-        return f"scatter<{int(store.add)}>({self._by_element(f'{pointer} + ({self.index(store.index)})')}, {values});"
+            return f"store({pointer} + ({self.index(self._start(store.at, stride))}), {self.wide}, on, {values});"
+        return f"scatter<{int(store.add)}>({self._by_element(f'{pointer} + ({self.index(store.at)})')}, {values});"
 
     def values(self, roots: Sequence[Node]) -> list[str]:
         self._folds(roots)
@@ -251,7 +255,9 @@ class PassScope(Scope):
         reached = graph.walk(roots, self.names, lambda node: () if node.op == "fold" else node.args)
         folds = [node for node in reached if node.op == "fold"]
         axes = list(dict.fromkeys(fold.attr.axis for fold in folds))
-        for k, alike in groupby(sorted(folds, key=lambda f: axes.index(f.attr.axis)), lambda f: axes.index(f.attr.axis)):
+        for k, alike in groupby(
+            sorted(folds, key=lambda f: axes.index(f.attr.axis)), lambda f: axes.index(f.attr.axis)
+        ):
             group = list(alike)
             size = -(-len(group) // -(-len(group) // JAMMED))
             for first in range(0, len(group), size):

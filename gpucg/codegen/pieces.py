@@ -100,7 +100,9 @@ class Cutter:
         over = Range(self.outer.spans + piece.spans, max(1, self.outer.room // len(piece.indices)))
         return [make(over, index) for index in piece.indices]
 
-    def _cut(self, start: list[Piece], make: Callable[[Range, Index], Made], frugal: bool) -> list[tuple[Piece, list[Made]]]:
+    def _cut(
+        self, start: list[Piece], make: Callable[[Range, Index], Made], frugal: bool
+    ) -> list[tuple[Piece, list[Made]]]:
         """Nothing if that takes too many pieces. `frugal` makes only an interior and its margins."""
         found: list[tuple[Piece, list[Made]]] = []
         pending, whole = [(piece, piece) for piece in start], start[0].size

@@ -52,7 +52,9 @@ def stored_nodes(roots: Sequence[Node], unrolling: Unrolling, last: Node | None 
             continue  # the host works it out
         if unrolling.is_long_sum(node):
             kept, summed = node.attr.maps(node.args[0].shape)
-            trips = unrolling.trips(summed.shape) * (1 if unrolling.is_accumulated(node) else unrolling.trips(kept.shape))
+            trips = unrolling.trips(summed.shape) * (
+                1 if unrolling.is_accumulated(node) else unrolling.trips(kept.shape)
+            )
             own = loop(node, trips, phases[node])
         elif node in stored and node.size > unrolling.short:
             own = loop(node, unrolling.trips(node.shape), phases[node])
@@ -104,7 +106,13 @@ def _costs(order: Sequence[Node], stored: set[Node], unrolling: Unrolling) -> di
         if node.op == "take":
             work[node] = 6 * LOAD
         for arg in node.args if node.size > unrolling.short else ():
-            found = {arg: LOAD} if arg in stored or arg.op == "result" else inlined[arg] if arg.size > unrolling.short else {}
+            found = (
+                {arg: LOAD}
+                if arg in stored or arg.op == "result"
+                else inlined[arg]
+                if arg.size > unrolling.short
+                else {}
+            )
             repeats = arg.size // node.size if node.op == "reduce" else 1
             work |= {own: max(cycles * repeats, work.get(own, 0)) for own, cycles in found.items()}
         costs[node] = sum(work.values())

@@ -83,10 +83,10 @@ class Fold(NamedTuple):
 
 
 class Store(NamedTuple):
-    """`place[index + r] = values[r]`; or `+=`."""
+    """`place[at + r] = values[r]`; or `+=`."""
 
     place: Place
-    index: Index
+    at: Index
     values: tuple[Node, ...]
     add: bool = False
 

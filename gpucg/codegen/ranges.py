@@ -74,7 +74,9 @@ class Range(NamedTuple):
             return high < limit
         if leading := self._leading(index):
             span, factor, *rest = leading
-            first, last = sorted(-((end - limit) // factor) if factor > 0 else (limit - end) // factor + 1 for end in rest)
+            first, last = sorted(
+                -((end - limit) // factor) if factor > 0 else (limit - end) // factor + 1 for end in rest
+            )
             if last - first <= 2:  # more would be a staircase
                 cuts = (at for at in (first, last, span.start + 1) if span.start < at < span.stop)
                 raise Split(span.counter, next(cuts))

@@ -24,7 +24,12 @@ def render(program: ir.Program, fixed_sizes: bool, inline: int = 0) -> Code:
     routines = [line for name, scope in scopes.items() for line in scope.function(name)]
     staged = (k for k, trips in enumerate(tables.code.passes, 1) if trips >= inline)
     cases = [f"    case {k}: pass{k}(c, p, io, on, share); break;" for k in staged]
-    dispatch = ["#if STAGED", "ROUTINE void run_pass(int which, PASS_ARGUMENTS) {", "  switch (which) {", *cases]
+    dispatch = [
+        "#if STAGED",
+        "template <class On> ROUTINE void run_pass(int which, PASS_ARGUMENTS) {",
+        "  switch (which) {",
+        *cases,
+    ]
     passes = [line for scope in scopes.values() for line in scope.functions]
     # Finding registers takes a compiler quadratic time, so a long routine keeps its passes apart.
     linkage = f"#define LOOPS {'APART' if len(scopes['step'].lines) > 2 * LONG_LIFE else 'ROUTINE'}"
@@ -71,7 +76,9 @@ class _Routine(Scope):
             names = [temp for temp in self.born if temp[0] == prefix and temp not in parked]
             temps = [f"{macro}({temp}, {kept[temp]})" if temp in kept else temp for temp in names]
             declared += [f"  {kind} {line};" for line in _in_lines(temps)]
-        counters = sorted({statement.counter for statement in ir.flatten(self.block) if isinstance(statement, ir.Repeat)})
+        counters = sorted(
+            {statement.counter for statement in ir.flatten(self.block) if isinstance(statement, ir.Repeat)}
+        )
         declared += [f"  COUNTER({counter}, {k})" for k, counter in enumerate(counters)]
         code = self.tables.code
         code.kept, code.counters = max(code.kept, len(kept)), max(code.counters, len(counters))
@@ -94,15 +101,19 @@ class _Routine(Scope):
                     texts = [", ".join(self.values(store.values)) for store in stores]
                     with self.within("if (begin_writes())"):
                         for store, text in zip(stores, texts, strict=True):
-                            target = f"{self.pointer(store.place)} + ({self.index(store.index)})"
+                            target = f"{self.pointer(store.place)} + ({self.index(store.at)})"
                             self.add(f"add_to({target}, {text});" if store.add else f"put({target}, {mask}, {text});")
                     self.add("end_writes();")
                 case ir.Pass():
                     self._pass(statement, mask)
                 case ir.RunningSum(place, rows, length, reverse):
-                    self.add(f"running_sums<{int(reverse)}>({self.pointer(place)}, {self.size(rows)}, {self.size(length)});")
+                    self.add(
+                        f"running_sums<{int(reverse)}>({self.pointer(place)}, {self.size(rows)}, {self.size(length)});"
+                    )
                 case ir.Move(target, source):
-                    self.add(f"c.move({self.index(self.tables.row(target))}, {self.index(self.tables.row(source))}, {on});")
+                    self.add(
+                        f"c.move({self.index(self.tables.row(target))}, {self.index(self.tables.row(source))}, {on});"
+                    )
                 case ir.When(condition, body):
                     inner = self.fresh("on") if self.tables.fixed else on  # only packed lanes need masks
                     with self.within(f"WHEN({inner}, {on}, {self.values([condition])[0]})"):
@@ -111,7 +122,8 @@ class _Routine(Scope):
                     few = self.tables.fixed and count <= SHORT and not top
                     self.returns += 1  # it may come back from a later pass
                     self.repeats.append(counter)
-                    with self.within(f"{'UNROLL' if few else 'ROLLED'} for ({counter} = 0; {counter} < {self.size(count)}; ++{counter})"):
+                    head = f"for ({counter} = 0; {counter} < {self.size(count)}; ++{counter})"
+                    with self.within(f"{'UNROLL' if few else 'ROLLED'} {head}"):
                         self._block(body, on, top)
                     self.repeats.pop()
 

@@ -34,7 +34,7 @@ def is_row_local(stages: Sequence[Sequence[Work]], blocks: Table) -> bool:
     first, *later = stages
     rows = blocks.bounds[1]
     stores = [(work, store) for work in first for store in work.stores]
-    widths = {store.place.whole: store.index.stride(ir.ELEMENT) or 0 for _, store in stores}
+    widths = {store.place.whole: store.at.stride(ir.ELEMENT) or 0 for _, store in stores}
 
     def local(index: Index, count: int, counter: str, spans: Sequence[Span], width: int) -> bool:
         if index.stride(counter) != width or not index.counters <= {counter, *(span.counter for span in spans)}:
@@ -43,14 +43,20 @@ def is_row_local(stages: Sequence[Sequence[Work]], blocks: Table) -> bool:
         return low >= 0 and high + count <= width
 
     for work, (place, index, values, add) in stores:
-        if add or work.spans[0].stop > rows or not local(index, len(values), ir.ELEMENT, work.spans[1:], widths[place.whole]):
+        if (
+            add
+            or work.spans[0].stop > rows
+            or not local(index, len(values), ir.ELEMENT, work.spans[1:], widths[place.whole])
+        ):
             return False
     totals = {term.total for work in first for term in work.terms}
     for stage in later:
         for work in stage:
             axes = _fold_axes(work.values()) if stage is not later[-1] else []
             inner = [Span(axis.counter, axis.start.offset, axis.stop.offset) for axis in axes if axis.start.fixed]
-            if len({span.counter for span in inner}) < len(set(inner)) or not totals.isdisjoint(graph.walk(work.values())):
+            if len({span.counter for span in inner}) < len(set(inner)) or not totals.isdisjoint(
+                graph.walk(work.values())
+            ):
                 return False
             counter, spans = "i0" if stage is later[-1] else ir.ELEMENT, [*work.spans[1:], *inner]
             for place, index in ir.loads(work.values()):
@@ -97,8 +103,8 @@ def with_update(update: ir.When, block: ir.Block, n: int, elements: int) -> ir.B
     rows = {own: size // stride for own, stride in zip(first.loops, strides, strict=True)}
     tiles = ir.axis(TILE, 0, max(-(-n // size), *(-(-own.axis.stop.offset // count) for own, count in rows.items())))
     marks = [tile.times(size).shifted(by) for by in (0, reach, size - reach, size)]
-    ends = tuple(_clipped(loop, *pair, reach) for pair in (marks[:2], marks[2:]))
-    middle = _clipped(loop, *marks[1:3], size)._replace(condition=update.condition)
+    ends = tuple(_clipped(loop, marks[k], marks[k + 1], reach) for k in (0, 2))
+    middle = _clipped(loop, marks[1], marks[2], size)._replace(condition=update.condition)
     own = (
         _clipped(own, tile.times(count), tile.shifted(1).times(count), count)._replace(ahead=(ir.ELEMENT, count))
         for own, count in rows.items()

@@ -186,7 +186,7 @@ def _joined(terms: list[Node], of: Node) -> Node:
         gone = set(picks)
         terms = [term for term in terms if term not in gone]
         terms.append(arrays.scatter([(arrays.chain(pick.args[0] for pick in picks), Rows(table))], of.shape))
-    by_width = defaultdict(list)
+    by_width: dict[int, list[tuple[Node, Rows]]] = defaultdict(list)
     for term in terms:
         if term.op == "scatter":
             by_width[term.attr[0].width] += zip(term.args, term.attr, strict=True)
@@ -277,7 +277,9 @@ def _unreduce(node: Node, adjoint: Node) -> Node:
     labels = range(len(source.shape))
 
     def back(value: Node) -> Node:
-        return arrays.spread(value, [k for k in labels if k not in axes], labels, source.shape) if value.shape else value
+        return (
+            arrays.spread(value, [k for k in labels if k not in axes], labels, source.shape) if value.shape else value
+        )
 
     def over(op: str, value: Node) -> Node:
         return back(arrays.reduce(op, value, axes))

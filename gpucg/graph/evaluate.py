@@ -84,13 +84,14 @@ def _cumsum(node: Node, values: np.ndarray) -> np.ndarray:
 
 
 def _contract(node: Node, *pair: np.ndarray) -> np.ndarray:
-    how, lane, operands = node.attr, len(node.attr.lengths), []
+    how, lane = node.attr, len(node.attr.lengths)
+    operands: list[Any] = []
     for values, labels in zip(pair, (how.left, how.right), strict=True):
         shaped = _shaped(values, how.shape(labels))
         operands += [shaped[..., 0], labels] if values.shape[1] == 1 else [shaped, (*labels, lane)]
     if all(values.shape[1] == 1 for values in pair):
         return np.einsum(*operands, how.out, optimize=True)[..., None]
-    return np.einsum(*operands, (*how.out, lane), optimize=True)
+    return np.einsum(*operands, [*how.out, lane], optimize=True)
 
 
 # Each gives the node's elements in any shape, with the lanes last.

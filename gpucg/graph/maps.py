@@ -176,9 +176,9 @@ def listed(positions: np.ndarray, among: int) -> Strided | Rows:
     places = zip(positions.shape, row_major(positions.shape), strict=True)
     guess = strided(first, positions.shape, [int(positions.flat[p]) - first if n > 1 else 0 for n, p in places])
     probe = np.array([positions.size // 3, positions.size - 1])
-    if guess.nested and (guess.at(probe) == positions.flat[probe]).all():
-        if (guess.positions() == positions.ravel()).all():
-            return guess
+    likely = guess.nested and (guess.at(probe) == positions.flat[probe]).all()
+    if likely and (guess.positions() == positions.ravel()).all():
+        return guess
     for width in row_major(positions.shape)[:-1]:
         rows = positions.reshape(-1, width)
         if among % width == 0 and (rows == rows[:, :1] // width * width + np.arange(width)).all():

@@ -7,7 +7,7 @@ from .nodes import Node, walk
 
 def show(roots: Sequence[Node], indent: str = "") -> str:
     names: dict[Node, str] = {}
-    lines = []
+    lines: list[str] = []
     for node in walk(roots):
         if node.op == "const":
             names[node] = f"{node.attr:g}"

@@ -66,7 +66,9 @@ def scan(
     given = own | {node: node for node in reached if not inside(node) and node.op != "scan"}
     inputs = {node: make("input", attr=k, shape=node.shape) for k, node in enumerate(given)}
     closed = tuple(rewrite(roots, lambda node, args: inputs.get(node)))
-    step = Recurrence(length, reverse, tuple(inputs.values()), closed[: len(carries)], len(rows), closed[len(carries) :])
+    step = Recurrence(
+        length, reverse, tuple(inputs.values()), closed[: len(carries)], len(rows), closed[len(carries) :]
+    )
     return make("scan", tuple(given.values()), step)
 
 

@@ -103,6 +103,7 @@ class Request:
 
     def _resolve(self, backend: str) -> Settings:
         given, n = self.given, self.n
+        options: Mapping[str, float] | None
         traced = self.objective if isinstance(self.objective, Objective) else None
         if settings.is_auto(given.method):
             plain = given.protocol is None and settings.is_auto(given.line_search) and settings.is_auto(given.restart)

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from .. import graph
 from ..graph import recurrence
 from ..graph.recurrence import Carry, Output, result
 from .recording import recording

@@ -197,7 +197,9 @@ class Traced(NDArrayOperatorsMixin):
         return FUNCTIONS[func.__name__](*args, **kwargs)
 
     def __getattr__(self, name: str) -> Any:
-        if name == "__array__" and (caller := sys._getframe(1)).f_globals.get("__name__", "").startswith("scipy.sparse"):
+        if name == "__array__" and (caller := sys._getframe(1)).f_globals.get("__name__", "").startswith(
+            "scipy.sparse"
+        ):
             # SciPy leaves `A @ x` to x only if NumPy sees x as one object, and passes `A.dot(x)` on
             # to `@` only if it does not. All other callers must see the elements.
             return lambda *args, **kwargs: np.empty((0,) * (caller.f_code.co_name == "dot"), object)

@@ -29,7 +29,9 @@ def _matching(globs: Sequence[str], names: Collection[str]) -> list[str]:
 
 @click.command(epilog=f"Jobs: {', '.join(JOBS)}.\n\nContenders: {', '.join(EVERYONE)}.")
 @click.argument("sections", nargs=-1, type=click.Choice(SECTIONS))
-@click.option("-w", "--workload", "workloads", multiple=True, metavar="GLOB", help="Jobs of ratios, first-calls and kernels.")
+@click.option(
+    "-w", "--workload", "workloads", multiple=True, metavar="GLOB", help="Jobs of ratios, first-calls and kernels."
+)
 @click.option(
     "-c", "--contender", "contenders", multiple=True, metavar="GLOB", help=f"[all but {', '.join(ONLY_BY_NAME)}]"
 )

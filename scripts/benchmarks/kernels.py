@@ -25,10 +25,15 @@ def _accesses(loops: Iterable[ir.Loop], accepted: bool, outer: int = 1) -> Itera
     for loop in (loop for loop in loops if accepted or not loop.condition):
         trips = outer * loop.axis.trips
         yield from _accesses(loop.loops, accepted, trips)
-        read = [(node.attr, times) for node, times, _ in operations(loop.values()) if node.op == "load" and not loop.loops]
+        read = [
+            (node.attr, times) for node, times, _ in operations(loop.values()) if node.op == "load" and not loop.loops
+        ]
         yield from ((place, False, trips * times) for (place, _), times in read)
         yield from ((store.place, True, trips * len(store.values)) for store in loop.stores)
-        for index, times in [*((index, times) for (_, index), times in read), *((store.index, 1) for store in loop.stores)]:
+        for index, times in [
+            *((index, times) for (_, index), times in read),
+            *((store.at, 1) for store in loop.stores),
+        ]:
             tables = (atom.table for atom in index.atoms() if isinstance(atom, Lookup))
             yield from ((ir.Place("indices", table), False, trips * times) for table in tables)
 
@@ -100,6 +105,15 @@ def resources(entries: Sequence[Entry]) -> Iterator[Table]:
             figures.append([shape, usage.registers, usage.spilled, usage.shared + cuda.shared_bytes(kernel), *moved])
         wide, narrow = figures
         rows.append([entry.name, method, *wide, " / ".join(map(str, narrow[:3]))])
-    header = ["job", "method", "shape", "registers", "spilled bytes", "shared bytes", "bytes per evaluation", "per step"]
+    header = [
+        "job",
+        "method",
+        "shape",
+        "registers",
+        "spilled bytes",
+        "shared bytes",
+        "bytes per evaluation",
+        "per step",
+    ]
     title = "CUDA kernels for sm_80, with one lane's traffic to global memory"
     yield Table(title, [*header, "float32: shape / registers / spilled"], rows[::-1])

@@ -3,7 +3,6 @@
 import re
 import sys
 
-import numpy as np
 import pytest
 from benchmarks.jobs import JOBS
 from benchmarks.kernels import cuda_kernel

@@ -49,7 +49,10 @@ def strain(monkeypatch):
         fusion._lowered.cache_clear()
 
     def strain():
-        for module, limits in {forms: {"BLOCKED_FROM": 64, "BLOCK_TERMS": 16, "HUB": 8}, pieces: {"MOST_BOXES": 4}}.items():
+        for module, limits in {
+            forms: {"BLOCKED_FROM": 64, "BLOCK_TERMS": 16, "HUB": 8},
+            pieces: {"MOST_BOXES": 4},
+        }.items():
             for name, limit in limits.items():
                 monkeypatch.setattr(module, name, limit)
         forget()

@@ -63,7 +63,11 @@ def test_repeated_entries_add_up_and_a_matrix_may_have_none(backend):
 
 
 def test_shapes_that_do_not_fit_are_named():
-    for product in (lambda x: scipy.sparse.eye(4) @ x, lambda x: np.eye(4) @ x, lambda x: np.tensordot(x, np.eye(4), 1)):
+    for product in (
+        lambda x: scipy.sparse.eye(4) @ x,
+        lambda x: np.eye(4) @ x,
+        lambda x: np.tensordot(x, np.eye(4), 1),
+    ):
         with pytest.raises(ValueError, match=r"\(4, 4\).* do not fit"):
             gpucg.value_and_grad(lambda x, product=product: product(x).sum(), np.ones(5))
 
