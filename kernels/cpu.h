@@ -112,8 +112,15 @@ ROUTINE real sqrt(real a) { return SCALAR(sqrt)(a); }
 ROUTINE real floor(real a) { return SCALAR(floor)(a); }
 ROUTINE real rint(real a) { return SCALAR(rint)(a); }
 ROUTINE Vec abs(Vec a) { return Vec(VecBits(a) & ~VecBits(-Vec{})); }
-ROUTINE Vec floor(Vec a) BY_ELEMENT(floor(a[e]))
-ROUTINE Vec rint(Vec a) BY_ELEMENT(rint(a[e]))
+#if VECTOR_BYTES == 64 && !defined(__clang__)
+#define ROUNDED(name, mode) { return BY_TYPE(__builtin_ia32_rndscalepd_mask, __builtin_ia32_rndscaleps_mask)(a, mode, a, -1, 4); }
+#elif VECTOR_BYTES == 32
+#define ROUNDED(name, mode) { return BY_TYPE(__builtin_ia32_roundpd256, __builtin_ia32_roundps256)(a, mode); }
+#else
+#define ROUNDED(name, mode) BY_ELEMENT(name(a[e]))
+#endif
+ROUTINE Vec floor(Vec a) ROUNDED(floor, 9)
+ROUTINE Vec rint(Vec a) ROUNDED(rint, 8)
 ROUTINE Vec sqrt(Vec a) {
 #if VECTOR_BYTES == 64 && !defined(__clang__)
   return BY_TYPE(__builtin_ia32_sqrtpd512_mask, __builtin_ia32_sqrtps512_mask)(a, a, -1, 4);
@@ -156,7 +163,7 @@ ROUTINE Vec tanh(Vec a) {
   const Vec ratio = fma(-odd, more, even * less) / fma(-odd, less, even * more);
   return Vec(VecBits(ratio) | (VecBits(a) ^ VecBits(size)));
 }
-ROUTINE real tanh(real a) { return tanh(wide<Vec>(a))[0]; }
+APART real tanh(real a) { return tanh(wide<Vec>(a))[0]; }
 
 // The larger of a peak and a magnitude; a NaN leaves the peak as it is.
 ROUTINE Vec peak(Vec peak, Vec a) {

@@ -6,7 +6,6 @@ from ..codegen.estimate import Estimate
 from ..codegen.forms import Worker
 from ..codegen.tables import PADDING, padded
 
-
 SHARED_BYTES = 46 * 1024  # every card gives a block this much, beside the kernels' static buffers
 
 

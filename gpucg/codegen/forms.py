@@ -1,21 +1,25 @@
 """Rewrites that give contractions, long sums and scatters the form that suits the worker."""
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from enum import Enum
+from typing import Any
 
 import numpy as np
 
 from .. import graph
 from ..graph import Node
+from ..graph.derive import uniform_factor
 from ..graph.evaluate import fixed_nodes
-from ..graph.maps import SHORT, Rows, Table
+from ..graph.maps import SHORT, Rows, Table, block
 from ..graph.ops import CYCLES
 from ..graph.picks import picked
-from .unrolling import Unrolling
+from .unrolling import FEW, Unrolling
 
 BLOCKED_FROM = 2**17  # terms
 BLOCK_TERMS = 2**14  # what stays in the second-level cache
+MANY_SHIFTS = 4
 HUB = 256  # terms of one row that one GPU thread may add
 
 
@@ -32,7 +36,13 @@ def is_compressed(scatter: Node) -> bool:
     return len(scatter.args) == 1 and scatter.attr[0].table.order is None
 
 
+def is_bordered(node: Node) -> bool:
+    """Whether it is an array laid out with zeros around it."""
+    return node.op == "copy" and node.args[0].op == "embed"
+
+
 def suited(roots: Sequence[Node], worker: Worker) -> list[Node]:
+    roots = _bordered(roots)
     fixed = fixed_nodes(roots)
 
     def change(node: Node, args: list[Node]) -> Node | None:
@@ -77,12 +87,46 @@ def _sum(terms: Node, axes: Sequence[int], worker: Worker) -> Node:
         return whole
     labels, length = range(len(terms.shape)), terms.shape[axes[0]]
     across = max(terms.shape[axes[0] + 1 :], default=1) > SHORT
-    rows = min(max(BLOCK_TERMS // whole.size // SHORT, 2), SHORT) * SHORT if across else BLOCK_TERMS // 4
+    rows = _block_rows(whole.shape) if across else BLOCK_TERMS // 4
     if length < 4 * rows or not (across or whole.size < 32 * worker.value):
         return whole
     leading = graph.spread(terms, labels, [axes[0], *(axis for axis in labels if axis != axes[0])], terms.shape)
     blocks = Rows(Table(np.arange(length) // rows), whole.size)
     return graph.reduce("add", graph.scatter([(leading, blocks)], (-(-length // rows), *whole.shape)), [0])
+
+
+def _block_rows(shape: Sequence[int]) -> int:
+    """A matrix's rows that a cache holds; more for a product of two, whose blocks' sums are larger than their rows."""
+    products = sum(length > FEW for length in shape) > 1
+    return (
+        min(max(BLOCK_TERMS // (sum(shape) if products else math.prod(shape)) // SHORT, 4 if products else 1), SHORT)
+        * SHORT
+    )
+
+
+def _bordered(roots: Sequence[Node]) -> list[Node]:
+    """Where one array is added in at many shifts, as in a convolution's adjoint, each shift reads one copy of it that
+    has zeros around it. Otherwise each would cut the loops at its own edges.
+    """
+
+    def kind(embed: Node) -> tuple[Any, ...]:
+        return uniform_factor(embed.args[0])[1], embed.attr.strides, embed.shape
+
+    offsets = defaultdict(list)
+    for node in graph.walk(roots):
+        if node.op == "embed" and len(node.attr.dims) > 1 and 2 * kind(node)[0].size > node.size:
+            offsets[kind(node)].append(node.attr.offset)
+
+    def change(node: Node, args: list[Node]) -> Node | None:
+        if node.op != "embed" or len(shifts := offsets.get(kind(node), ())) < MANY_SHIFTS:
+            return None
+        (factor, source), last = uniform_factor(args[0]), max(shifts)
+        wide = graph.embed(source, node.attr._replace(offset=last), (node.size + last - min(shifts),))
+        return factor * graph.view(
+            graph.make("copy", (wide,), shape=wide.shape), block(node.shape, last - node.attr.offset)
+        )
+
+    return graph.rewrite(roots, change)
 
 
 def _pulled(node: Node, parts: list[Node], worker: Worker) -> Node | None:

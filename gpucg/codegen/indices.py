@@ -69,10 +69,11 @@ class Index(NamedTuple):
         return dict(self.terms).get(counter, 0)
 
     def substituted(self, meanings: Mapping[str, "Index"]) -> "Index":
-        """With some counters replaced, where they stand outside any other atom."""
+        """With some counters replaced."""
         found = Index(self.offset)
         for atom, factor in self.terms:
-            found = found.plus(meanings.get(atom, index_of(atom)).times(factor))  # type: ignore[arg-type]
+            own = index_of(atom if isinstance(atom, str) else atom._replace(at=atom.at.substituted(meanings)))
+            found = found.plus(meanings.get(atom, own).times(factor))  # type: ignore[arg-type]
         return found
 
     def value(self, counters: Mapping[str, Any]) -> Any:

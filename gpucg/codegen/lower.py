@@ -20,7 +20,7 @@ from ..graph.recurrence import Output, Recurrence
 from ..graph.validate import validate
 from . import program as ir
 from .elements import MOST_SCALARS, TOO_LONG, Body, Elements, TooIrregular
-from .forms import Worker, is_compressed, suited
+from .forms import Worker, is_bordered, is_compressed, suited
 from .indices import Bent, Index, index_of
 from .pieces import Piece
 from .program import Place
@@ -130,6 +130,12 @@ class _Lowering(Elements):
             self.fill(place, node.args[0], Index())
             sums = ir.RunningSum(place, node.size // node.shape[-1], node.shape[-1], node.attr.reverse)
             self.jobs.append(Job(statement=sums, stage=1))
+        elif is_bordered(node):
+            source, where = node.args[0].args[0], node.args[0].attr
+            inside = partial(self.element, graph.embed(graph.ONE, where, node.shape))
+            border = (piece for piece, marks in self._cut(node.shape, inside) if set(marks) != {graph.ONE})
+            self._store(place, [(piece, [(at, graph.ZERO) for at in piece.indices]) for piece in border])
+            self._push(place, source, lambda at: self.range.follow(where, at))
         elif node.op == "concat" and node.size > self.unrolling.short:
             rows, start = node.attr.rows, 0
             for part in node.args:
@@ -151,7 +157,7 @@ class _Lowering(Elements):
             store(node.shape, partial(self.element, node, computed=True), keep_loops=self.unrolling.is_long_sum(node))
 
     def _push(self, place: Place, part: Node, target: Callable[[Index], Index], add: bool = False) -> None:
-        self._store(place, self._cut(part.shape, lambda at: (target(at), self.element(part, at))), int(add), add)
+        self._store(place, self._cut(part.shape, lambda at: (target(at), self.element(part, at))), 1, add)
 
     def _result(self, node: Node, index: Index) -> Node:
         loop, (kind, which) = node.args[0], node.attr

@@ -10,12 +10,13 @@ from ..graph import Dtype, Node
 from ..graph.evaluate import fixed_nodes
 from ..graph.maps import Strided
 from ..graph.ops import CYCLES, MEANING
-from .forms import is_compressed
-from .unrolling import Unrolling
+from .forms import is_bordered, is_compressed
+from .unrolling import FEW, Unrolling
 
 LOAD = 0.5  # cycles, like those of `CYCLES`
 STORED_IN_CACHE, STORED_IN_MEMORY = 10, 32
 BEYOND_CACHE = 2**20  # elements
+MOST_SHIFTS = 9
 MOST_INLINED = 64  # operations, or uses
 
 
@@ -50,6 +51,10 @@ def stored_nodes(roots: Sequence[Node], unrolling: Unrolling, last: Node | None 
             stored.add(node)
         if node in stored and node in fixed:
             continue  # the host works it out
+        if is_bordered(node):
+            (source,) = node.args[0].args
+            uses[source] |= loop(node, unrolling.trips(source.shape), phases[node])
+            continue
         if unrolling.is_long_sum(node):
             kept, summed = node.attr.maps(node.args[0].shape)
             trips = unrolling.trips(summed.shape) * (
@@ -121,12 +126,15 @@ def _costs(order: Sequence[Node], stored: set[Node], unrolling: Unrolling) -> di
 
 
 def _repays_storing(node: Node, uses: dict[_Use, float], cycles: float) -> bool:
+    if node.op == "concat":  # each shift of a padded picture would cut the loops at its own edges
+        return len(node.shape) > 1 and len({use.path for use in uses}) > MOST_SHIFTS
     if node.dtype is Dtype.BOOL or not (node.op in MEANING or node.op in ("x", "reduce")):
         return False
     timed = {use[1:] for use in uses if use.phase is not None}
     count = sum(share for use, share in uses.items() if use.phase is not None or use[1:] not in timed)
     storing = STORED_IN_MEMORY if node.size > BEYOND_CACHE else STORED_IN_CACHE
-    return len(uses) > MOST_INLINED or (count - 1) * cycles > storing + count * LOAD
+    bulky = len(uses) > MOST_INLINED or (len(uses) > FEW and cycles > STORED_IN_CACHE * 2)  # the code, not the time
+    return bulky or (count - 1) * cycles > storing + count * LOAD
 
 
 def _in_step(where: Strided, unrolling: Unrolling) -> bool:

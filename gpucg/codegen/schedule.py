@@ -11,6 +11,7 @@ from .. import graph
 from ..graph import Node
 from . import program as ir
 from .forms import Worker
+from .jamming import jammed
 from .nests import Work, merged
 from .ranges import Span
 from .tiles import block_rows, is_row_local, tiled
@@ -65,6 +66,7 @@ def schedule(jobs: Sequence[Job], worker: Worker) -> list[ir.Statement]:
 
             loops = [loop for group in groups[time[0]] for loop in nest(group)]
             loops += [tiled([nest(group) for group in tile]) for tile in tiles[time[0]]]
+            loops = [own for loop in loops for own in jammed(loop)] if worker is not Worker.SERIAL else loops
             block.append(ir.Pass(tuple(loops)))
         else:
             stores = tuple(store for job in now for store in job.stores)
@@ -138,18 +140,24 @@ def _gather_tiles(
     Run block by block, they read a large matrix from memory once.
     """
     tiles: dict[float, list[list[list[Job]]]] = defaultdict(list)
+
+    def works(group: list[Job]) -> list[Work]:
+        return [Work(job.spans, job.stores, job.terms) for job in group]
+
+    def matrices(group: list[Job]) -> set[ir.Place]:
+        return {place for job in group for place, index in ir.loads(job.values()) if len(index.counters) > 1}
+
     for level, own in groups.items():
         for last in list(own):
-            if (blocks := block_rows([Work(job.spans, job.stores, job.terms) for job in last])) is None:
+            if last not in own or (blocks := block_rows(works(last))) is None:
                 continue
             tile = [last]
-            for earlier in sorted((other for other in groups if other < level), reverse=True):
-                for group in list(groups[earlier]):
-                    inside = {job for stage in tile for job in stage}
-                    readers = {job for job in times if not waits[job].isdisjoint(group)}
-                    sooner = {job for job in readers if times[job] <= (level, math.inf)}
-                    stages = [[Work(job.spans, job.stores, job.terms) for job in stage] for stage in (group, *tile)]
-                    if sooner and sooner <= inside and is_row_local(stages, blocks):
+            for earlier in sorted((other for other in groups if other <= level), reverse=True):
+                for group in [group for group in groups[earlier] if group is not last]:
+                    sooner = {job for job in times if times[job] <= (level, math.inf) and waits[job] & {*group}}
+                    useful = sooner or (matrices(group) & matrices(last) and block_rows(works(group)) is None)
+                    free = sooner <= {job for stage in tile for job in stage}
+                    if useful and free and is_row_local([*map(works, (group, *tile))], blocks):
                         groups[earlier].remove(group)
                         tile.insert(0, group)
                         times |= dict.fromkeys(group, (level, math.inf))

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 from .. import graph
 from ..graph.maps import Table
 from . import program as ir
+from .forms import BLOCK_TERMS
 from .indices import Bent, Index, Lookup, index_of
-from .nests import Work
+from .nests import Work, work
 from .ranges import Range, Span
 
 TILE = "t"
@@ -26,14 +27,14 @@ def _starts(axes: Sequence[ir.Axis]) -> Table | None:
 
 def block_rows(works: Sequence[Work]) -> Table | None:
     """The first row of each block, if this work sums blocks of rows that are wide."""
-    return _starts(_fold_axes([v for work in works for v in work.values()])) if len(works[0].spans) > 1 else None
+    return _starts(_fold_axes([v for own in works for v in own.values()])) if len(works[0].spans) > 1 else None
 
 
 def is_row_local(stages: Sequence[Sequence[Work]], blocks: Table) -> bool:
     """Whether the later stages read only their own row of what the first writes. The last is a sum over blocks."""
     first, *later = stages
     rows = blocks.bounds[1]
-    stores = [(work, store) for work in first for store in work.stores]
+    stores = [(own, store) for own in first for store in own.stores]
     widths = {store.place.whole: store.at.stride(ir.ELEMENT) or 0 for _, store in stores}
 
     def local(index: Index, count: int, counter: str, spans: Sequence[Span], width: int) -> bool:
@@ -42,27 +43,27 @@ def is_row_local(stages: Sequence[Sequence[Work]], blocks: Table) -> bool:
         low, high = Range(tuple(spans)).bounds(index.plus(index_of(counter).times(-width)))
         return low >= 0 and high + count <= width
 
-    for work, (place, index, values, add) in stores:
+    for own, (place, index, values, add) in stores:
         if (
             add
-            or work.spans[0].stop > rows
-            or not local(index, len(values), ir.ELEMENT, work.spans[1:], widths[place.whole])
+            or own.spans[0].stop > rows
+            or not local(index, len(values), ir.ELEMENT, own.spans[1:], widths[place.whole])
         ):
             return False
-    totals = {term.total for work in first for term in work.terms}
+    totals = {term.total for own in first for term in own.terms}
     for stage in later:
-        for work in stage:
-            axes = _fold_axes(work.values()) if stage is not later[-1] else []
+        for own in stage:
+            axes = _fold_axes(own.values()) if stage is not later[-1] else []
             inner = [Span(axis.counter, axis.start.offset, axis.stop.offset) for axis in axes if axis.start.fixed]
             if len({span.counter for span in inner}) < len(set(inner)) or not totals.isdisjoint(
-                graph.walk(work.values())
+                graph.walk(own.values())
             ):
                 return False
-            counter, spans = "i0" if stage is later[-1] else ir.ELEMENT, [*work.spans[1:], *inner]
-            for place, index in ir.loads(work.values()):
+            counter, spans = "i0" if stage is later[-1] else ir.ELEMENT, [*own.spans[1:], *inner]
+            for place, index in ir.loads(own.values()):
                 if place.whole in widths and not local(index, 1, counter, spans, widths[place.whole]):
                     return False
-    return all(work.spans[0].stop <= rows for work in first)
+    return all(own.spans[0].stop <= rows for own in first)
 
 
 def _clipped(loop: ir.Loop, start: Index, stop: Index, trips: int) -> ir.Loop:
@@ -80,7 +81,9 @@ def tiled(stages: Sequence[Sequence[ir.Loop]]) -> ir.Loop:
     first, after = (index_of(Lookup(starts, tile.shifted(k))) for k in (0, 1))
     rows = int(starts.positions()[1])
     loops = [_clipped(loop, first, after, rows) for stage in earlier for loop in stage]
-    loops += [_clipped(loop, tile, tile.shifted(1), 1)._replace(ahead=("i0", rows)) for loop in last]
+    sums = [_clipped(loop, tile, tile.shifted(1), 1) for loop in last]
+    two_fit = sum(map(work, sums)) <= BLOCK_TERMS  # in the cache
+    loops += [loop._replace(ahead=("i0", rows) if two_fit else None) for loop in sums]
     return ir.Loop(ir.axis(TILE, 0, starts.size - 1), tuple(loops), tile=True)
 
 

@@ -141,7 +141,7 @@ def _pull_back(
             parts = _chain(node, [-power * (node * inverse)], _joined(terms.pop(node), node), node in chosen, False)
         elif least is not None:
             (part,) = _chain(node, PARTIALS["sqrt"](node, *args), _joined(terms.pop(node), node), node in chosen, False)
-            factor, rest = _uniform_factor(part)
+            factor, rest = uniform_factor(part)
             parts = [part if least > 1e-30 else factor * _unless_zero(node, rest)]
         elif node.op in PARTIALS:
             partials, unused = PARTIALS[node.op](node, *args), node in chosen or node.op in _STEEP
@@ -200,16 +200,16 @@ def _sum_over(part: Node, size: int) -> Node:
         return part * size
     if part.op == "neg":
         return -_sum_over(part.args[0], size)
-    factor, rest = _uniform_factor(part)
+    factor, rest = uniform_factor(part)
     return factor * arrays.reduce("add", rest)
 
 
-def _uniform_factor(node: Node) -> tuple[Node, Node]:
+def uniform_factor(node: Node) -> tuple[Node, Node]:
     """`node` as a product, whose first factor is a constant or one value for all elements."""
     if node.op == "const":
         return node, ONE
     if node.op == "neg":
-        factor, rest = _uniform_factor(node.args[0])
+        factor, rest = uniform_factor(node.args[0])
         return -factor, rest
     if node.op == "mul":
         for factor, rest in (node.args, node.args[::-1]):
@@ -223,10 +223,10 @@ def _chain(node: Node, partials: Iterable[Node], adjoint: Node, maybe_unused: bo
         if partial is ONE or partial is MINUS_ONE:
             yield partial * adjoint
             continue
-        (a, b), (c, d) = _uniform_factor(adjoint), _uniform_factor(partial)
+        (a, b), (c, d) = uniform_factor(adjoint), uniform_factor(partial)
         factor = a * c
         if b.op == "view" and b.attr.repeated and not factor.shape:  # it costs less before the broadcast
-            own, source = _uniform_factor(b.args[0])
+            own, source = uniform_factor(b.args[0])
             factor, b = ONE, arrays.view(arrays.expand((factor * own) * source, b.args[0].shape), b.attr)
         part = factor * (b * d)
         if maybe_unused and partial.op != "const":

@@ -28,9 +28,12 @@ def _for_graph(n: int, value: graph.Node, backend: str) -> tuple[str, Mapping[st
         return "dk", {}  # it fits in one thread's registers
     # A method's own work for each variable is repaid where an evaluation's is several times as much.
     each = (cost.looped + cost.serial + cost.picked) / n
-    if n <= 12 or n <= min(each / 8, 128) or (n <= 32 and work >= 16 * n):
+    dense = min(each / (8 if cost.picked else 3), 128)  # fits to data, which need no tables, gain most from it
+    if n <= max(12, dense) or (n <= 32 and work >= 16 * n):
         return "bfgs" if n <= 4 and not cost.steps else "ssbfgs", {}
-    return ("dk", {}) if each < 32 else ("lbfgs", {"m": 4} if each < 300 else {})
+    if each < (32 if n <= 2**14 else 150) and work < 16 * n:  # pairs of long vectors would not stay in cache
+        return "dk", {}
+    return "lbfgs", {"m": 4} if each < 300 else {}
 
 
 def _is_kink(node: graph.Node) -> bool:
