@@ -36,7 +36,7 @@ def _matching(globs: Sequence[str], names: Collection[str]) -> list[str]:
     "-c", "--contender", "contenders", multiple=True, metavar="GLOB", help=f"[all but {', '.join(ONLY_BY_NAME)}]"
 )
 @click.option("--beside", metavar="COMMIT", help="Run that commit's gpucg too.")
-@click.option("--quick", is_flag=True, help="One short run each of gpucg, the hand loop and CG_DESCENT.")
+@click.option("--quick", is_flag=True, help="One short run each, without JAX or a second thread.")
 @click.option("--cap", type=click.FloatRange(0, min_open=True), help="Seconds that a contender's run may take.")
 @click.option("--format", "style", type=click.Choice(tables.FORMATS), default="terminal")
 @click.option(
@@ -57,7 +57,7 @@ def main(
     rules = QUICK if quick else Rules()
     rules = rules._replace(chosen=_matching(contenders, EVERYONE) or rules.chosen, cap=cap or rules.cap)
     runs = {
-        "ratios": lambda: ratios.ratios(entries, rules, beside, charts),
+        "ratios": lambda: ratios.ratios(entries, workloads, rules, beside, charts),
         "first-calls": lambda: costs.first_calls(entries, rules.cap),
         "costs": costs.fixed_costs,
         "sweeps": costs.sweeps,

@@ -91,7 +91,7 @@ def _in_batches(
     jax.config.update("jax_enable_x64", True)
     for function in filter(None, [job.fun, job.residuals]):
         function.__globals__["np"] = jax.numpy
-    gpucg.scan = jax.lax.scan  # type: ignore[attr-defined]
+    gpucg.scan = jax.lax.scan  # type: ignore[assignment]
     compiled = jax.jit(jax.vmap(lambda x0, *row: one(x0, row)))
 
     def solve(batch: int, lanes: int) -> Answers:

@@ -67,7 +67,9 @@ class Rules(NamedTuple):
         return name in self.chosen if self.chosen else name not in ONLY_BY_NAME
 
 
-QUICK = Rules(["gpucg", "hand-loop", "cg-descent-0", "cg-descent-11"], rounds=1, cap=20, our_share=1, peer_share=0.15)
+QUICK = Rules(
+    ["gpucg", "hand-loop", "cg-descent-0", "cg-descent-11", "l-bfgs-b"], rounds=1, cap=20, our_share=1, peer_share=0.15
+)
 
 Field = dict[str, Contender]
 

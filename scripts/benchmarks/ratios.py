@@ -12,7 +12,7 @@ from gpucg.studies.tables import Table
 
 from .contenders import Contender, describe
 from .jobs import Entry
-from .race import Field, Rules, fastest_library, race
+from .race import LIBRARIES, Field, Rules, fastest_library, race
 
 Cell = float | str  # text where there is no figure
 
@@ -75,6 +75,10 @@ def _summary(entry: Entry, field: Field) -> Summary:
     )
 
 
+def _without_figures(styles: Sequence[Entry], why: str) -> list[Summary]:
+    return [Summary(entry.name, entry.structure, why, why.partition(":")[0], target=entry.target) for entry in styles]
+
+
 def _details(name: str, field: Field) -> Table:
     rows: list[list[Any]] = []
     for who, contender in field.items():
@@ -89,22 +93,29 @@ def _details(name: str, field: Field) -> Table:
     return Table(name, ["contender", *header, "compile, s", "remark"], rows)
 
 
-def ratios(entries: Sequence[Entry], rules: Rules, commit: str | None, charts: Path | None) -> Iterator[Table]:
+def ratios(
+    entries: Sequence[Entry], named: Sequence[str], rules: Rules, commit: str | None, charts: Path | None
+) -> Iterator[Table]:
     summaries = []
     with _extracted(commit) as tree:
         for _, family in groupby(entries, lambda entry: entry.family):
             styles = list(family)
+            if styles[0].slow and not any(entry.name in named for entry in styles):
+                summaries += _without_figures(styles, "not run: takes minutes")
+                continue
             try:
                 fields = race(styles, rules._replace(beside=tree))
             except Exception as error:  # building the job or checking its gradient; the other jobs can still run
                 yield Table(styles[0].family, ["not run"], [[describe(error)]])
-                summaries += [Summary(entry.name, entry.structure, "failed", target=entry.target) for entry in styles]
+                summaries += _without_figures(styles, "failed")
                 continue
             for entry in styles:
                 yield _details(entry.name, fields[entry.name])
                 summaries.append(_summary(entry, fields[entry.name]))
     header = ["job", "structure", "gpucg, verified solves/s", "× fastest library", "which", "target", "× hand loop"]
-    yield Table("Ratios", [*header, f"× {commit or 'another commit'}", "2 threads / 1", "compile, s"], summaries)
+    left_out = [name for name in LIBRARIES if Rules().admit(name) and not rules.admit(name)]
+    title = f"Ratios, without {', '.join(left_out)}" if left_out else "Ratios"
+    yield Table(title, [*header, f"× {commit or 'another commit'}", "2 threads / 1", "compile, s"], summaries)
     if charts:
         _draw(summaries, charts / "ratios.png")
 

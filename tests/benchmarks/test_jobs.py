@@ -9,16 +9,12 @@ from benchmarks.jobs import JOBS, contractions, graphs, pairs, sparse, stencils
 from benchmarks.jobs.classic import as_job
 from benchmarks.workloads import WORKLOADS
 
-import gpucg
-
 LARGER_TWINS = ("tv-512", "tv-2048", "mesh-200000", "social-200000")
 
 
 def build(name):
     if name in WORKLOADS:
         return as_job(replace(WORKLOADS[name], n=min(WORKLOADS[name].n, 200), lanes=2))
-    if JOBS[name].structure == "recurrence" and not hasattr(gpucg, "scan"):
-        pytest.skip("this gpucg has no scan")
     return JOBS[name].build()
 
 

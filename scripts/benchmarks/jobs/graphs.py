@@ -85,5 +85,5 @@ def sensors(graph: Callable[[int, np.random.Generator], tuple[Array, Array]], no
 add("mesh-2000", sensors, mesh, 2000)
 add("mesh-200000", sensors, mesh, 200_000)
 add("social-2000", sensors, social, 2000)
-add("social-200000", sensors, social, 200_000)
+add("social-200000", sensors, social, 200_000, slow=True)
 add("mesh-hub", sensors, mesh_with_hub, 2000)

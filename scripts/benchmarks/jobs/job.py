@@ -50,13 +50,20 @@ class Entry(NamedTuple):
     structure: str
     target: str
     build: Callable[[], Job]
+    slow: bool  # a solve takes minutes, so it is raced only when asked for by name
 
 
 JOBS: dict[str, Entry] = {}
 
 
 def register(
-    family: str, build: Callable[..., Job], *arguments: Any, structure: str, target: str, styles: Sequence[str] = ()
+    family: str,
+    build: Callable[..., Job],
+    *arguments: Any,
+    structure: str,
+    target: str,
+    styles: Sequence[str] = (),
+    slow: bool = False,
 ) -> None:
     """List `build(*arguments)`, or `build(*arguments, style)` for each style. The peers run on the first style.
 
@@ -64,7 +71,7 @@ def register(
     """
     variants = {f"{family}-{style}": (style,) for style in styles} if styles else {family: ()}
     for name, style in variants.items():
-        JOBS[name] = Entry(name, family, structure, target, partial(build, *arguments, *style))
+        JOBS[name] = Entry(name, family, structure, target, partial(build, *arguments, *style), slow)
 
 
 def uniform_starts(lanes: int, n: int, low: Array, high: Array) -> Array:

@@ -35,7 +35,7 @@ def lotka_volterra(steps: int, every: int, span: float) -> Job:
             z = advance(z, p)
             return z, z
 
-        _, path = gpucg.scan(step, first, length=steps)  # type: ignore[attr-defined]
+        _, path = gpucg.scan(step, first, length=steps)
         return path[every - 1 :: every] - seen
 
     def fun(p: Array) -> Array:
