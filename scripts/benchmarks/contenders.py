@@ -19,6 +19,7 @@ from .jobs import Array
 from .solvers import Solver, seconds_of
 
 LEAST_SECONDS = 0.15  # a fast call is repeated for this long
+FEWEST_LANES = 32  # lanes differ in cost, so fewer are no fair sample
 MOST_BYTES = 10e9
 
 
@@ -51,7 +52,7 @@ class Run(NamedTuple):
 
 
 def _lanes_within(seconds: float, solver: Solver, most: int) -> int:
-    lanes = solver.batch
+    lanes = min(max(solver.batch, FEWEST_LANES), most)
     while lanes < most:
         affordable = min(lanes * seconds / seconds_of(solver.solve, lanes), 16 * lanes)
         if affordable < 2 * lanes:

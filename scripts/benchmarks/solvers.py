@@ -42,4 +42,4 @@ def ours(name: str, **options: Any) -> list[Solver]:
         result = minimize(job, lanes, **options)
         return Answers(result.x, int(np.sum(result.nfev)), f"{result.method} on {result.backend}")
 
-    return [Solver(solve, lambda: minimize(job, job.lanes, maxiter=0, **options), min(job.lanes, 32))]
+    return [Solver(solve, lambda: minimize(job, job.lanes, maxiter=0, **options))]
