@@ -73,7 +73,7 @@ def _prepare(plan: Plan, all_lanes: int) -> tuple[Solver, int, float]:
         if (speed := lanes / seconds_of(solver.solve, lanes)) < best_speed:
             break
         best, best_speed = (solver, lanes, first - second), speed
-        if second > plan.share:  # a larger batch would take too long
+        if 4 * second > plan.share:  # a larger batch would take too long
             break
     assert best
     return best
@@ -111,6 +111,7 @@ class Contender:
         self.cap, self.referee = plan.cap, referee
         self.runs: list[Run] = []
         self.failure = self.remark = ""
+        self.outrun = False  # stopped early, since a rival had already won
         self._last_x: Array = None
         context: Any = multiprocessing.get_context("spawn" if plan.source else "fork")
         self._pipe, theirs = context.Pipe()
@@ -131,7 +132,7 @@ class Contender:
                 if self._pipe.poll(0.25):
                     message = self._pipe.recv()
                 elif time.monotonic() > deadline:
-                    message = f"over {cap:.3g} s"
+                    message, self.outrun = f"over {cap:.3g} s", cap < self.cap
                 elif psutil.Process(self._process.pid).memory_info().rss > MOST_BYTES:
                     message = f"over {MOST_BYTES / 1e9:g} GB"
         except (EOFError, OSError, psutil.Error):

@@ -61,12 +61,13 @@ def _ratio(above: Contender | None, below: Contender | None) -> Cell:
 
 def _summary(entry: Entry, field: Field) -> Summary:
     ours, library = field.get("gpucg"), fastest_library(field) or "-"
+    unknown = [name for name in field if name in LIBRARIES and field[name].failure and not field[name].outrun]
     return Summary(
         entry.name,
         entry.structure,
         _rate(ours),
         _ratio(ours, field.get(library)),
-        library,
+        f"{library}; no figure for {', '.join(unknown)}" if unknown else library,
         entry.target,
         _ratio(ours, field.get("hand-loop")),
         _ratio(ours, field.get("beside")),
