@@ -90,6 +90,7 @@ ROUTINE Size clamp(Size at, Size length) { return at < 0 ? 0 : at < length ? at 
 
 template <class T, class On, class... V> ROUTINE void put(T* to, On on, V... values) { (assign(*to++, on, T(values)), ...); }
 template <class T, class... V> ROUTINE void add_to(T* to, V... values) { ((*to = *to + T(values), ++to), ...); }
+template <class T, class... P> ROUTINE void add_products(T* to, P... pairs) { ((*to = op::fma(pairs.a, pairs.b, *to), ++to), ...); }
 template <class T, class On, class... V> ROUTINE void store(T* to, Size j, On on, V... values) {
   put(to + Size(sizeof...(V)) * j, on, values...);
 }

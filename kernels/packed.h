@@ -1,22 +1,24 @@
 // Small problems: a lane per vector element on the CPU, a lane per thread on the GPU. A finished
 // lane's place is refilled at once from the queue.
 
-// Where all lanes move a long row, two rows change places instead.
-enum { REORDERED = PLACES > 1 && N > 16 };
+// Where all lanes in hand take part, a pass over long rows needs no mask, and a move only swaps two rows' places.
+enum { LONG_ROWS = PLACES > 1 && N > 16 };
 
 struct Context {
   Lane s[STATE];
   Lane rows[ROWS][N];
   Lane spare[SCRATCH + 1];
   LaneData own;  // the lanes' rows of data, interleaved
-  int shift[REORDERED ? ROWS : 1];  // where each row has moved to
+  int shift[LONG_ROWS ? ROWS : 1];  // where each row has moved to
   unsigned live;
 
-  METHOD Lane* row(Size which) { return rows[REORDERED ? which + shift[which] : which]; }
+  METHOD Lane* row(Size which) { return rows[LONG_ROWS ? which + shift[which] : which]; }
   METHOD Lane* scratch(Size offset) { return spare + offset; }
   METHOD auto data(int which) { return own.from(data_start(which)); }
+  METHOD bool all(Mask on) const { return bits_of(on) == live; }
+  METHOD bool all(Always) const { return true; }
   METHOD void move(Size target, Size source, Mask on) {
-    if (REORDERED && bits_of(on) == live) {
+    if (LONG_ROWS && all(on)) {
       const int freed = int(target - source) + shift[target];
       shift[target] = int(source - target) + shift[source];
       shift[source] = freed;
@@ -30,7 +32,9 @@ struct Context {
 #define ENTER Io io; (void)io;
 #define LEAVE return true;
 #define WHEN(inner, outer, condition) if (const Mask inner = op::both(outer, condition); any(inner))
-#define PASS(which, on) pass##which(c, p, io, on, Share{0, 1});
+#define PASS(which, on) \
+  if (LONG_ROWS && c.all(on)) pass##which(c, p, io, Always(), Share{0, 1}); \
+  else pass##which(c, p, io, on, Share{0, 1});
 #define RESULT(Op, which) io.value[which]
 ROUTINE bool begin_writes() { return true; }
 ROUTINE void end_writes() {}
@@ -71,16 +75,16 @@ ROUTINE unsigned advance(Context& c, const Job& job, const Params& p, Size* lane
           ROLLED for (Size i = 0; i < size; ++i) set(c.data(d)[i], e, job.data[d][next * size + i]);
         }
       }
+      c.live = live |= fresh;
       if (fresh) begin(c, p, lanes_of(fresh));
-      live |= fresh;
     }
+    c.live = live;
     if (!live || steps == 0) {
       FOR_BITS(e, live) write_progress(job, lane[e], [&](int which) LAMBDA { return get(c.s[which], e); });
       return live;
     }
     unsigned done = live;
     if (!job.stop) {
-      c.live = live;
       step(c, p, lanes_of(live));
       done &= bits_of(op::le(wide<Lane>(real(0)), c.s[s_status]));
     }

@@ -10,7 +10,7 @@ import numpy as np
 
 from . import compiler
 from .compiled import KernelRun
-from .kernel import build
+from .kernel import Kernel, build
 from .layouts import Layout, Shape
 from .structs import PROGRESS
 from .task import Task
@@ -22,7 +22,8 @@ TWIN_WIDEST = 3  # up to here a step is bound by latency, so two vectors of lane
 TWIN_OPERATIONS = 128
 STAGED_FROM = 2**18
 PART = 2**15  # elements that one thread takes from a pass at a time
-FOLDED_FROM, TILE = 2**20, 2**11  # vectors of this length come from memory, not from a cache
+OWN_BYTES = 2**26  # of a staged lane, up to which each thread may hold one
+FOLDED_FROM, TILE = 2**20, 2**12  # vectors of this length come from memory, not from a cache
 
 
 def looped_layout(shape: Shape) -> Layout:
@@ -60,6 +61,17 @@ def _aligned(count: int, dtype: Any) -> np.ndarray:
     return raw[start : start + size].view(dtype)
 
 
+def _workers(task: Task, kernel: Kernel) -> int:
+    """How many threads take lanes of their own. With one, the others share the passes of a staged kernel."""
+    if task.opaque:
+        return 1
+    if kernel.layout.staged:
+        small = kernel.shape.memory * kernel.shape.itemsize <= OWN_BYTES
+        if not small or (task.lanes < 2 * task.threads and not kernel.code.serial):
+            return 1
+    return min(task.threads, -(-task.lanes // (64 if kernel.layout.packed else 1)))
+
+
 def _address(array: np.ndarray) -> int:
     return array.ctypes.data
 
@@ -72,12 +84,12 @@ class CpuRun(KernelRun):
         kernel = build(task, looped_layout if task.looped else layout)
         shape, packed, staged = kernel.shape, kernel.layout.packed, kernel.layout.staged
         self.pool: ThreadPoolExecutor | None = None
-        workers = 1 if staged or task.opaque else min(task.threads, -(-task.lanes // (64 if packed else 1)))
+        workers = _workers(task, kernel)
         slots = max(1, min(task.lanes, 2**26 // shape.memory)) if task.opaque and not staged else 1
         task.check_memory(workers * slots * shape.memory + task.opaque * 4 * task.lanes * task.n)
         self.library = _declared(compiler.load(kernel.source))
         super().__init__(task, kernel)
-        self.first_steps = max(1, 2**21 // (100 + shape.widest + shape.rows * task.n))
+        self.first_steps = max(1, 2**21 // (100 + shape.widest + shape.cost.steps + shape.rows * task.n))
         parts = min(max(shape.widest // PART, 16), 1024) * staged
         for _ in range(workers):
             self._add_worker(
@@ -89,26 +101,26 @@ class CpuRun(KernelRun):
                 parts=np.zeros(parts * kernel.code.width, task.dtype),
                 part_count=parts,
             )
-        self.progress = self.workers[0]["slots"][: PROGRESS.dtype.itemsize].view(PROGRESS.dtype)
+        self.progress = [worker["slots"][: PROGRESS.dtype.itemsize].view(PROGRESS.dtype) for worker in self.workers]
         self.pointers = [_address(record) for record in (*self.jobs, self.params)]
 
     def _to_host(self, array: np.ndarray) -> np.ndarray:
         return array.copy()
 
     def _launch(self) -> bool:
-        *jobs, params = self.pointers
-        advance = self.library.gpucg_advance
-        if not self.kernel.layout.staged:
-            return any(self._together(lambda k: advance(jobs[k], params, self.steps), len(jobs)))
-        while (live := advance(jobs[0], params, self.steps)) < 0:
-            self._share_pass(jobs[0], params)
-        return bool(live)
+        return any(self._together(self._advance, len(self.workers)))
 
-    def _share_pass(self, job: int, params: int) -> None:
-        which = self.progress["pass"][0]
+    def _advance(self, worker: int) -> int:
+        job, params = self.pointers[worker], self.pointers[-1]
+        while (live := self.library.gpucg_advance(job, params, self.steps)) < 0:
+            self._share_pass(job, params, self.progress[worker]["pass"][0])
+        return int(live)
+
+    def _share_pass(self, job: int, params: int, which: int) -> None:
         trips = self.kernel.code.passes[which - 1] if which > 0 else self.task.n
+        threads = min(self.task.threads, 1 + trips // PART) if len(self.workers) == 1 else 1
         arguments = ctypes.c_void_p(job), ctypes.c_void_p(params), ctypes.byref(ctypes.c_longlong(0))
-        self._together(lambda _: self.library.gpucg_pass(*arguments), min(self.task.threads, 1 + trips // PART))
+        self._together(lambda _: self.library.gpucg_pass(*arguments), threads)
 
     def _together(self, work: Callable[[int], int], count: int) -> list[int]:
         if count == 1:

@@ -133,7 +133,7 @@ class CudaRun(KernelRun):
             part_count=self.parts,
         )
         # Later slices are sized by the clock, far below a display's watchdog.
-        serial = 100 + (shape.widest + shape.rows * task.n) // plan.team
+        serial = 100 + shape.cost.steps + (shape.widest + shape.rows * task.n) // plan.team
         self.first_steps = max(1, (2**12 if attributes["KernelExecTimeout"] else 2**14) // serial)
 
     def _resident(self, array: Array, dtype: Any) -> Array:

@@ -141,8 +141,8 @@ def _pulled(node: Node, parts: list[Node], worker: Worker) -> Node | None:
             positions = np.arange(part.size).reshape(-1, width)[table.order]
             part = picked(part, positions if width > 1 else positions[:, 0], through or [part] * (part.op == "neg"))
             rows = rows[table.order]
-        if worker is Worker.WARP and table.counts.max() > HUB + 32 * table.counts.mean():
-            firsts = (np.arange(len(rows)) - (np.cumsum(table.counts) - table.counts)[rows]) % (HUB // 4) == 0
+        while worker is Worker.WARP and (counts := np.bincount(rows)).max() > HUB + 32 * counts.mean():
+            firsts = (np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]) % (HUB // 4) == 0  # a hub's chunks
             part = graph.scatter([(part, Rows(Table(np.cumsum(firsts) - 1), width))], (int(firsts.sum()), width))
             rows = rows[firsts]
         sums.append(graph.scatter([(part, Rows(Table(rows), width))], node.shape))

@@ -147,6 +147,7 @@ class _Lowering(Elements):
             starts = Table(np.searchsorted(table.positions(), np.arange(node.size // width + 1)))
             store((node.size // width, width), partial(self._row_sum, node, starts), keep_loops=True)
         elif node.op == "scatter" and self.unrolling.needs_memory(node):
+            assert self.worker is not Worker.WARP, "threads would race"
             store((node.size,), lambda at: graph.ZERO)
             for part, rows in zip(node.args, node.attr, strict=True):
                 self._push(place, part, partial(self._listed, rows), add=True)

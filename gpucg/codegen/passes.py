@@ -25,6 +25,12 @@ def _chains(sums: int, roots: Sequence[Node]) -> int:
     return 1 if sums > 3 or len(graph.walk(roots)) > 16 else 4 if sums == 1 else 2
 
 
+def _as_product(node: Node) -> tuple[Node, Node] | None:
+    if node.op == "neg" and (factors := _as_product(node.args[0])):
+        return -factors[0], factors[1]
+    return (node.args[0], node.args[1]) if node.op == "mul" else None
+
+
 class PassScope(Scope):
     def __init__(self, tables: Tables, counters: ir.Counters, n: int, loops: ir.Pass) -> None:
         super().__init__(tables, {})
@@ -237,7 +243,11 @@ class PassScope(Scope):
         self.wide_folds = False
 
     def _store(self, store: ir.Store) -> str:
-        pointer, values = self.pointer(store.place), ", ".join(self.values(store.values))
+        pointer = self.pointer(store.place)
+        if store.add and self.tables.fixed and all(factors := [*map(_as_product, store.values)]):
+            pairs = (f"Pair<Lane>{{{', '.join(self.values(pair or ()))}}}" for pair in factors)
+            return f"add_products({pointer} + ({self.index(store.at)}), {', '.join(pairs)});"
+        values = ", ".join(self.values(store.values))
         if not self.wide:
             target = f"{pointer} + ({self.index(store.at)})"
             return f"add_to({target}, {values});" if store.add else f"put({target}, on, {values});"
@@ -265,6 +275,7 @@ class PassScope(Scope):
 
     def _fold(self, axis: ir.Axis, folds: Sequence[Node]) -> None:
         bodies = [fold.args[0] for fold in folds]
+        outer, self.uses = self.uses, count_uses(bodies)
         self._hoist(bodies)
         wide = self.wide_folds and not any(node.op == "fold" for node in graph.walk(bodies, self.names))
         chains = _chains(len(folds), bodies) if axis.trips >= SHORT * (4 if wide else 1) else 1
@@ -276,4 +287,5 @@ class PassScope(Scope):
             self._folds(bodies)
             for fold, name in zip(folds, sums, strict=True):
                 self.add(f"{name}.take({', '.join(self.values(self._addends(fold.attr.op, fold.args[0])))});")
+        self.uses = outer
         self.names |= {fold: self.define(f"{name}.result()") for fold, name in zip(folds, sums, strict=True)}

@@ -33,8 +33,15 @@ def render(program: ir.Program, fixed_sizes: bool, inline: int = 0) -> Code:
     passes = [line for scope in scopes.values() for line in scope.functions]
     # Finding registers takes a compiler quadratic time, so a long routine keeps its passes apart.
     linkage = f"#define LOOPS {'APART' if len(scopes['step'].lines) > 2 * LONG_LIFE else 'ROUTINE'}"
+    tables.code.serial = any(map(_is_serial, program.routines["step"]))
     tables.code.text = "\n".join([linkage, *passes, *dispatch, "  }", "}", "#endif", "", *routines])
     return tables.code
+
+
+def _is_serial(statement: ir.Statement) -> bool:
+    if isinstance(statement, ir.Pass):
+        return any(store.add for loop in statement.nest() for store in loop.stores)
+    return isinstance(statement, ir.Repeat | ir.RunningSum)
 
 
 class _Moment(NamedTuple):

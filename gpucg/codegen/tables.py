@@ -44,6 +44,7 @@ class Code:
     kept: int = 1  # the most temporaries that a routine needs again after a pass
     passes: list[int] = field(default_factory=list)  # the trips that each makes
     width: int = 1  # the most values that enter or leave a pass
+    serial: bool = False  # whether some of its work is one worker's alone
     counters: int = 1  # the deepest nest of `Repeat`s
 
 

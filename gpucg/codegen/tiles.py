@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from .. import graph
 from ..graph.maps import Table
 from . import program as ir
@@ -79,7 +81,7 @@ def tiled(stages: Sequence[Sequence[ir.Loop]]) -> ir.Loop:
     starts, tile = _starts(_fold_axes([value for loop in last for value in loop.values()])), index_of(TILE)
     assert starts
     first, after = (index_of(Lookup(starts, tile.shifted(k))) for k in (0, 1))
-    rows = int(starts.positions()[1])
+    rows = int(np.diff(starts.positions()).max())
     loops = [_clipped(loop, first, after, rows) for stage in earlier for loop in stage]
     sums = [_clipped(loop, tile, tile.shifted(1), 1) for loop in last]
     two_fit = sum(map(work, sums)) <= BLOCK_TERMS  # in the cache

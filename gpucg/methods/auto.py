@@ -31,9 +31,9 @@ def _for_graph(n: int, value: graph.Node, backend: str) -> tuple[str, Mapping[st
     dense = min(each / (8 if cost.picked else 3), 128)  # fits to data, which need no tables, gain most from it
     if n <= max(12, dense) or (n <= 32 and work >= 16 * n):
         return "bfgs" if n <= 4 and not cost.steps else "ssbfgs", {}
-    if each < (32 if n <= 2**14 else 150) and work < 16 * n:  # pairs of long vectors would not stay in cache
+    if each < (24 if n <= 2**14 else 150) and work < 16 * n:  # pairs of long vectors would not stay in cache
         return "dk", {}
-    return "lbfgs", {"m": 4} if each < 300 else {}
+    return "lbfgs", {"m": 4} if each < 300 and backend != "cuda" else {}
 
 
 def _is_kink(node: graph.Node) -> bool:

@@ -6,8 +6,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from . import products
 from .machine import Machine, Value, dot
-from .matrices import Dense, Identity, Matrix, Pairs, SampledPairs
+from .matrices import Dense, Identity, Matrix, SampledPairs
 from .newton import Newton
 from .rule import Rule, Step, Vectors
 
@@ -52,21 +53,14 @@ def _is_zero(coefficient: Value) -> bool:
 class QuasiNewton:
     """d⁺ = −H⁺·g."""
 
-    def __init__(self, machine: Machine, matrix: Matrix) -> None:
-        self.machine, self.matrix, self.z = machine, matrix, machine.vector("z")
+    def __init__(self, product: products.Product) -> None:
+        self.product = product
 
     def forget(self) -> None:
-        self.matrix.clear()
+        self.product.clear()
 
     def propose(self, step: Step, v: Vectors, restart: Value, scale: Value) -> Value:
-        m = self.machine
-        with m.when(~restart):
-            if isinstance(self.matrix, Dense):
-                self.matrix.update(step, step.alpha * v.d, v.y, v.g, self.z)
-            else:
-                self.matrix.update(step, step.alpha * v.d, v.y)
-                self.matrix.apply(v.g, self.z)
-        return -np.where(restart, scale * v.g, self.z)
+        return -np.where(restart, scale * v.g, self.product.after(step, v, ~restart))
 
 
 class PowellBeale:
@@ -128,17 +122,19 @@ WITH_MEMORY = [
     ),
     _method(
         "bfgs",
-        lambda m, _: QuasiNewton(m, Dense(m, scaled=True)),
+        lambda m, _: QuasiNewton(products.dense(m)),
         "−H·g, H dense",
         "Broyden, Fletcher, Goldfarb and Shanno",
     ),
     _method(
         "ssbfgs",
-        lambda m, _: QuasiNewton(m, Dense(m, scaled=True, growing=True)),
+        lambda m, _: QuasiNewton(products.dense(m, growing=True)),
         "bfgs, with H scaled by max(1, sy/y·Hy) before each update",
         "Oren and Luenberger; Al-Baali",
     ),
-    _method("lbfgs", lambda m, size: QuasiNewton(m, Pairs(m, size)), "−H·g, H from the last m pairs", "Nocedal", m=9),
+    _method(
+        "lbfgs", lambda m, size: QuasiNewton(products.limited(m, size)), "−H·g, H from the last m pairs", "Nocedal", m=9
+    ),
     Rule(
         "newton",
         lambda m, _: Newton(m),

@@ -21,7 +21,7 @@ class Matrix(Protocol):
         """Take in a pair. One whose sy is not positive is skipped."""
 
 
-def _usable(step: Step) -> Value:
+def is_usable(step: Step) -> Value:
     return (step.sy > 0) & (1 / step.sy < np.inf) & (step.yy < np.inf)
 
 
@@ -60,16 +60,21 @@ class Dense:
 
     def update(self, step: Step, s: Value, y: Value, vector: Value = None, into: Value = None) -> None:
         """H = τ·H + u·sᵀ + s·uᵀ and, in the same visit to each element, into = H·vector."""
-        m, store, usable = self.machine, self.store, _usable(step)
+        m, store, usable = self.machine, self.store, is_usable(step)
         with m.when(m.state.empty):
             store.fill(np.where(usable, step.sy / step.yy, 1) if self.scaled else 1)
             m.state.empty = ~usable
         s, y = store.read(s), store.read(y)
         Hy = store.times(y)
-        yHy, rho = store.dot(y, Hy), np.where(usable, 1 / step.sy, 0)
+        tau, of_s, of_Hy = self.weights(step, store.dot(y, Hy))
+        store.add_outer(tau, store.held(s * of_s - Hy * of_Hy), s, vector, into)
+
+    def weights(self, step: Step, yHy: Value) -> tuple[Value, Value, Value]:
+        """τ, and the multiples of s and of −H·y that make u."""
+        usable = is_usable(step)
+        rho = np.where(usable, 1 / step.sy, 0)
         tau = np.where(usable & (step.sy > yHy), step.sy / yHy, 1) if self.growing else 1
-        u = s * (rho * (1 + rho * tau * yHy) / 2) - Hy * (rho * tau)
-        store.add_outer(tau, u, s, vector, into)
+        return tau, rho * (1 + rho * tau * yHy) / 2, rho * tau
 
 
 class Pairs:
@@ -100,7 +105,7 @@ class Pairs:
             m.sweep((into, into + (self.sigma[k] * self.first[k] - second) * self.s[k]))
 
     def update(self, step: Step, s: Value, y: Value) -> None:
-        with self.machine.when(_usable(step)):
+        with self.machine.when(is_usable(step)):
             self.machine.state.diagonal = step.sy / step.yy
             self._drop(0, self.size)
             self._write(self.size - 1, step, s, y, 1)
@@ -137,7 +142,7 @@ class SampledPairs(Pairs):
         m, state, work = self.machine, self.machine.state, self.machine.vector("u")
         even = self.size - self.size % 2
         half = np.floor(m.param("option m") / 2)
-        with m.when(_usable(step)):
+        with m.when(is_usable(step)):
             self.apply(y, work)
             sigma = m.sweep(yHy=dot(y, work))["yHy"] / step.sy
             state.pairs = state.pairs + 1

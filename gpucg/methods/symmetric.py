@@ -36,11 +36,16 @@ class Rows:
             m.sweep((self.work, self.work + m.element(vector, k) * self.rows[k]))
         return self.work
 
+    def held(self, vector: Value) -> Value:
+        self.write(self.work, vector)
+        return self.work
+
     def add_outer(self, scale: Value, u: Value, s: Value, vector: Value, into: Value) -> None:
         m = self.machine
-        m.sweep((self.work, u), *([] if into is None else [(into, 0)]))
+        if into is not None:
+            m.sweep((into, 0))
         with m.repeat(m.n) as k:
-            row = scale * self.rows[k] + m.element(self.work, k) * s + m.element(s, k) * self.work
+            row = scale * self.rows[k] + m.element(u, k) * s + m.element(s, k) * u
             m.sweep((self.rows[k], row), *([] if into is None else [(into, into + m.element(vector, k) * row)]))
 
 
@@ -71,6 +76,9 @@ class Triangle:
         for name, (i, j) in self.entries.items():
             self._gather(product, getattr(self.machine.state, name), i, j, vector)
         return product
+
+    def held(self, vector: Any) -> Any:
+        return vector
 
     def add_outer(self, scale: Value, u: Any, s: Any, vector: Value, into: Value) -> None:
         m, product = self.machine, _Scalars([0] * len(u))

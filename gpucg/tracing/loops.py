@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..graph import recurrence
+from ..graph import Node, recurrence
 from ..graph.recurrence import Carry, Output, result
-from .recording import recording
+from .recording import TraceError, recording
 from .tracer import Traced, lift
 
 
@@ -18,23 +18,34 @@ def scan(
     """Run `carry, y = step(carry, x)` for each row `x` of `xs`, or `length` times with `x` as None.
 
     Returns the last carry, and the `y`s stacked along a new first axis. A carry, `xs` and `y` are
-    each a number, an array or a tuple of them, and `y` may be None. In an objective, `step` is
-    traced once, so the kernel does not grow with the number of steps. Elsewhere this just runs.
+    each a number, an array or a tuple of them, and `y` may be None. In an objective it stays a loop,
+    so the kernel does not grow with the number of steps; `step` must then change nothing outside
+    itself. Elsewhere this just runs.
     """
     length = _length(xs, length)
-    if recording.get() is None:
+    if (active := recording.get()) is None:
         return _run(step, carry, xs, length)
     firsts, wholes = [*map(lift, _leaves(carry))], [*map(lift, _leaves(xs))]
-    before = [Traced(recurrence.unknown(first.shape), first.shape) for first in firsts]
-    rows = [Traced(recurrence.unknown(whole.shape[1:]), whole.shape[1:]) for whole in wholes]
-    unknowns, sliced = [b.node for b in before], [(row.node, w.node) for row, w in zip(rows, wholes, strict=True)]
-    carry, y = _step(step, _like(carry, iter(before)), _like(xs, iter(rows)))
-    lasts, ys = [*map(lift, _leaves(carry))], [*map(lift, _leaves(y))]
-    carries = [Carry(first.node, own, last.node) for first, own, last in zip(firsts, unknowns, lasts, strict=True)]
-    loop = recurrence.scan(length, carries, sliced, [part.node for part in ys])
-    ended = (Traced(result(loop, Output("last", k)), last.shape) for k, last in enumerate(lasts))
+    before = [recurrence.unknown(first.shape) for first in firsts]
+    rows = [recurrence.unknown(whole.shape[1:]) for whole in wholes]
+
+    def traced_step() -> tuple[Any, Any, list[Traced], list[Traced], Node]:
+        given = (Traced(node, first.shape) for node, first in zip(before, firsts, strict=True))
+        row = (Traced(node, whole.shape[1:]) for node, whole in zip(rows, wholes, strict=True))
+        last, y = _step(step, _like(carry, given), _like(xs, row))
+        lasts, ys = [*map(lift, _leaves(last))], [*map(lift, _leaves(y))]
+        carries = [Carry(first.node, own, new.node) for first, own, new in zip(firsts, before, lasts, strict=True)]
+        sliced = [(node, whole.node) for node, whole in zip(rows, wholes, strict=True)]
+        return last, y, lasts, ys, recurrence.scan(length, carries, sliced, [part.node for part in ys])
+
+    active.loops += 1
+    (last, y, lasts, ys, loop), again = traced_step(), traced_step()
+    active.loops -= 1
+    if again[-1] is not loop:
+        raise TraceError("scan's step differs from one call to the next; put what changes into the carry, or into xs")
+    ended = (Traced(result(loop, Output("last", k)), part.shape) for k, part in enumerate(lasts))
     stacked = (Traced(result(loop, Output("stacked", k)), (length, *part.shape)) for k, part in enumerate(ys))
-    return _like(carry, ended), _like(y, stacked)
+    return _like(last, ended), _like(y, stacked)
 
 
 def _run(step: Callable[[Any, Any], Any], carry: Any, xs: Any, length: int) -> tuple[Any, Any]:

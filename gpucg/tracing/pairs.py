@@ -13,7 +13,7 @@ from ..graph.ops import MEANING
 from ..graph.picks import outer_nodes, picked
 
 MOST_ITEMS = 1024  # beyond, the list costs more than the terms that it saves
-MOST_NODES = 300  # in one pair's term
+MOST_NODES = 150  # in one pair's term
 
 _EVEN = frozenset({"square", "abs", "cos", "cosh", "hypot"})
 _ODD = frozenset({"neg", "rint", "sin", "tan", "asin", "atan", "sinh", "tanh", "erf", "cbrt", "view"})

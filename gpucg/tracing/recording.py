@@ -20,6 +20,7 @@ class Recording:
 
     def __init__(self, borrow: bool = False) -> None:
         self.arrays: list[np.ndarray] = []
+        self.loops = 0  # steps of `scan` being traced; in them equal arrays are one, so that two traces can be compared
         self._borrow, self._operations = borrow, 0
         self._slots: dict[tuple[int, int], int] = {}
         self._met: list[np.ndarray] = []  # held, so that no address is used again
@@ -34,10 +35,15 @@ class Recording:
         if array.ndim > 1 and not array.flags.c_contiguous and array.flags.f_contiguous:
             axes = range(array.ndim)  # A and A.T are one array
             return graph.spread(self.capture(array.T), axes[::-1], axes, array.shape)
-        borrowed = self._borrow and array.size >= BORROWED_FROM and array.dtype == np.float64 and array.flags.carray
+        plain = array.dtype == np.float64 and array.flags.c_contiguous and array.flags.aligned
+        borrowed = self._borrow and plain and array.size >= BORROWED_FROM
         key = array.__array_interface__["data"][0], array.size
-        slot = self._slots.get(key)
-        if slot is None or not np.array_equal(self.arrays[slot], array.ravel()):  # it may change between two uses
+        # An array may change between two uses.
+        known = range(len(self.arrays)) if self.loops else [self._slots[key]] if key in self._slots else []
+        slot = next(
+            (k for k in known if np.array_equal(self.arrays[k], array.ravel(), equal_nan=bool(self.loops))), None
+        )
+        if slot is None:
             self._met.append(array)
             slot = self._slots[key] = len(self.arrays)
             self.arrays.append(array.ravel() if borrowed else np.array(array, np.float64, order="C").ravel())

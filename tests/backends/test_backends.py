@@ -83,12 +83,29 @@ def test_sizes_around_a_warp(executor, n):
     np.testing.assert_allclose(result.x, np.tile(np.arange(1, n + 1) / n, (2, 1)), atol=2e-6)
 
 
-@pytest.mark.parametrize("method", [exhaustive("ppb"), "sampled-pb"])
+@pytest.mark.parametrize("method", [exhaustive("ppb"), "sampled-pb", "lbfgs", "ssbfgs"])
 def test_rules_with_memory_in_every_shape(executor, method):
-    options = {"n": 18, "lanes": 2, "method": method, "maxiter": 7, "options": {"m": 3} if method != "ppb" else None}
+    options = {
+        "n": 18,
+        "lanes": 2,
+        "method": method,
+        "maxiter": 7,
+        "options": {"m": 3} if method in ("sampled-pb", "lbfgs") else None,
+    }
     np.testing.assert_allclose(
         solve(executor, np.float64, **options)[0].x, solve("numpy", np.float64, **options)[0].x, atol=1e-9
     )
+
+
+@pytest.mark.parametrize("method", ["lbfgs", "ssbfgs"])
+def test_a_lane_takes_nothing_from_the_last_one_in_its_place(method):
+    x0, options = uniform((40, 20)), {"method": method, "backend": "cpu", "threads": 1}
+    options["options"] = {"m": 4} if method == "lbfgs" else None
+    x0[::3] *= 1e70  # these overflow
+    batch = gpucg.minimize(rosen, x0, **options)
+    for lane in (22, 38):
+        assert batch.success[lane]
+        assert_same_bits(gpucg.minimize(rosen, x0[[lane]], **options), batch, there=[lane])
 
 
 def test_many_lanes_are_each_solved_once_and_alike(backend):

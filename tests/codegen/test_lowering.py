@@ -122,6 +122,7 @@ def test_the_update_folded_into_the_next_evaluation(name, shape, card, force):
 @pytest.mark.parametrize("name", ["tv-512", "social-2000", "sparse-scipy", "logistic", "lj13-triu", "network"])
 def test_real_jobs_have_the_same_bits_in_any_batch_and_on_any_threads(name):
     job = JOBS[name].build()
-    x0 = job.starts[0] + 0.01 * uniform((3, job.n))
+    x0 = job.starts[0] + 0.01 * uniform((4, job.n))
     batch = gpucg.minimize(job.fun, x0, backend="cpu", threads=1, maxiter=12)
-    assert_same_bits(gpucg.minimize(job.fun, x0[2:], backend="cpu", threads=3, maxiter=12), batch, there=[2])
+    assert_same_bits(gpucg.minimize(job.fun, x0[2:3], backend="cpu", threads=3, maxiter=12), batch, there=[2])
+    assert_same_bits(gpucg.minimize(job.fun, x0, backend="cpu", threads=2, maxiter=12), batch)

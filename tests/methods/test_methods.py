@@ -184,13 +184,13 @@ def test_linear_cg_on_every_back_end(name, backend):
 
 
 @pytest.mark.parametrize("n", [6, 15])
-@pytest.mark.parametrize("name", ["bfgs", "ssbfgs", "lbfgs"])
-def test_quasi_newton_directions_equal_the_dense_formulas(name, n):
-    p = path(name, n, options={"m": 3} if name == "lbfgs" else None)
+@pytest.mark.parametrize(("name", "pairs"), [("bfgs", 0), ("ssbfgs", 0), *(("lbfgs", m) for m in (1, 3, 6, 7))])
+def test_quasi_newton_directions_equal_the_dense_formulas(name, pairs, n):
+    p = path(name, n, options={"m": pairs} if pairs else None)
     for k in range(1, len(p.d)):
         scaling = k - 1 if name == "lbfgs" else 0
         H = np.eye(n) * (p.s[scaling] @ p.y[scaling]) / (p.y[scaling] @ p.y[scaling])
-        for s, y in list(zip(p.s[:k], p.y[:k], strict=True))[-3 if name == "lbfgs" else 0 :]:
+        for s, y in list(zip(p.s[:k], p.y[:k], strict=True))[-pairs:]:
             H = updated(H * max(1, s @ y / (y @ H @ y)) if name == "ssbfgs" else H, s, y)
         np.testing.assert_allclose(p.d[k], -H @ p.g[k], atol=1e-8 * norm(p.d[k]))
 

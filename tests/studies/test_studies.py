@@ -5,6 +5,7 @@ import pytest
 from helpers import exhaustive
 
 import gpucg
+from gpucg.objectives.catalogue import suites
 from gpucg.studies import papers, tables
 from gpucg.studies.study import _Work
 
@@ -71,7 +72,7 @@ def test_a_study_is_minimize_on_each_case_and_resumes(tmp_path, monkeypatch):
 def test_the_memoryless_table_is_matched(columns):
     printed = papers.printed_figures("memoryless")
     matched = set(printed["counts"]) - {"pen1", "pen2", "dixon", "osp", "sum-quartics"}
-    problems = [found for found in gpucg.catalogue.suites()["memoryless"].members() if found.id in matched]
+    problems = [found for found in suites()["memoryless"].members() if found.id in matched]
     methods = [printed["methods"][k] for k in columns]
     study = gpucg.bench(methods, problems, [100, 1000, 2000], protocol="memoryless", backend="numpy")
     theirs = np.array([printed["counts"][found.id] for found in problems])[:, columns, 1]

@@ -25,7 +25,7 @@ def a_later_release(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     feed = identity._feed
     monkeypatch.setattr(identity, "_feed", lambda state, x: [feed(state, x) for _ in range(1 + isinstance(x, Node))])
-    monkeypatch.setattr(request, "choose_method", lambda *_: "hz")
+    monkeypatch.setattr(request, "choose_method", lambda *_: ("hz", {}))
     monkeypatch.setattr(solve, "BACKENDS", ("numpy", "cpu"))
     monkeypatch.setattr(run, "default_chunk", lambda *_: 3)
 

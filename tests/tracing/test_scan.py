@@ -1,5 +1,6 @@
 """`gpucg.scan`, plain and traced."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +33,7 @@ def test_a_long_recurrence_has_its_closed_form(backend):
 
 def test_source_does_not_grow_with_the_steps():
     assert len({kernel_of(decay(steps), 2).code.text.count("\n") for steps in (100, 1000)}) == 1
-    assert kernel_of(decay(10**5), 2).source == kernel_of(decay(10**6), 2).source
+    assert kernel_of(decay(10**6), 2).source == kernel_of(decay(10**7), 2).source
 
 
 class Wave(NamedTuple):
@@ -93,3 +94,12 @@ def test_a_step_that_is_traced_once_may_leave_nothing_behind():
 
     with pytest.raises(TypeError, match="used outside it; return it as y"):
         gpucg.minimize(appends, [1.0])
+
+
+def test_a_step_that_keeps_its_own_time_or_draws_numbers_is_refused():
+    clock, random = itertools.count(), np.random.default_rng(0)
+    for changing in (lambda: next(clock), lambda: random.normal(size=2)):
+        with pytest.raises(TypeError, match="differs from one call to the next"):
+            gpucg.minimize(lambda x, f=changing: gpucg.scan(lambda c, _: (c + f(), None), x, length=3)[0][0], [1.0, 2])
+    steady = gpucg.value_and_grad(lambda x: gpucg.scan(lambda c, _: (c * [2, 3], None), x, length=3)[0].sum(), [1.0, 1])
+    assert steady[1].tolist() == [8, 27]

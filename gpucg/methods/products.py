@@ -1,0 +1,135 @@
+"""H⁺·g after each pair, for the quasi-Newton methods, in as few passes over memory as each H allows."""
+
+from typing import Protocol
+
+import numpy as np
+
+from ..codegen.indices import Index
+from .machine import Machine, Value, dot, fma
+from .matrices import Dense, Pairs, is_usable
+from .rule import Step, Vectors
+from .symmetric import Rows
+
+
+class Product(Protocol):
+    def clear(self) -> None:
+        """H = I."""
+
+    def after(self, step: Step, v: Vectors, wanted: Value) -> Value:
+        """Take in the step's pair, and give H·g as a vector expression; both only where `wanted` holds."""
+
+
+def dense(machine: Machine, growing: bool = False) -> Product:
+    matrix = Dense(machine, scaled=True, growing=growing)
+    return _Lagging(matrix, matrix.store) if isinstance(matrix.store, Rows) else _Direct(matrix)
+
+
+def limited(machine: Machine, size: int) -> Product:
+    return _FewPairs(machine, size) if size <= _FewPairs.MOST else _Direct(Pairs(machine, size))
+
+
+class _Direct:
+    def __init__(self, matrix: Dense | Pairs) -> None:
+        self.matrix, self.z, self.clear = matrix, matrix.machine.vector("z"), matrix.clear
+
+    def after(self, step: Step, v: Vectors, wanted: Value) -> Value:
+        with self.matrix.machine.when(wanted):
+            if isinstance(self.matrix, Dense):
+                self.matrix.update(step, step.alpha * v.d, v.y, v.g, self.z)
+            else:
+                self.matrix.update(step, step.alpha * v.d, v.y)
+                self.matrix.apply(v.g, self.z)
+        return self.z
+
+
+class _Lagging:
+    """A dense H that is visited once in a step. H·y is H·g less the last step's H·g0, and the update
+    that follows from it waits for the next visit.
+    """
+
+    def __init__(self, matrix: Dense, store: Rows) -> None:
+        self.matrix, self.store, self.clear = matrix, store, matrix.clear
+
+    def after(self, step: Step, v: Vectors, wanted: Value) -> Value:
+        m, usable = self.matrix.machine, is_usable(step)
+        z, Hg, u, s = map(m.vector, ("z", "w", "u", "s"))
+        with m.when(wanted):
+            with m.when(m.state.empty):
+                self.store.fill(diagonal := np.where(usable, step.sy / step.yy, 1))
+                m.sweep((z, diagonal * v.g0), (u, 0), (s, 0))
+                m.state.empty, m.state.growth = ~usable, 1
+            self.store.add_outer(m.state.growth, u, s, v.g, Hg)
+            tau, of_s, of_Hy = self.matrix.weights(step, m.sweep(yHy=dot(v.y, Hg - z))["yHy"])
+            new = v.d * (step.alpha * of_s) - (Hg - z) * of_Hy
+            ug = m.sweep((u, new), (s, step.alpha * v.d), ug=dot(new, v.g))["ug"]
+            m.sweep((z, tau * Hg + step.sg * u + ug * s))
+            m.state.growth = tau
+        return z
+
+
+class _FewPairs:
+    """The two-loop recursion on the pairs' inner products (Chen, Wang and Zhou), so that a step reads each pair twice.
+
+    Pairs are kept oldest first. An empty one is all zeros.
+    """
+
+    MOST = 6  # the products are scalars, and grow as the square
+
+    def __init__(self, machine: Machine, size: int) -> None:
+        self.machine, self.rows = machine, range(size)
+        self.s, self.y = ([bank[Index(k)] for k in self.rows] for bank in (machine.bank(name, size) for name in "SY"))
+        self.names = [(name, i) for name in ("rho", "sg", "yg") for i in self.rows]
+        self.names += [(name, i, j) for name in ("sy", "yy") for j in self.rows for i in range(j + (name == "yy"))]
+
+    def _read(self) -> dict[tuple[str | int, ...], Value]:
+        return {key: getattr(self.machine.state, _state_name(key)) for key in self.names}
+
+    def _write(self, values: dict[tuple[str | int, ...], Value]) -> None:
+        for key, value in values.items():
+            setattr(self.machine.state, _state_name(key), value)
+
+    def clear(self) -> None:
+        self.machine.sweep(*((row, 0) for row in self.s + self.y))
+        self.machine.state.diagonal = 1
+        self._write(dict.fromkeys(self.names, 0))
+
+    def after(self, step: Step, v: Vectors, wanted: Value) -> Value:
+        m, last, old = self.machine, self.rows[-1], self._read()
+        rows = {(name, k): row for name, own in (("sg", self.s), ("yg", self.y)) for k, row in enumerate(own)}
+        sums = m.sweep(**{_state_name(key): dot(row, v.g) for key, row in rows.items()})
+        self._write(now := {key: sums[_state_name(key)] for key in rows})
+        with m.when(wanted & is_usable(step)):
+            for bank in (self.s, self.y):
+                for k in range(last):
+                    m.move(bank[k], bank[k + 1])
+            m.sweep((self.s[last], step.alpha * v.d), (self.y[last], v.y))
+            new = {(key[0], *(k - 1 for k in key[1:])): value for key, value in (old | now).items() if 0 not in key}
+            for name in "sy":  # a product with y is the change in that with g
+                new |= {(f"{name}y", k - 1, last): now[f"{name}g", k] - old[f"{name}g", k] for k in self.rows[1:]}
+            new |= {
+                ("rho", last): 1 / step.sy,
+                ("sg", last): step.sg,
+                ("yg", last): step.yg,
+                ("yy", last, last): step.yy,
+            }
+            self._write(new)
+            m.state.diagonal = step.sy / step.yy
+        return self._two_loops(self._read(), m.state.diagonal, v.g)
+
+    def _two_loops(self, known: dict[tuple[str | int, ...], Value], diagonal: Value, g: Value) -> Value:
+        of_y: dict[int, Value] = {}
+        of_s: dict[int, Value] = {}
+        for i in reversed(self.rows):
+            of_y[i] = known["rho", i] * (known["sg", i] - sum(a * known["sy", i, j] for j, a in of_y.items()))
+        for i in self.rows:
+            yq = known["yg", i] - sum(a * known["yy", min(i, j), max(i, j)] for j, a in of_y.items())
+            of_s[i] = of_y[i] - known["rho", i] * (diagonal * yq + sum(b * known["sy", j, i] for j, b in of_s.items()))
+        with_y, with_s = diagonal * g, of_s[0] * self.s[0]
+        for k in self.rows:
+            with_y = fma(-diagonal * of_y[k], self.y[k], with_y)
+            with_s = fma(of_s[k], self.s[k], with_s) if k else with_s
+        return with_y + with_s
+
+
+def _state_name(key: tuple[str | int, ...]) -> str:
+    return "_".join(map(str, key))
