@@ -1,6 +1,6 @@
 """H⁺·g after each pair, for the quasi-Newton methods, in as few passes over memory as each H allows."""
 
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -9,6 +9,8 @@ from .machine import Machine, Value, dot, fma
 from .matrices import Dense, Pairs, is_usable
 from .rule import Step, Vectors
 from .symmetric import Rows
+
+Key = tuple[Any, ...]  # an inner product's name, and the pairs that it is of
 
 
 class Product(Protocol):
@@ -78,13 +80,13 @@ class _FewPairs:
     def __init__(self, machine: Machine, size: int) -> None:
         self.machine, self.rows = machine, range(size)
         self.s, self.y = ([bank[Index(k)] for k in self.rows] for bank in (machine.bank(name, size) for name in "SY"))
-        self.names = [(name, i) for name in ("rho", "sg", "yg") for i in self.rows]
+        self.names: list[Key] = [(name, i) for name in ("rho", "sg", "yg") for i in self.rows]
         self.names += [(name, i, j) for name in ("sy", "yy") for j in self.rows for i in range(j + (name == "yy"))]
 
-    def _read(self) -> dict[tuple[str | int, ...], Value]:
+    def _read(self) -> dict[Key, Value]:
         return {key: getattr(self.machine.state, _state_name(key)) for key in self.names}
 
-    def _write(self, values: dict[tuple[str | int, ...], Value]) -> None:
+    def _write(self, values: dict[Key, Value]) -> None:
         for key, value in values.items():
             setattr(self.machine.state, _state_name(key), value)
 
@@ -95,7 +97,7 @@ class _FewPairs:
 
     def after(self, step: Step, v: Vectors, wanted: Value) -> Value:
         m, last, old = self.machine, self.rows[-1], self._read()
-        rows = {(name, k): row for name, own in (("sg", self.s), ("yg", self.y)) for k, row in enumerate(own)}
+        rows: dict[Key, Value] = {(name, k): row for name, own in (("sg", self.s), ("yg", self.y)) for k, row in enumerate(own)}
         sums = m.sweep(**{_state_name(key): dot(row, v.g) for key, row in rows.items()})
         self._write(now := {key: sums[_state_name(key)] for key in rows})
         with m.when(wanted & is_usable(step)):
@@ -116,7 +118,7 @@ class _FewPairs:
             m.state.diagonal = step.sy / step.yy
         return self._two_loops(self._read(), m.state.diagonal, v.g)
 
-    def _two_loops(self, known: dict[tuple[str | int, ...], Value], diagonal: Value, g: Value) -> Value:
+    def _two_loops(self, known: dict[Key, Value], diagonal: Value, g: Value) -> Value:
         of_y: dict[int, Value] = {}
         of_s: dict[int, Value] = {}
         for i in reversed(self.rows):
@@ -131,5 +133,5 @@ class _FewPairs:
         return with_y + with_s
 
 
-def _state_name(key: tuple[str | int, ...]) -> str:
+def _state_name(key: Key) -> str:
     return "_".join(map(str, key))
