@@ -196,6 +196,19 @@ ROUTINE void assign(Vec& target, VecMask on, Vec value) {
 #endif
 //@ include common.h
 
+// Each is the other's slope, so they share one call and one division.
+namespace op {
+template <class T> ROUTINE T cosh(T a) {
+  const T one = wide<T>(real(1)), grown = expm1(abs(a)) + one;
+  return (grown + one / grown) * wide<T>(real(0.5));
+}
+template <class T> ROUTINE T sinh(T a) {
+  const T one = wide<T>(real(1)), rise = expm1(abs(a));
+  const T size = (rise + where(lt(rise, wide<T>(real(1e30))), rise * (one / (rise + one)), one)) * wide<T>(real(0.5));
+  return where(lt(a, wide<T>(real(0))), -size, size);
+}
+}  // namespace op
+
 #if PACKED
 // One lane per vector element. Loops are sequential.
 #if TWIN

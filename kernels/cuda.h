@@ -25,7 +25,7 @@ typedef bool Mask;
 template <class T> ROUTINE T wide(real a) { return a; }
 
 namespace op {
-UNARY(sqrt) UNARY(floor) UNARY(rint) UNARY(tanh)
+UNARY(sqrt) UNARY(floor) UNARY(rint) UNARY(sinh) UNARY(cosh) UNARY(tanh)
 ROUTINE real abs(real a) { return SCALAR(fabs)(a); }
 ROUTINE real fma(real a, real b, real c) { return SCALAR(fma)(a, b, c); }
 }  // namespace op

@@ -96,6 +96,19 @@ def gathered(random, shape):
     return lambda a: a[along(axis, rows)] * np.cos(a[along(axis, others)])
 
 
+def scattered(random, shape):
+    size = int(random.choice([1, 6, 40]))
+    rows = random.integers(size, size=shape[0])
+
+    def apply(a):
+        sums = np.zeros_like(a, shape=(size + 2, *shape[1:]))
+        np.add.at(sums, rows, a)
+        np.add.at(sums[1:], rows[::-1], np.sin(a[0]))
+        return sums / shape[0]
+
+    return apply
+
+
 def masked(random, shape):
     mask = random.random(shape) < 0.6
     mask.flat[0] = True
@@ -185,7 +198,7 @@ def scanned(random, shape):
 
 
 MOVES = [smooth, smooth, sliced, transposed, reshaped, stencil, differenced, rolled, reduced, gathered, masked]
-MOVES += [joined, assigned, accumulated, contracted, sparse, paired, scanned]
+MOVES += [scattered, joined, assigned, accumulated, contracted, sparse, paired, scanned]
 
 
 def random_program(seed, terms=2, depth=3, largest=400):

@@ -9,9 +9,9 @@ from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 
 from .. import graph
 from ..base.names import look_up
-from ..graph.maps import Strided, listed, row_major, strided
+from ..graph.maps import Rows, Strided, Table, listed, row_major, strided
 from .recording import TraceError
-from .tracer import FUNCTIONS, Traced, elementwise, lift
+from .tracer import FUNCTIONS, Traced, elementwise, lift, refuse_traced_index
 
 
 def _reduce(op: str, a: Any, axis: Any = None, dtype: Any = None, keepdims: bool = False) -> Traced:
@@ -179,6 +179,25 @@ def _diag(v: Traced) -> Any:
     return v.diagonal() if v.ndim == 2 else _where(np.eye(len(v)), v, 0.0)
 
 
+def _bincount(x: Any, weights: Any = None, minlength: int = 0) -> Traced:
+    if isinstance(x, Traced):
+        raise TraceError("np.bincount needs fixed bins; only its weights may depend on x")
+    size, terms = len(np.bincount(x, minlength=minlength)), lift(weights)
+    if terms.shape != np.shape(x):
+        raise ValueError(f"np.bincount has bins of shape {np.shape(x)} and weights of shape {terms.shape}")
+    return Traced(graph.scatter([(terms.node, Rows(Table(np.asarray(x))))], (size,)), (size,))
+
+
+def _add_at(a: Any, indices: Any, b: Any) -> None:
+    if not isinstance(a, Traced):
+        raise TraceError("np.add.at writes into a plain array; use np.zeros_like(x, shape=...)")
+    refuse_traced_index(indices)
+    positions = np.asarray(np.arange(a.size).reshape(a.shape)[indices])
+    where = listed(positions, a.size)
+    rows = where if isinstance(where, Rows) else Rows(Table(positions))
+    a += Traced(graph.scatter([(lift(b).stretched(positions.shape), rows)], a.shape), a.shape)
+
+
 def _sinc(x: Traced) -> Traced:
     return _where(x == 0, 1.0, np.sin(np.pi * x) / (np.pi * x))
 
@@ -209,6 +228,8 @@ FUNCTIONS.update(
         "maximum.reduce": partial(_max, axis=0),
         "minimum.reduce": partial(_min, axis=0),
         "add.accumulate": partial(_cumsum, axis=0),
+        "add.at": _add_at,
+        "bincount": _bincount,
         "any": lambda a, axis=None: _max(a != 0, axis) > 0,
         "all": lambda a, axis=None: _max(a == 0, axis) <= 0,
         "nansum": lambda a, axis=None: _sum(_where(np.isnan(a), 0.0, a), axis),

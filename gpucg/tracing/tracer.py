@@ -228,11 +228,15 @@ class Traced(NDArrayOperatorsMixin):
         return repr(self)
 
 
+def refuse_traced_index(key: Any) -> None:
+    if any(isinstance(part, Traced) for part in (key if isinstance(key, tuple) else (key,))):
+        raise TraceError("it indexes with a traced value; use np.where")
+
+
 def _basic(key: Any) -> tuple[Any, ...] | None:
     """The key in a form that always gives a view, or None if it picks elements."""
+    refuse_traced_index(key)
     parts = key if isinstance(key, tuple) else (key,)
-    if any(isinstance(part, Traced) for part in parts):
-        raise TraceError("it indexes with a traced value; use np.where")
     if not all(p is None or p is ... or type(p) in (int, slice) or isinstance(p, np.integer) for p in parts):
         return None
     return parts if any(part is ... for part in parts) else (*parts, ...)

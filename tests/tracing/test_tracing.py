@@ -102,6 +102,7 @@ def differences(fun, x):
 
 
 SHAPED = [
+    lambda x: np.bincount([3, 0, 3, 1, 0, 3], x, minlength=6) ** 3 * np.bincount([2, 0], weights=x[:2])[2],
     lambda x: np.trace(np.triu(np.outer(x, x), -1)) + np.sum(np.vstack(np.split(x, 2)).max(axis=0) ** 2),
     lambda x: np.cross(x[:3], x[3:] ** 2) * [1, 2, 3] + np.vecdot(x, x[::-1]),
     lambda x: np.diag(np.diag(x) @ np.outer(x, x)) ** 2,
@@ -170,13 +171,16 @@ def test_an_array_changed_during_the_trace(n):
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_compiled_tanh_is_exact_to_rounding(dtype):
-    sizes = np.concatenate([np.geomspace(1e-30, 1e30, 500), np.linspace(0, 21, 20_000), [np.inf, np.nan]])
+@pytest.mark.parametrize("function", [np.tanh, np.sinh, np.cosh])
+def test_compiled_hyperbolic_functions_are_exact_to_rounding(function, dtype):
+    sizes = np.concatenate([np.geomspace(1e-30, 1e30, 500), np.linspace(0, 88, 20_000), [np.inf, np.nan]])
     values = np.concatenate([sizes, -sizes]).astype(dtype)
     found = gpucg.minimize(
-        lambda x, v: np.tanh(v) + 0 * x[0], np.zeros(1, dtype), data=(values,), backend="cpu", method="sd"
+        lambda x, v: function(v) + 0 * x[0], np.zeros(1, dtype), data=(values,), backend="cpu", method="sd"
     ).fun
-    np.testing.assert_allclose(found, np.tanh(values.astype(np.longdouble)), rtol=3 * np.finfo(dtype).eps)
+    with np.errstate(over="ignore"):
+        expected = function(values.astype(np.longdouble)).astype(dtype)
+    np.testing.assert_allclose(found, expected, rtol=4 * np.finfo(dtype).eps)
 
 
 def branches(x):

@@ -62,13 +62,13 @@ def sensors(graph: Callable[[int, np.random.Generator], tuple[Array, Array]], no
     ends = np.c_[2 * i, 2 * j].astype(np.uint32)  # unsigned, so that Numba need not test for a negative index
 
     def by_hand(x: Array, g: Array) -> float:
-        f = 0.0
+        f, edges, lengths = 0.0, ends, length
         g[:] = 0
         for edge in range(len(length)):
-            a, b = ends[edge, 0], ends[edge, 1]
+            a, b = edges[edge, 0], edges[edge, 1]
             dx, dy = x[a] - x[b], x[a + 1] - x[b + 1]
             r = np.sqrt(dx * dx + dy * dy)
-            stretch = r - length[edge]
+            stretch = r - lengths[edge]
             f, pull = f + stretch * stretch, 2 * stretch / r
             g[a], g[a + 1] = g[a] + pull * dx, g[a + 1] + pull * dy
             g[b], g[b + 1] = g[b] - pull * dx, g[b + 1] - pull * dy

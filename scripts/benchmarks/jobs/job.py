@@ -16,7 +16,8 @@ class Job:
 
     fun: the objective in plain NumPy, which is all that gpucg is given.
     by_hand: `by_hand(x, g, *scratch)` fills g and returns the value. Numba compiles it for the peers, together with the
-        functions that it calls and the constants that it closes over. It may allocate nothing.
+        functions that it calls and the constants that it closes over. It may allocate nothing. Numba reloads a large
+        constant's address at each use, so an inner loop vectorises only if it reads one through a local name.
     exact: the value and gradient in NumPy, to check `by_hand` and every answer. Without it `by_hand` is checked against
         differences of `fun`, and then checks the answers itself.
     residuals: a vector whose squares sum to `fun`, for Levenberg-Marquardt.

@@ -26,12 +26,12 @@ def word_counts(rows: int, columns: int, each: int, style: str) -> Job:
     words = where.astype(np.uint32)
 
     def by_hand(w: Array, g: Array, scores: Array) -> float:
-        total = 0.0
+        total, counts, which = 0.0, entries, words
         g[:] = 0
         for i in range(rows):
             score = 0.0
             for k in range(each):
-                score += entries[i, k] * w[words[i, k]]
+                score += counts[i, k] * w[which[i, k]]
             scores[i] = score
         for i in range(rows):
             term, scores[i] = loss(scores[i], y[i])
@@ -39,7 +39,7 @@ def word_counts(rows: int, columns: int, each: int, style: str) -> Job:
         for i in range(rows):
             slope = scores[i]
             for k in range(each):
-                g[words[i, k]] += slope * entries[i, k]
+                g[which[i, k]] += slope * counts[i, k]
         return penalised_mean(total, rows, w, g)
 
     fun = gather if style == "gather" else lambda w: log_loss.objective(A, y, w)

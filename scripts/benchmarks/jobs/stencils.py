@@ -119,8 +119,9 @@ def isotropic_denoising(side: int) -> Job:
                     root = np.sqrt(down * down + across * across + SMOOTH)
                     variation, share = variation + root, WEIGHT / root
                     below[j], sideways[j + 1] = share * down, share * across
+            given = seen[i]
             for j in range(side):
-                miss = image[i, j] - seen[i, j]
+                miss = image[i, j] - given[j]
                 misfit += miss * miss
                 slope[i, j] = miss + above[j] - below[j] + sideways[j] - sideways[j + 1]
         return misfit / 2 + WEIGHT * variation
@@ -190,11 +191,12 @@ def ginzburg_landau(side: int) -> Job:
             for j in range(side):
                 back, front = field[i - 1, j], field[(i + 1) % side, j]
                 above, row, below = field[i, j - 1], field[i, j], field[i, (j + 1) % side]
+                pushes = tilt[i, j]
                 line[0], line[side - 1] = row[side - 1] + row[1], row[side - 2] + row[0]
                 for k in range(side - 2):
                     line[k + 1] = row[k] + row[k + 2]
                 for k in range(side):
-                    u, push = row[k], tilt[i, j, k]
+                    u, push = row[k], pushes[k]
                     bend, well = 6 * u - line[k] - above[k] - below[k] - back[k] - front[k], u * u - 1
                     f += u * (bend / 2 - push) + well * well / 4
                     slope[i, j, k] = bend + well * u - push

@@ -96,7 +96,7 @@ def pipe_network(junctions: int) -> Job:
 
     def by_hand(q: Array, g: Array, excess: Array) -> float:
         friction = imbalance = 0.0
-        resistances = resistance  # Numba would reload a large constant's address on each trip, and not vectorise
+        resistances = resistance
         for node in range(junctions):
             excess[node] = -demand[node]
         for pipe in range(len(q)):

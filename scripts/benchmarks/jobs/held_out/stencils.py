@@ -53,7 +53,7 @@ def optical_flow(height: int, width: int) -> Job:
         flow, slope, f = x.reshape(2, height, width), g.reshape(2, height, width), 0.0
         for i in range(height):
             u, v, by_u, by_v = flow[0, i], flow[1, i], slope[0, i], slope[1, i]
-            by_x, by_y, by_t = Ix[i], Iy[i], It[i]  # named outside the loop, or it does not vectorise
+            by_x, by_y, by_t = Ix[i], Iy[i], It[i]
             part = _bend(flow[0], i, by_u) + _bend(flow[1], i, by_v)
             for j in range(width):
                 across, down = by_x[j], by_y[j]
