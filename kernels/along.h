@@ -2,22 +2,37 @@
 typedef real Lane;
 typedef bool Mask;
 struct Wide { Size j; };
+struct Partly : Wide { VecMask counts; };
 template <class At> struct ElementAt { typedef real Type; };
 template <> struct ElementAt<const Wide> { typedef Vec Type; };
+template <> struct ElementAt<const Partly> { typedef Vec Type; };
 template <class At> using Element = typename ElementAt<At>::Type;
 
+// Narrows a loop to one worker's part, which begins at a multiple of W. Returns whether there is any.
+ROUTINE bool narrow(Share share, Size& start, Size& stop) {
+  if (share.size == 1) return true;
+  const Size length = stop - start, begin = start;
+  if (share.rank > 0) start = (begin + length * share.rank / share.size + W - 1) / W * W;
+  if (share.rank + 1 < share.size) stop = (begin + length * (share.rank + 1) / share.size + W - 1) / W * W;
+  if (stop > begin + length) stop = begin + length;
+  return start < stop;
+}
+
 template <class Body> ROUTINE void each(Share share, Size start, Size stop, Body body) {
-  if (share.size > 1) {
-    const Size length = stop - start, begin = start;
-    if (share.rank > 0) start = (begin + length * share.rank / share.size + W - 1) / W * W;
-    if (share.rank + 1 < share.size) stop = (begin + length * (share.rank + 1) / share.size + W - 1) / W * W;
-    if (stop > begin + length) stop = begin + length;
-    if (start >= stop) return;
-  }
+  if (!narrow(share, start, stop)) return;
   const Size first = stop - start > 32 * W ? (start + W - 1) / W * W : start;
   const Size last = first + (stop - first) / W * W;
   for (Size j = first; j < last; j += W) body(Wide{j});
   ROLLED for (Size j = start + (last - first); j < stop; ++j) body(j < last ? j - (last - first) : j);
+}
+// For a loop of at least W trips that may be made twice. In its last vector, only the new trips count.
+template <class Body> ROUTINE void each_whole(Share share, Size start, Size stop, Body body) {
+  const Size latest = stop - W;
+  if (!narrow(share, start, stop)) return;
+  Size j = start;
+  for (; j + W <= stop; j += W) body(Wide{j});
+  const Size first = j < latest ? j : latest;
+  if (j < stop) body(Partly{{first}, mask_of(((1u << (stop - j)) - 1) << (j - first))});
 }
 template <class First, class Second> ROUTINE void each_ahead(Size start, Size stop, First first, Second second) {
   const Size last = start + (stop - start) / W * W;
@@ -120,6 +135,10 @@ template <class Op, int Links> struct Total {
   Chain<Op, real, 1> scalar;
   template <class... More> METHOD void take(Vec a, More... b) { vector.take(a, b...); }
   template <class... More> METHOD void take(real a, More... b) { scalar.take(a, b...); }
+  template <class... More> METHOD void take_at(Wide, Vec a, More... b) { take(a, b...); }
+  template <class... More> METHOD void take_at(Partly at, Vec a, More... b) {
+    take(op::where(at.counts, (a * ... * b), wide<Vec>(Op::start())));
+  }
   template <int Gap, int... E> static METHOD real halve(Vec v, Elements<E...> all) {
     if constexpr (Gap == 0) {
       return v[0];

@@ -42,6 +42,7 @@ template <class Op, class T, int Count> struct Chain {
   }
   METHOD void take(T u) { push(Op::join(a, u)); }
   METHOD void take(T u, T v) { push(op::fma(u, v, a)); }
+  template <class... More> METHOD void take_at(Size, More... addends) { take(addends...); }
   METHOD T result() const { return LINKS == 1 ? a : LINKS == 2 ? Op::join(a, b) : Op::join(Op::join(a, b), Op::join(c, d)); }
 };
 

@@ -100,6 +100,7 @@ template <class At> using Element = real;
 template <class Body> ROUTINE void each(Share share, Size start, Size stop, Body body) {
   ROLLED for (Size j = start + share.rank * 32 + threadIdx.x % 32; j < stop; j += share.size * 32) body(j);
 }
+template <class Body> ROUTINE void each_whole(Share share, Size start, Size stop, Body body) { each(share, start, stop, body); }
 ROUTINE real position(Size offset, Size stride, Size j) { return real(offset + stride * j); }
 
 template <class Op, int> struct Total : Chain<Op, real, 1> {

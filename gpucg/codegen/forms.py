@@ -10,17 +10,17 @@ import numpy as np
 
 from .. import graph
 from ..graph import Node
-from ..graph.derive import uniform_factor
 from ..graph.evaluate import fixed_nodes
+from ..graph.linear import written_out
 from ..graph.maps import SHORT, Rows, Table, block
+from ..graph.nodes import uniform_factor
 from ..graph.ops import CYCLES
-from ..graph.picks import picked
+from .rows import row_sums
 from .unrolling import FEW, Unrolling
 
 BLOCKED_FROM = 2**17  # terms
 BLOCK_TERMS = 2**14  # what stays in the second-level cache
 MANY_SHIFTS = 4
-HUB = 256  # terms of one row that one GPU thread may add
 
 
 class Worker(Enum):
@@ -36,13 +36,14 @@ def is_compressed(scatter: Node) -> bool:
     return len(scatter.args) == 1 and scatter.attr[0].table.order is None
 
 
-def is_bordered(node: Node) -> bool:
-    """Whether it is an array laid out with zeros around it."""
-    return node.op == "copy" and node.args[0].op == "embed"
+def bordered(node: Node) -> Node | None:
+    """The `embed` that it is, or is a copy of."""
+    inner = node.args[0] if node.op == "copy" else node
+    return inner if inner.op == "embed" and node.size > SHORT else None
 
 
 def suited(roots: Sequence[Node], worker: Worker) -> list[Node]:
-    roots = _bordered(roots)
+    roots = _shifts_joined(written_out(roots))
     fixed = fixed_nodes(roots)
 
     def change(node: Node, args: list[Node]) -> Node | None:
@@ -50,11 +51,19 @@ def suited(roots: Sequence[Node], worker: Worker) -> list[Node]:
             return _contraction(node, args, [arg in fixed for arg in node.args], worker)
         if node.op == "scatter" and Unrolling().needs_memory(node) and worker is not Worker.SERIAL:
             return _pulled(node, args, worker)
+        if node.op == "div" and node.args[1] in fixed and _lists_numbers(node.args[1]):  # the host divides, once
+            return args[0] * graph.make("copy", (1 / args[1],), shape=node.shape)
         if node.op == "reduce" and node.attr.op == "add":
             return _sum(args[0], node.attr.axes, worker)
         return None
 
     return graph.rewrite(roots, change)
+
+
+def _lists_numbers(node: Node) -> bool:
+    """Whether it is a user's array, of a size at which a second one costs little."""
+    source = node.args[0] if node.op in ("view", "take") else node
+    return source.op == "array" and SHORT < node.size <= min(source.size, BLOCKED_FROM)
 
 
 def _contraction(node: Node, pair: list[Node], fixed: list[bool], worker: Worker) -> Node:
@@ -88,7 +97,9 @@ def _sum(terms: Node, axes: Sequence[int], worker: Worker) -> Node:
     labels, length = range(len(terms.shape)), terms.shape[axes[0]]
     across = max(terms.shape[axes[0] + 1 :], default=1) > SHORT
     rows = _block_rows(whole.shape) if across else BLOCK_TERMS // 4
-    if length < 4 * rows or not (across or whole.size < 32 * worker.value):
+    if length < 4 * rows or (whole.size > BLOCK_TERMS and length <= 1024):
+        return whole
+    if not (across or whole.size < 32 * worker.value):
         return whole
     leading = graph.spread(terms, labels, [axes[0], *(axis for axis in labels if axis != axes[0])], terms.shape)
     blocks = Rows(Table(np.arange(length) // rows), whole.size)
@@ -104,7 +115,7 @@ def _block_rows(shape: Sequence[int]) -> int:
     )
 
 
-def _bordered(roots: Sequence[Node]) -> list[Node]:
+def _shifts_joined(roots: Sequence[Node]) -> list[Node]:
     """Where one array is added in at many shifts, as in a convolution's adjoint, each shift reads one copy of it that
     has zeros around it. Otherwise each would cut the loops at its own edges.
     """
@@ -134,19 +145,11 @@ def _pulled(node: Node, parts: list[Node], worker: Worker) -> Node | None:
     cheap = [_cheap_closure(part) for part in parts]
     if worker is Worker.VECTOR and not all(cheap):
         return None
-    sums = []
-    for part, (table, width), through in zip(parts, node.attr, cheap, strict=True):
-        rows = table.positions()
-        if table.order is not None:
-            positions = np.arange(part.size).reshape(-1, width)[table.order]
-            part = picked(part, positions if width > 1 else positions[:, 0], through or [part] * (part.op == "neg"))
-            rows = rows[table.order]
-        while worker is Worker.WARP and (counts := np.bincount(rows)).max() > HUB + 32 * counts.mean():
-            firsts = (np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]) % (HUB // 4) == 0  # a hub's chunks
-            part = graph.scatter([(part, Rows(Table(np.cumsum(firsts) - 1), width))], (int(firsts.sum()), width))
-            rows = rows[firsts]
-        sums.append(graph.scatter([(part, Rows(Table(rows), width))], node.shape))
-    return graph.total("add", sums)
+    sums, on_gpu = [], worker is Worker.WARP
+    for part, where, through in zip(parts, node.attr, cheap, strict=True):
+        beneath = through or [part] * (part.op == "neg")
+        sums.append(row_sums(part, where, node.size // where.width, beneath, 32 if on_gpu else 16, on_gpu))
+    return graph.total("add", [graph.reshape(own, node.shape) for own in sums])
 
 
 def _cheap_closure(part: Node) -> set[Node]:

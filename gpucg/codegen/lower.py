@@ -20,7 +20,7 @@ from ..graph.recurrence import Output, Recurrence
 from ..graph.validate import validate
 from . import program as ir
 from .elements import MOST_SCALARS, TOO_LONG, Body, Elements, TooIrregular
-from .forms import Worker, is_bordered, is_compressed, suited
+from .forms import Worker, bordered, is_compressed, suited
 from .indices import Bent, Index, index_of
 from .pieces import Piece
 from .program import Place
@@ -130,8 +130,8 @@ class _Lowering(Elements):
             self.fill(place, node.args[0], Index())
             sums = ir.RunningSum(place, node.size // node.shape[-1], node.shape[-1], node.attr.reverse)
             self.jobs.append(Job(statement=sums, stage=1))
-        elif is_bordered(node):
-            source, where = node.args[0].args[0], node.args[0].attr
+        elif embed := bordered(node):
+            source, where = embed.args[0], embed.attr
             inside = partial(self.element, graph.embed(graph.ONE, where, node.shape))
             border = (piece for piece, marks in self._cut(node.shape, inside) if set(marks) != {graph.ONE})
             self._store(place, [(piece, [(at, graph.ZERO) for at in piece.indices]) for piece in border])

@@ -14,6 +14,7 @@ from .expressions import ACCUMULATOR, Scope, count_uses
 from .indices import Atom, Index, index_of
 from .nests import SHUFFLED
 from .tables import Tables
+from .tiles import TILE
 
 JAMMED = 12  # folds in one loop; about what registers hold
 CARRIED = 6  # values that one trip computes for the next
@@ -47,7 +48,7 @@ class PassScope(Scope):
 
     def function(self, name: str, repeats: Sequence[str]) -> list[str]:
         """`repeats` are the counters of the loops that it is called in."""
-        self.open = set(repeats)
+        self.open, self.repeats = set(repeats), repeats
         self.names |= {node: f"given{k}" for k, node in enumerate(self.given)}
         for loop in self.loops:
             self._loop(loop, "share")
@@ -172,12 +173,23 @@ class PassScope(Scope):
         whole = (axis.start, axis.stop) == (Index(), Index(self.n)) and not self.tables.fixed
         return self.index(axis.start), "c.job.n" if whole else self.index(axis.stop)
 
-    def _trips(self, axis: ir.Axis, share: str, wide: bool, inner: str = ALONE) -> AbstractContextManager[None]:
+    def _overlaps(self, axis: ir.Axis) -> bool:
+        """Whether an inner loop may end with a whole vector, which makes some trips again, and not with scalars."""
+        inner = bool(self.open - {*self.repeats, TILE})
+        return inner and not self.tables.fixed and axis.start.fixed and axis.stop.fixed and axis.trips > SHORT
+
+    def _take(self, name: str, op: str, value: Node, at: str = "") -> str:
+        addends = self.values((op == "add" and self.factors(value)) or (value,))
+        return f"{name}.take_at({at}, {', '.join(addends)});" if at else f"{name}.take({', '.join(addends)});"
+
+    def _trips(
+        self, axis: ir.Axis, share: str, wide: bool, inner: str = ALONE, overlap: bool = False
+    ) -> AbstractContextManager[None]:
         """`inner` names this worker's share of each trip, where workers may outnumber trips."""
         counter, (start, stop) = axis.counter, self._bounds(axis)
         if wide and not self.tables.fixed:
             return self._counting(
-                counter, f"each({share}, {start}, {stop}, [&](const auto {counter}) LAMBDA", "});", True
+                counter, f"each{'_whole' * overlap}({share}, {start}, {stop}, [&](const auto {counter}) LAMBDA", "});", True
             )
         if share == ALONE or self.tables.fixed:
             how = "UNROLL" if wide and axis.trips <= SHORT and axis.start.fixed else "ROLLED"
@@ -207,8 +219,9 @@ class PassScope(Scope):
         elif adds and loop.vector == "trips" and (early := self._early_values(loop)):
             self._staggered(loop, early)
         else:
-            with self._trips(loop.axis, share, loop.vector == "trips"):
-                self._body(loop)
+            overlap = loop.vector == "trips" and not adds and self._overlaps(loop.axis)
+            with self._trips(loop.axis, share, loop.vector == "trips", overlap=overlap):
+                self._body(loop, loop.axis.counter * overlap)
         self.ahead = ahead
 
     def _early_values(self, loop: ir.Loop) -> list[Node]:
@@ -230,13 +243,10 @@ class PassScope(Scope):
             self.names |= {node: f"early.value[{k}]" for k, node in enumerate(early)}
             self._body(loop)
 
-    def _addends(self, op: str, value: Node) -> Sequence[Node]:
-        return (op == "add" and self.factors(value)) or (value,)
-
-    def _body(self, loop: ir.Loop) -> None:
+    def _body(self, loop: ir.Loop, at: str = "") -> None:
         self.wide_folds = loop.vector == "folds"
         self._folds(loop.values())
-        lines = [f"{self.sums[t.total]}.take({', '.join(self.values(self._addends(*t[1:])))});" for t in loop.terms]
+        lines = [self._take(self.sums[total], op, value, at) for total, op, value in loop.terms]
         lines += [self._store(store) for store in loop.stores]
         for line in lines:
             self.add(f"if (leads()) {line}" if self.wide_folds else line)
@@ -278,14 +288,15 @@ class PassScope(Scope):
         outer, self.uses = self.uses, count_uses(bodies)
         self._hoist(bodies)
         wide = self.wide_folds and not any(node.op == "fold" for node in graph.walk(bodies, self.names))
-        chains = _chains(len(folds), bodies) if axis.trips >= SHORT * (4 if wide else 1) else 1
+        chains = _chains(len(folds), bodies) if axis.trips > SHORT * (4 if wide else 2) else 1
         sums = [self.fresh("sum") for _ in folds]
         for fold, name in zip(folds, sums, strict=True):
             op = ACCUMULATOR[fold.attr.op]
             self.add(f"Across<{op}, {chains}> {name};" if wide else f"Chain<{op}, {self.element}, {chains}> {name};")
-        with self._trips(axis, ALONE, wide):
+        overlap = wide and self._overlaps(axis)
+        with self._trips(axis, ALONE, wide, overlap=overlap):
             self._folds(bodies)
             for fold, name in zip(folds, sums, strict=True):
-                self.add(f"{name}.take({', '.join(self.values(self._addends(fold.attr.op, fold.args[0])))});")
+                self.add(self._take(name, fold.attr.op, fold.args[0], axis.counter * overlap))
         self.uses = outer
         self.names |= {fold: self.define(f"{name}.result()") for fold, name in zip(folds, sums, strict=True)}

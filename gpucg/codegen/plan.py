@@ -10,7 +10,7 @@ from ..graph import Dtype, Node
 from ..graph.evaluate import fixed_nodes
 from ..graph.maps import Strided
 from ..graph.ops import CYCLES, MEANING
-from .forms import is_bordered, is_compressed
+from .forms import bordered, is_compressed
 from .unrolling import FEW, Unrolling
 
 LOAD = 0.5  # cycles, like those of `CYCLES`
@@ -51,8 +51,8 @@ def stored_nodes(roots: Sequence[Node], unrolling: Unrolling, last: Node | None 
             stored.add(node)
         if node in stored and node in fixed:
             continue  # the host works it out
-        if is_bordered(node):
-            (source,) = node.args[0].args
+        if node in stored and (embed := bordered(node)):
+            (source,) = embed.args
             uses[source] |= loop(node, unrolling.trips(source.shape), phases[node])
             continue
         if unrolling.is_long_sum(node):
@@ -126,7 +126,7 @@ def _costs(order: Sequence[Node], stored: set[Node], unrolling: Unrolling) -> di
 
 
 def _repays_storing(node: Node, uses: dict[_Use, float], cycles: float) -> bool:
-    if node.op == "concat":  # each shift of a padded picture would cut the loops at its own edges
+    if node.op in ("concat", "embed"):  # each shift of a padded picture would cut the loops at its own edges
         return len(node.shape) > 1 and len({use.path for use in uses}) > MOST_SHIFTS
     if node.dtype is Dtype.BOOL or not (node.op in MEANING or node.op in ("x", "reduce")):
         return False

@@ -2,7 +2,7 @@
 
 Leaves       const, x, array (shared by all lanes), data (a row per lane), count (1, 2, …)
 Elementwise  `ops.MEANING`
-Others       those of `arrays` and `recurrence`
+Others       those of `arrays`, `linear` and `recurrence`
 """
 
 from .arrays import (

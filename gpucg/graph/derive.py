@@ -8,8 +8,9 @@ import numpy as np
 
 from . import arrays
 from .arrays import Contraction
+from .linear import applied
 from .maps import Rows, Table, block, strided
-from .nodes import MINUS_ONE, ONE, ZERO, Node, apply, const, total, walk
+from .nodes import MINUS_ONE, ONE, ZERO, Node, apply, const, total, uniform_factor, walk
 from .ops import MASKS, MEANING
 from .recurrence import Carry, Output, Recurrence, result, scan, unknown
 from .rewriting import rewrite
@@ -46,7 +47,10 @@ def _share(winner: Node, loser: Node) -> Node:
 
 
 def _pow(out: Node, a: Node, b: Node) -> tuple[Node, Node]:
-    return _unless_zero(b, b * apply("pow", a, b - 1)), _unless_zero(out, out * apply("log", a))
+    by_base = _unless_zero(b, b * apply("pow", a, b - 1))
+    if b.op == "const":  # a division costs far less than a second power
+        by_base = apply("where", apply("eq", a, 0), _unless_zero(b, b * apply("pow", 0, b - 1)), b * (out / a))
+    return by_base, _unless_zero(out, out * apply("log", a))
 
 
 # The partial derivative by each argument, from the result and the arguments.
@@ -204,20 +208,6 @@ def _sum_over(part: Node, size: int) -> Node:
     return factor * arrays.reduce("add", rest)
 
 
-def uniform_factor(node: Node) -> tuple[Node, Node]:
-    """`node` as a product, whose first factor is a constant or one value for all elements."""
-    if node.op == "const":
-        return node, ONE
-    if node.op == "neg":
-        factor, rest = uniform_factor(node.args[0])
-        return -factor, rest
-    if node.op == "mul":
-        for factor, rest in (node.args, node.args[::-1]):
-            if factor.op == "const" or factor.size < rest.size:
-                return factor, rest
-    return ONE, node
-
-
 def _chain(node: Node, partials: Iterable[Node], adjoint: Node, maybe_unused: bool, under_root: bool) -> Iterator[Node]:
     for partial in partials:
         if partial is ONE or partial is MINUS_ONE:
@@ -258,6 +248,8 @@ def _transpose(node: Node, adjoint: Node) -> Iterator[Node]:
             yield _unreduce(node, adjoint)
         case "roll":
             yield arrays.roll(adjoint, attr.axis, -attr.shift)
+        case "symmetric":
+            yield applied(attr, full)
         case "cumsum":
             yield arrays.cumsum(full, not attr.reverse)
         case "contract":

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
+from .linear import written_out
 from .maps import Strided
 from .nodes import Node, walk
 from .ops import MEANING
@@ -114,7 +115,7 @@ class Evaluator:
     """Runs a graph, and frees each value after its last use."""
 
     def __init__(self, roots: Sequence[Node]) -> None:
-        self.roots = roots
+        self.roots = roots = written_out(roots)
         self.order = walk(roots)
         self.last_use = {arg: node for node in self.order for arg in node.args if arg not in roots}
         self.steps = {node: Evaluator(node.attr.carries + node.attr.ys) for node in self.order if node.op == "scan"}

@@ -164,6 +164,20 @@ def total(op: str, terms: Sequence[Node]) -> Node:
     return apply(op, total(op, terms[:half]), total(op, terms[half:]))
 
 
+def uniform_factor(node: Node) -> tuple[Node, Node]:
+    """`node` as a product, whose first factor is a constant or one value for all elements."""
+    if node.op == "const":
+        return node, ONE
+    if node.op == "neg":
+        factor, rest = uniform_factor(node.args[0])
+        return -factor, rest
+    if node.op == "mul":
+        for factor, rest in (node.args, node.args[::-1]):
+            if factor.op == "const" or factor.size < rest.size:
+                return factor, rest
+    return ONE, node
+
+
 def walk(
     roots: Iterable[Node],
     done: Container[Any] = (),

@@ -90,6 +90,7 @@ _RULES: dict[str, tuple[type, Callable[..., bool]]] = {
     "const": (float, _leaf),
     "view": (Strided, lambda node, a: node.attr.shape == node.shape and _inside(node.attr, a)),
     "copy": (type(None), lambda node, a: a.shape == node.shape),
+    "symmetric": (Node, lambda node, a: a.shape == node.shape == node.attr.shape),
     "embed": (Strided, lambda node, a: node.attr.distinct.shape == a.shape and _inside(node.attr, node)),
     "take": (Rows, lambda node, a: _listed(node.attr, node, a)),
     "scatter": (tuple, _scatter),

@@ -33,7 +33,7 @@ def _for_graph(n: int, value: graph.Node, backend: str) -> tuple[str, Mapping[st
         return "bfgs" if n <= 4 and not cost.steps else "ssbfgs", {}
     if each < (24 if n <= 2**14 else 150) and work < 16 * n:  # pairs of long vectors would not stay in cache
         return "dk", {}
-    return "lbfgs", {"m": 4} if each < 300 and backend != "cuda" else {}
+    return "lbfgs", {} if each >= 1000 or backend == "cuda" else {"m": 4 if each < 300 else 6}
 
 
 def _is_kink(node: graph.Node) -> bool:

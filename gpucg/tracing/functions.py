@@ -117,6 +117,10 @@ def _pad(array: Traced, pad_width: Any, mode: str = "constant", constant_values:
     if mode != "constant":
         raise TraceError(f"np.pad with mode={mode!r} is not supported")
     widths, fills = (np.broadcast_to(v, (array.ndim, 2)) for v in (pad_width, constant_values))
+    if array.ndim > 1 and not isinstance(constant_values, Traced) and not fills.any():
+        shape = np.pad(array.layout, pad_width).shape
+        inside = strided(int(widths[:, 0] @ row_major(shape)), array.shape, row_major(shape))
+        return Traced(graph.embed(array.node, inside, shape), shape)
     for axis in range(array.ndim):
         before, after = (
             _full_like(array, fill, shape=(*array.shape[:axis], int(width), *array.shape[axis + 1 :]))

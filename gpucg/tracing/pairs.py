@@ -8,7 +8,7 @@ import numpy as np
 from .. import graph
 from ..graph import Node
 from ..graph.evaluate import fixed_nodes, fixed_value
-from ..graph.maps import SHORT
+from ..graph.maps import SHORT, Rows, Table
 from ..graph.ops import MEANING
 from ..graph.picks import outer_nodes, picked
 
@@ -22,15 +22,20 @@ _COMMUTING = frozenset({"add", "mul", "maximum", "minimum", "hypot", "eq", "ne",
 
 def halve_pair_sums(root: Node, arrays: Sequence[np.ndarray]) -> Node:
     def change(node: Node, args: list[Node]) -> Node | None:
-        if node.op != "reduce" or node.shape or node.attr.op != "add":
+        if node.op != "reduce" or node.attr.op != "add" or (node.shape and node.attr.axes not in ((0,), (1,))):
             return None
         terms, side = args[0], args[0].shape[0]
         square = terms.shape[:2] == (side, side) and SHORT < side * side <= terms.size <= SHORT * side * side
+        if node.shape and terms.shape != (side, side):
+            return None
         if not square or side > MOST_ITEMS or not 0 < len(outer := outer_nodes(terms)) <= MOST_NODES:
             return None
         positions, (i, j) = np.arange(terms.size).reshape(terms.shape), np.triu_indices(side, 1)
         upper, lower = (picked(terms, where, outer) for where in (positions[i, j], positions[j, i]))
         halved = _Mirror([upper, lower], arrays).sign(upper, lower) == 1
+        if node.shape:  # each item's own sum
+            both = graph.scatter([(upper, Rows(Table(own))) for own in (i, j)], node.shape)
+            return both + picked(terms, positions.diagonal(), outer) if halved else None
         parts = [(2, positions[i, j]), (1, positions[range(side), range(side)])] if halved else [(1, positions)]
         if terms.op == "where" and terms.args[2] is graph.ZERO and terms.args[0] in fixed_nodes(terms.args[:1]):
             used = np.broadcast_to(fixed_value(terms.args[0], arrays), terms.size)

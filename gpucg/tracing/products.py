@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable, Sequence
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,13 @@ from numpy.lib.array_utils import normalize_axis_tuple
 
 from .. import graph
 from ..graph.arrays import Contraction
+from ..graph.linear import symmetric
 from ..graph.maps import Rows, Table
 from .recording import TraceError
 from .tracer import FUNCTIONS, Traced, is_sparse, lift
+
+SYMMETRIC_FROM = 64  # rows; a smaller product is not worth sharing
+BLOCK = 128  # rows and columns compared at a time, so that the transposed ones stay in cache
 
 Labels = Sequence[Hashable]
 
@@ -53,7 +58,30 @@ def _sparse_times(matrix: Any, dense: Traced) -> Traced:
     return Traced(graph.scatter([(terms.node, rows)], (matrix.shape[0], *tail)), (matrix.shape[0], *tail))
 
 
+def _is_symmetric(matrix: Any) -> bool:
+    if not (is_sparse(matrix) or type(matrix) is np.ndarray) or matrix.dtype.kind not in "biuf":
+        return False
+    if matrix.ndim != 2 or not SYMMETRIC_FROM <= matrix.shape[0] == matrix.shape[1]:
+        return False
+    if is_sparse(matrix):
+        probe = np.arange(matrix.shape[0])  # most fail on this, which is far quicker
+        return bool(np.allclose(matrix @ probe, probe @ matrix) and not (matrix != matrix.T).nnz)
+    blocks = [slice(start, start + BLOCK) for start in range(0, len(matrix), BLOCK)]
+    return all(np.array_equal(matrix[a, b], matrix[b, a].T) for a, b in combinations_with_replacement(blocks, 2))
+
+
 def _matmul(left: Any, right: Any) -> Traced:
+    for matrix, other in ((left, right), (right, left)):
+        if isinstance(other, Traced) and other.shape == getattr(matrix, "shape", ())[:1] and _is_symmetric(matrix):
+
+            def times(vector: graph.Node, matrix: Any = matrix) -> graph.Node:
+                return _product(matrix, Traced(vector, vector.shape)).node
+
+            return Traced(symmetric(times, graph.number(other.node)), other.shape)
+    return _product(left, right)
+
+
+def _product(left: Any, right: Any) -> Traced:
     if is_sparse(left):
         return _sparse_times(left, lift(right))
     if is_sparse(right):
@@ -78,7 +106,7 @@ def _tensordot(a: Any, b: Any, axes: Any = 2) -> Traced:
 
 
 def _dot(a: Any, b: Any, second_axis: int = -2) -> Any:
-    if is_sparse(a) or is_sparse(b):
+    if is_sparse(a) or is_sparse(b) or {np.ndim(a), np.ndim(b)} == {1, 2} and second_axis == -2:
         return _matmul(a, b)
     a, b = lift(a), lift(b)
     return _tensordot(a, b, (-1, max(second_axis, -b.ndim))) if a.ndim and b.ndim else a * b

@@ -11,7 +11,7 @@ from ..graph.ops import MEANING
 
 def _power(a: Node, b: Node) -> Node:
     """Small whole and half powers become products and roots, which are far cheaper than pow."""
-    if b.op != "const" or not abs(b.attr) <= 32 or (b.attr % 1 and abs(b.attr) != 0.5):
+    if b.op != "const" or not abs(b.attr) <= 32 or b.attr % 0.5:
         return apply("pow", a, b)
     return _products(a, b.attr)
 
@@ -19,10 +19,13 @@ def _power(a: Node, b: Node) -> Node:
 def _products(a: Node, power: float) -> Node:
     if power and power % 2 == 0 and a.op == "sqrt" and least_of_squares(a.args[0]) is not None:
         return _products(a.args[0], power / 2)
+    if power % 1:
+        root = apply("sqrt", a)
+        return _products(root, 2 * power) if power < 0 else root if power == 0.5 else _products(a, power - 0.5) * root
     if power < 0:  # all negative powers of a number share one division
-        return _products(1 / a, -power) if power <= -1 else 1 / apply("sqrt", a)
+        return _products(1 / a, -power)
     if power <= 1:
-        return ONE if power == 0 else number(a) if power == 1 else apply("sqrt", a)
+        return ONE if power == 0 else number(a)
     return a * _products(a, power - 1) if power % 2 else apply("square", _products(a, power / 2))
 
 

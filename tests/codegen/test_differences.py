@@ -11,7 +11,7 @@ from programs import random_program
 import gpucg
 from gpucg import graph
 from gpucg.backends import fusion, kernel
-from gpucg.codegen import forms, pieces
+from gpucg.codegen import forms, pieces, rows
 from gpucg.codegen import program as ir
 from gpucg.codegen.interpret import Interpreter
 from gpucg.codegen.lower import lower
@@ -34,10 +34,10 @@ def interpreted(fun, x, worker):
     objective, (point, slope) = trace(fun, len(x)), (ir.Place("row", name) for name in "xg")
     evaluate = ir.Evaluate(ir.load(point, ir.EACH), graph.make("temp", attr=0), slope, ())
     block, scratch = lower(evaluate, objective.value, gradient(objective.value, variable(len(x))), (), worker)
-    rows = {point.whole: x, slope.whole: np.full(len(x), np.nan)}
-    interpreter = Interpreter(rows, scratch, objective.arrays, {})
+    memory = {point.whole: x, slope.whole: np.full(len(x), np.nan)}
+    interpreter = Interpreter(memory, scratch, objective.arrays, {})
     interpreter.run(block)
-    return interpreter.known[evaluate.value], rows[slope.whole]
+    return interpreter.known[evaluate.value], memory[slope.whole]
 
 
 @pytest.fixture
@@ -50,7 +50,8 @@ def strain(monkeypatch):
 
     def strain():
         for module, limits in {
-            forms: {"BLOCKED_FROM": 64, "BLOCK_TERMS": 16, "HUB": 8},
+            forms: {"BLOCKED_FROM": 64, "BLOCK_TERMS": 400},
+            rows: {"HUB": 8, "MANY_SHORT": 0.1, "SHORT_ROW": 4, "WINDOW": 30},
             pieces: {"MOST_BOXES": 4},
         }.items():
             for name, limit in limits.items():

@@ -7,7 +7,9 @@ from helpers import compiled_value_and_grad, complex_step, uniform
 
 import gpucg
 from gpucg import graph
-from gpucg.objectives.traced import trace
+from gpucg.graph.derive import gradient
+from gpucg.graph.linear import written_out
+from gpucg.objectives.traced import trace, variable
 
 
 def check(function, n, backend=None):
@@ -16,9 +18,9 @@ def check(function, n, backend=None):
         return np.sum(np.sin(found) * np.cos(np.arange(len(found))))
 
     x = uniform(n, -1, 1)
-    value, gradient = compiled_value_and_grad(fun, x, backend) if backend else gpucg.value_and_grad(fun, x)
+    value, slope = compiled_value_and_grad(fun, x, backend) if backend else gpucg.value_and_grad(fun, x)
     assert value == pytest.approx(fun(x), rel=1e-11)
-    np.testing.assert_allclose(gradient, complex_step(fun, x), atol=1e-8)
+    np.testing.assert_allclose(slope, complex_step(fun, x), atol=1e-8)
 
 
 @pytest.mark.parametrize(
@@ -62,6 +64,22 @@ def test_repeated_entries_add_up_and_a_matrix_may_have_none(backend):
     check(lambda x: matrix @ x + scipy.sparse.csr_array((25, 20)) @ x, 20, backend)
 
 
+@pytest.mark.parametrize("kind", [np.array, scipy.sparse.csr_array])
+def test_a_quadratic_form_needs_one_product_exactly_if_its_matrix_is_symmetric(kind, backend):
+    halves = uniform((140, 140)) * (uniform((140, 140), seed=1) > 1.5) / 9
+    for flaw, products in ((0, 1), (1e-9, 2)):
+        dense = halves + halves.T
+        dense[3, 135] += flaw
+
+        def fun(x, matrix=kind(dense)):  # noqa: B008
+            return 0.5 * (x - 1) @ matrix @ (x - 1)
+
+        check(fun, 140, backend)
+        value = trace(fun, 140).value
+        nodes = graph.walk(written_out([value, gradient(value, variable(140))]))
+        assert sum(node.op in ("contract", "scatter") for node in nodes) == products
+
+
 def test_shapes_that_do_not_fit_are_named():
     for product in (
         lambda x: scipy.sparse.eye(4) @ x,
@@ -98,6 +116,8 @@ WEIGHTS = uniform((9, 9))
         (lambda x: np.sum(np.exp(-squares(x))[np.triu_indices(9, 1)]), 36),
         (lambda x: np.sum(np.triu(np.exp(-squares(x)), 1)), 36),
         (lambda x: np.sum(np.where(~np.eye(9, dtype=bool), np.exp(-1 / squares(x)), 0)), 36),
+        (lambda x: np.sum(np.sqrt(np.exp(-squares(x)).sum(axis=1))), 36 + 9),
+        (lambda x: np.sum(np.sqrt((WEIGHTS**2 * np.exp(-squares(x))).sum(axis=0))), 81),
         (by_loops, 36),
         (lambda x: np.sum(WEIGHTS * np.exp(-squares(x))), 81),
         (lambda x: np.sum(np.exp(gaps(x)[..., 0])), 81),
