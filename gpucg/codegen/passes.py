@@ -189,7 +189,10 @@ class PassScope(Scope):
         counter, (start, stop) = axis.counter, self._bounds(axis)
         if wide and not self.tables.fixed:
             return self._counting(
-                counter, f"each{'_whole' * overlap}({share}, {start}, {stop}, [&](const auto {counter}) LAMBDA", "});", True
+                counter,
+                f"each{'_whole' * overlap}({share}, {start}, {stop}, [&](const auto {counter}) LAMBDA",
+                "});",
+                True,
             )
         if share == ALONE or self.tables.fixed:
             how = "UNROLL" if wide and axis.trips <= SHORT and axis.start.fixed else "ROLLED"

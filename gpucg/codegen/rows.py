@@ -16,7 +16,7 @@ WINDOW = 2**14  # rows; those of a bundle lie so near, and read nearby elements
 
 
 def row_sums(part: Node, where: Rows, count: int, through: Container[Node], bundle: int, hubs: bool) -> Node:
-    """`count` rows. Terms are picked beneath the nodes of `through`; with `hubs`, no long row is left among short ones."""
+    """Terms are picked beneath the nodes of `through`. With `hubs`, no long row is left among short ones."""
     (table, width), order = where, where.table.order
     rows = table.positions() if order is None else table.positions()[order]
     terms = np.arange(table.size) if order is None else order
@@ -38,14 +38,16 @@ def row_sums(part: Node, where: Rows, count: int, through: Container[Node], bund
     found = np.empty(count, np.int64)
     found[members.ravel()[::-1]] = np.arange(members.size)[::-1]
     if len(long := np.flatnonzero(~short)):
-        sums.append(_compressed(of(terms[~short[rows]]), np.repeat(range(len(long)), lengths[long]), len(long), 1, hubs))
+        sums.append(
+            _compressed(of(terms[~short[rows]]), np.repeat(range(len(long)), lengths[long]), len(long), 1, hubs)
+        )
         found[long] = members.size + np.arange(len(long))
     joined = graph.chain(sums)
     return graph.take(joined, listed(found, joined.size), (count,))
 
 
 def _bundles(rows: np.ndarray, lengths: np.ndarray, bundle: int) -> np.ndarray:
-    """Rows of one length, so many together, which vectors can then sum side by side. The last of a kind fills its own."""
+    """Rows of one length, which vectors can sum side by side. The last of a kind is repeated to fill its bundle."""
     kinds = rows // WINDOW * (SHORT_ROW + 1) + lengths[rows]
     order = np.argsort(kinds, kind="stable")
     alike = np.split(rows[order], np.flatnonzero(np.diff(kinds[order])) + 1)

@@ -97,7 +97,9 @@ class _FewPairs:
 
     def after(self, step: Step, v: Vectors, wanted: Value) -> Value:
         m, last, old = self.machine, self.rows[-1], self._read()
-        rows: dict[Key, Value] = {(name, k): row for name, own in (("sg", self.s), ("yg", self.y)) for k, row in enumerate(own)}
+        rows: dict[Key, Value] = {
+            (name, k): row for name, own in (("sg", self.s), ("yg", self.y)) for k, row in enumerate(own)
+        }
         sums = m.sweep(**{_state_name(key): dot(row, v.g) for key, row in rows.items()})
         self._write(now := {key: sums[_state_name(key)] for key in rows})
         with m.when(wanted & is_usable(step)):

@@ -106,7 +106,7 @@ def _tensordot(a: Any, b: Any, axes: Any = 2) -> Traced:
 
 
 def _dot(a: Any, b: Any, second_axis: int = -2) -> Any:
-    if is_sparse(a) or is_sparse(b) or {np.ndim(a), np.ndim(b)} == {1, 2} and second_axis == -2:
+    if is_sparse(a) or is_sparse(b) or ({np.ndim(a), np.ndim(b)} == {1, 2} and second_axis == -2):
         return _matmul(a, b)
     a, b = lift(a), lift(b)
     return _tensordot(a, b, (-1, max(second_axis, -b.ndim))) if a.ndim and b.ndim else a * b

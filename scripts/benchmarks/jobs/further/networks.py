@@ -167,5 +167,5 @@ def autoencoder(channels: int, codes: int, samples: int) -> Job:
     return Job(fun, by_hand, normal_starts(512, second + channels, 0.3), scratch, exact=exact)
 
 
-add_small("held-classifier", classifier, 4, 6, 3, 150)
-add_small("held-autoencoder", autoencoder, 10, 3, 80)
+add_small("classifier", classifier, 4, 6, 3, 150)
+add_small("autoencoder", autoencoder, 10, 3, 80)

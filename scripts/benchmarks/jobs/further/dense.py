@@ -83,5 +83,5 @@ def source_imaging(sensors: int, sources: int, instants: int) -> Job:
     return Job(fun, by_hand, np.zeros((1, sources * instants)), (np.empty(measured.shape),), exact=exact)
 
 
-add_large("held-portfolio", portfolio, 1500)
-add_large("held-source-imaging", source_imaging, 306, 2500, 20)
+add_large("portfolio", portfolio, 1500)
+add_large("source-imaging", source_imaging, 306, 2500, 20)

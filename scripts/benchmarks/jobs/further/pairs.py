@@ -113,5 +113,5 @@ def sammon(items: int) -> Job:
     return Job(fun, by_hand, normal_starts(1000, 2 * items, 3.0), scratch, exact=exact)
 
 
-add("held-gupta", gupta, 21)
-add("held-sammon", sammon, 50)
+add("gupta", gupta, 21)
+add("sammon", sammon, 50)

@@ -116,5 +116,5 @@ def pipe_network(junctions: int) -> Job:
     return Job(fun, by_hand, np.zeros((1, len(ends))), (np.empty(junctions),), exact=exact)
 
 
-add("held-hanging-sheet", hanging_sheet, 100, 50)
-add("held-pipe-network", pipe_network, 60_000)
+add("hanging-sheet", hanging_sheet, 100, 50)
+add("pipe-network", pipe_network, 60_000)

@@ -133,5 +133,5 @@ def tracer(cells: int, neighbours: int) -> Job:
     return Job(fun, by_hand, np.zeros((1, cells)), (np.empty(cells),), exact=exact)
 
 
-add("held-tomography", tomography, 96, 40)
-add("held-tracer", tracer, 50_000, 7)
+add("tomography", tomography, 96, 40)
+add("tracer", tracer, 50_000, 7)

@@ -120,5 +120,5 @@ def poisson_boltzmann(nx: int, ny: int, nz: int) -> Job:
     return Job(fun, by_hand, np.zeros((1, nx * ny * nz)), (np.empty((2, nz + 2)),), exact=exact)
 
 
-add("held-optical-flow", optical_flow, 270, 480)
-add("held-poisson-boltzmann", poisson_boltzmann, 44, 46, 50)
+add("optical-flow", optical_flow, 270, 480)
+add("poisson-boltzmann", poisson_boltzmann, 44, 46, 50)
