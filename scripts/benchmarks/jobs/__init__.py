@@ -2,7 +2,7 @@
 
 # isort: off
 from . import classic, pairs, stencils, graphs, sparse, contractions, recurrences  # noqa: F401  (in the tables' order)
-from . import further  # noqa: F401
+from . import further, held_out  # noqa: F401
 from .job import JOBS, Array, Entry, Job
 
 __all__ = ["JOBS", "Array", "Entry", "Job"]
