@@ -61,6 +61,13 @@ template <class From, int P, int... E> ROUTINE Vec pick(const Vec* v, Elements<E
 template <int P, int R> struct Phase { static constexpr int at(int e) { return e * P + R; } };
 template <int P, int Q> struct Woven { static constexpr int at(int e) { return (Q * W + e) % P * W + (Q * W + e) / P; } };
 
+template <int Gap> struct Swapped { static constexpr int at(int e) { return e ^ Gap; } };
+template <class Op, int Gap = W / 2> ROUTINE real across(Vec a) {
+  const Vec v[2] = {a, a};
+  if constexpr (Gap == 0) return a[0];
+  else return across<Op, Gap / 2>(Op::join(a, pick<Swapped<Gap>, 2>(v, typename Count<W>::Type())));
+}
+
 template <int P, int R> ROUTINE Vec load(const real* from, Wide at) {
   Vec v[P];
   UNROLL for (int q = 0; q < P; ++q) v[q] = *reinterpret_cast<const LooseVec*>(from + P * at.j + q * W);
@@ -117,7 +124,8 @@ template <bool Add, int... E, class... V> ROUTINE void scatter_from(real* const*
 }
 template <bool Add, class At, int... E, class... V> ROUTINE void scatter(Size j, At at, Elements<E...> all, V... values) {
   real* const to[W] = {at(j + E)...};
-  scatter_from<Add>(to, 0, all, values...);
+  if (Add && to[0] == to[W - 1] && ((to[E] == to[0]) && ...)) add_to(to[0], across<Sum>(values)...);  // one wait, not W
+  else scatter_from<Add>(to, 0, all, values...);
 }
 template <bool Add, class At, class... V> ROUTINE void scatter(Wide first, At at, V... values) {
   scatter<Add>(first.j, at, typename Count<W>::Type(), values...);
@@ -139,18 +147,7 @@ template <class Op, int Links> struct Total {
   template <class... More> METHOD void take_at(Partly at, Vec a, More... b) {
     take(op::where(at.counts, (a * ... * b), wide<Vec>(Op::start())));
   }
-  template <int Gap, int... E> static METHOD real halve(Vec v, Elements<E...> all) {
-    if constexpr (Gap == 0) {
-      return v[0];
-    } else {
-#if __has_builtin(__builtin_shufflevector)
-      return halve<Gap / 2>(Op::join(v, Vec(__builtin_shufflevector(v, v, (E ^ Gap)...))), all);
-#else
-      return halve<Gap / 2>(Op::join(v, __builtin_shuffle(v, VecBits{(E ^ Gap)...})), all);
-#endif
-    }
-  }
-  METHOD real result() const { return Op::join(halve<W / 2>(vector.result(), typename Count<W>::Type()), scalar.result()); }
+  METHOD real result() const { return Op::join(across<Op>(vector.result()), scalar.result()); }
 };
 template <class Op, int Links> using Across = Total<Op, Links>;
 

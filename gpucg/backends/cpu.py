@@ -18,6 +18,7 @@ from .task import Task
 VECTOR_BYTES = 32  # for estimates, whatever the machine has
 CACHE_BYTES = 2**19  # a vector of lanes should stay in the second-level cache
 STEP, PASS, PICK = 200, 30, 1.5  # cycles for a step's scalar work, to begin and end a pass, and for a table's element
+ALL_PAIRS = 0.5  # elements through tables, over n²
 TWIN_WIDEST = 3  # up to here a step is bound by latency, so two vectors of lanes go together
 TWIN_OPERATIONS = 128
 STAGED_FROM = 2**18
@@ -36,9 +37,10 @@ def layout(shape: Shape) -> Layout:
     """Lanes across the vector, where that is clearly cheaper than vectors along a lane's arrays."""
     cost, width = shape.cost, VECTOR_BYTES // shape.itemsize
     unshared = STEP + cost.serial + PICK * cost.picked
-    along = cost.looped / width + unshared + PASS * cost.passes
-    # The larger a problem, the fewer of them there are likely to be to fill a vector.
-    lanes = min(max(min(2000 / shape.n, 2e6 / (cost.looped + unshared)), 1), width)
+    along = cost.looped / width + cost.ragged + unshared + PASS * cost.passes
+    # The larger a problem, the fewer there are likely to be to fill a vector; but clusters come from many starts.
+    likely = min(2000 / shape.n, 2e6 / (cost.looped + unshared))
+    lanes = width if cost.picked > ALL_PAIRS * shape.n**2 else min(max(likely, 1), width)
     spilt = (shape.rows * shape.n + shape.scratch + shape.data) * VECTOR_BYTES / CACHE_BYTES
     across = (cost.looped + unshared) / lanes * max(1, spilt**0.5)
     if shape.opaque or across > 0.8 * along:

@@ -32,9 +32,13 @@ class Elements:
     """A subclass hands out memory and totals. `leaves` gives the elements of whatever else has no arguments."""
 
     def __init__(
-        self, roots: Sequence[Node], leaves: dict[str, Callable[[Node, Index], Node]], last: Node | None
+        self,
+        roots: Sequence[Node],
+        leaves: dict[str, Callable[[Node, Index], Node]],
+        unrolling: Unrolling,
+        last: Node | None,
     ) -> None:
-        self.leaves, self.unrolling = leaves, Unrolling.of(roots)
+        self.leaves, self.unrolling = leaves, unrolling
         self.stored, self.joint = stored_nodes(roots, self.unrolling, last), joint_sums(roots, self.unrolling)
         self.range = Range()
         self.widths: Widths = set()

@@ -9,7 +9,7 @@ from ..graph import Node
 from ..graph.ops import CYCLES
 from .forms import Worker, suited
 from .plan import LOAD, stored_nodes
-from .unrolling import Unrolling
+from .unrolling import FEW, Unrolling
 
 
 class Estimate(NamedTuple):
@@ -21,13 +21,14 @@ class Estimate(NamedTuple):
     passes: float = 0
     scratch: int = 0
     steps: int = 0  # of recurrences
+    ragged: float = 0  # looped cycles at the ends of rows, where vectors along them are not full
 
 
 def estimate(roots: Sequence[Node]) -> Estimate:
     roots = suited(roots, Worker.SERIAL)
     nodes, unrolling = graph.walk(roots), Unrolling.of(roots)
     stored = stored_nodes(roots, unrolling, roots[0])
-    widest, looped, serial, picked, steps = 1, 0.0, 0.0, 0.0, 0
+    widest, looped, serial, picked, steps, ragged = 1, 0.0, 0.0, 0.0, 0, 0.0
     scratch = sum(node.size for node in stored)
     passes = len(stored) + len({node.args[0].shape for node in nodes if unrolling.is_long_sum(node)})
     for node in nodes:
@@ -47,5 +48,7 @@ def estimate(roots: Sequence[Node]) -> Estimate:
         elif node.op in ("take", "scatter") and max(size, node.args[0].size) > unrolling.short:
             picked += size if node.op == "take" else sum(part.size for part in node.args)
         looped, serial = (looped + cycles, serial) if size > unrolling.short else (looped, serial + cycles)
+        rows = [length for length in node.shape if length > FEW]
+        ragged += cycles * 2 / rows[-1] if len(rows) > 1 else 0
         widest = max(widest, size if node.op != "array" else 1)
-    return Estimate(widest, len(nodes), looped, serial, picked, math.ceil(passes), scratch, steps)
+    return Estimate(widest, len(nodes), looped, serial, picked, math.ceil(passes), scratch, steps, ragged)

@@ -97,9 +97,8 @@ def _sum(terms: Node, axes: Sequence[int], worker: Worker) -> Node:
     labels, length = range(len(terms.shape)), terms.shape[axes[0]]
     across = max(terms.shape[axes[0] + 1 :], default=1) > SHORT
     rows = _block_rows(whole.shape) if across else BLOCK_TERMS // 4
-    if length < 4 * rows or (whole.size > BLOCK_TERMS and length <= 1024):
-        return whole
-    if not (across or whole.size < 32 * worker.value):
+    few_rows = length < 4 * rows or (whole.size > BLOCK_TERMS and length <= 1024)
+    if few_rows or not (across or whole.size < 32 * worker.value):
         return whole
     leading = graph.spread(terms, labels, [axes[0], *(axis for axis in labels if axis != axes[0])], terms.shape)
     blocks = Rows(Table(np.arange(length) // rows), whole.size)
@@ -109,10 +108,8 @@ def _sum(terms: Node, axes: Sequence[int], worker: Worker) -> Node:
 def _block_rows(shape: Sequence[int]) -> int:
     """A matrix's rows that a cache holds; more for a product of two, whose blocks' sums are larger than their rows."""
     products = sum(length > FEW for length in shape) > 1
-    return (
-        min(max(BLOCK_TERMS // (sum(shape) if products else math.prod(shape)) // SHORT, 4 if products else 1), SHORT)
-        * SHORT
-    )
+    fitting = BLOCK_TERMS // (sum(shape) if products else math.prod(shape))
+    return min(max(fitting // SHORT * SHORT, 64 if products else SHORT), 256)
 
 
 def _shifts_joined(roots: Sequence[Node]) -> list[Node]:
@@ -133,9 +130,8 @@ def _shifts_joined(roots: Sequence[Node]) -> list[Node]:
             return None
         (factor, source), last = uniform_factor(args[0]), max(shifts)
         wide = graph.embed(source, node.attr._replace(offset=last), (node.size + last - min(shifts),))
-        return factor * graph.view(
-            graph.make("copy", (wide,), shape=wide.shape), block(node.shape, last - node.attr.offset)
-        )
+        stored = graph.make("copy", (wide,), shape=wide.shape)
+        return factor * graph.view(stored, block(node.shape, last - node.attr.offset))
 
     return graph.rewrite(roots, change)
 
@@ -157,9 +153,8 @@ def _cheap_closure(part: Node) -> set[Node]:
     fixed = fixed_nodes([part])
 
     def cheap(node: Node) -> bool:
-        return (
-            node.size >= part.size and node not in fixed and (node.op in ("view", "take") or CYCLES.get(node.op, 1) < 1)
-        )
+        light = node.op in ("view", "take") or CYCLES.get(node.op, 1) < 1
+        return light and node.size >= part.size and node not in fixed
 
     nodes = graph.walk([part], children=lambda node: node.args if cheap(node) else ())
     ends = [node for node in nodes if not cheap(node) and node not in fixed and node.size > 1]

@@ -6,9 +6,9 @@ what `plan` chooses. Loops come from `pieces`, and `schedule` puts them in order
 
 import itertools
 from collections import deque
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,7 @@ from .indices import Bent, Index, index_of
 from .pieces import Piece
 from .program import Place
 from .schedule import Job, schedule
+from .unrolling import FEW, MOST_UNROLLED, Unrolling
 
 Written = tuple[Index, Node]  # where an element goes, and its value
 Scratch = dict[ir.Memory, int]
@@ -34,10 +35,32 @@ def lower(
     evaluate: ir.Evaluate, value: Node, gradient: Node, hessian: Sequence[Node], worker: Worker
 ) -> tuple[ir.Block, Scratch]:
     """The statements that replace `evaluate`, and the scratch memory that they need."""
-    value, gradient, *hessian = roots = suited([value, gradient, *hessian], worker)
+    roots = suited([value, gradient, *hessian], worker)
     validate(roots)
+    unrolling = Unrolling.of(roots)
+    found = [_lower(evaluate, roots, worker, unrolling)]
+    if unrolling.short > FEW and _length(found[0]) > MOST_UNROLLED // (1 if worker is Worker.SERIAL else 2):
+        found.append(_lower(evaluate, roots, worker, Unrolling(FEW)))  # it is kept if it saves a third of the code
+    best = found[-1] if 3 * _length(found[-1]) < 2 * _length(found[0]) else found[0]
+    if _length(best) > MOST_SCALARS:
+        raise TooIrregular(TOO_LONG)
+    return best
+
+
+def _length(lowered: tuple[ir.Block, Scratch]) -> int:
+    """About how many lines of code it makes."""
+    statements = list(ir.flatten(lowered[0]))
+    loops = (loop for statement in statements if isinstance(statement, ir.Pass) for loop in statement.nest())
+    scalars = [node for statement in statements if not isinstance(statement, ir.Pass) for node in ir.inputs(statement)]
+    return len(graph.walk(scalars)) + sum(len(graph.walk(loop.values())) for loop in loops if not loop.loops)
+
+
+def _lower(
+    evaluate: ir.Evaluate, roots: Sequence[Node], worker: Worker, unrolling: Unrolling
+) -> tuple[ir.Block, Scratch]:
+    value, gradient, *hessian = roots
     point = {"x": lambda node, index: ir.at_index(evaluate.point, index)}
-    lowering = _Lowering(roots, point, worker, {}, itertools.count(), last=value)
+    lowering = _Lowering(roots, point, _Shared(worker, unrolling, {}, itertools.count()), last=value)
     pieces = lowering.fill(evaluate.gradient, gradient, Index())
     for total, op, term in evaluate.terms:
 
@@ -49,15 +72,22 @@ def lower(
     results = [ir.Let(evaluate.value, lowering.element(value, Index()))]
     entries = graph.rewrite([lowering.element(entry, Index()) for entry in hessian], _without_zeros)
     results += itertools.starmap(ir.Let, zip(evaluate.hessian, entries, strict=True))
-    block = (*lowering.statements(), *results)
-    if len(graph.walk(node for statement in ir.flatten(block) for node in ir.inputs(statement))) > MOST_SCALARS:
-        raise TooIrregular(TOO_LONG)
-    return block, lowering.scratch
+    return (*lowering.statements(), *results), lowering.shared.scratch
 
 
 def _without_zeros(node: Node, args: list[Node]) -> Node | None:
     """A Hessian's row starts from a unit vector, whose zeros stand for terms that are not there."""
     return graph.ZERO if node.op == "mul" and any(arg.op == "const" and arg.attr == 0 for arg in args) else None
+
+
+class _Shared(NamedTuple):
+    """Between an objective and the steps of its recurrences."""
+
+    worker: Worker
+    unrolling: Unrolling
+    scratch: Scratch
+    serial: Iterator[int]
+    depth: int = 0
 
 
 class _Lowering(Elements):
@@ -67,14 +97,11 @@ class _Lowering(Elements):
         self,
         roots: Sequence[Node],
         leaves: dict[str, Callable[[Node, Index], Node]],
-        worker: Worker,
-        scratch: Scratch,
-        serial: "itertools.count[int]",
+        shared: _Shared,
         last: Node | None = None,
-        depth: int = 0,
     ) -> None:
-        super().__init__(roots, leaves | {"result": self._result}, last)
-        self.worker, self.scratch, self.serial, self.depth = worker, scratch, serial, depth
+        super().__init__(roots, leaves | {"result": self._result}, shared.unrolling, last)
+        self.shared = shared
         self.fixed = fixed_nodes(roots)
         self.outputs = {(node.args[0], node.attr) for node in graph.walk(roots) if node.op == "result"}
         self.places: dict[Any, Place] = {}
@@ -84,10 +111,10 @@ class _Lowering(Elements):
     def statements(self) -> list[ir.Statement]:
         while self.pending:
             self.pending.popleft()()
-        return schedule(self.jobs, self.worker)
+        return schedule(self.jobs, self.shared.worker)
 
     def _total(self, op: str, arrays: Sequence[tuple[Sequence[int], Body]]) -> Node:
-        total = graph.make("temp", attr=("total", next(self.serial)))
+        total = graph.make("temp", attr=("total", next(self.shared.serial)))
         self.pending.append(lambda: self.accumulate(total, op, [piece for own in arrays for piece in self._cut(*own)]))
         return total
 
@@ -111,8 +138,8 @@ class _Lowering(Elements):
         return pieces
 
     def _allocate(self, key: Any, size: int) -> Place:
-        self.places[key] = Place("scratch", next(self.serial))
-        self.scratch[self.places[key].whole] = size
+        self.places[key] = Place("scratch", next(self.shared.serial))
+        self.shared.scratch[self.places[key].whole] = size
         return self.places[key]
 
     def memory(self, node: Node) -> Place:
@@ -147,7 +174,7 @@ class _Lowering(Elements):
             starts = Table(np.searchsorted(table.positions(), np.arange(node.size // width + 1)))
             store((node.size // width, width), partial(self._row_sum, node, starts), keep_loops=True)
         elif node.op == "scatter" and self.unrolling.needs_memory(node):
-            assert self.worker is not Worker.WARP, "threads would race"
+            assert self.shared.worker is not Worker.WARP, "threads would race"
             store((node.size,), lambda at: graph.ZERO)
             for part, rows in zip(node.args, node.attr, strict=True):
                 self._push(place, part, partial(self._listed, rows), add=True)
@@ -183,7 +210,7 @@ class _Lowering(Elements):
 
     def _repeat(self, loop: Node) -> None:
         step: Recurrence = loop.attr
-        carried, counter = len(step.carries), f"k{self.depth}"
+        carried, counter = len(step.carries), f"k{self.shared.depth}"
         row = index_of(counter).times(-1).shifted(step.length - 1) if step.reverse else index_of(counter)
         before, after = (row.shifted(1), row) if step.reverse else (row, row.shifted(1))
 
@@ -203,8 +230,8 @@ class _Lowering(Elements):
         targets = {(loop, "carry", k): (carry, slot(k, after)) for k, carry in enumerate(step.carries)}
         wanted = (k for k in range(len(step.ys)) if (loop, Output("stacked", k)) in self.outputs)
         targets |= {(loop, "y", k): (step.ys[k], row.times(step.ys[k].size)) for k in wanted}
-        roots = suited([node for node, _ in targets.values()], self.worker)
-        body = _Lowering(roots, {"input": given}, self.worker, self.scratch, self.serial, depth=self.depth + 1)
+        roots = suited([node for node, _ in targets.values()], self.shared.worker)
+        body = _Lowering(roots, {"input": given}, self.shared._replace(depth=self.shared.depth + 1))
         for (key, (_, start)), root in zip(targets.items(), roots, strict=True):
             body.fill(self.places[key], root, start, stage=Job.UNREAD)
         self.jobs.append(Job(statement=ir.Repeat(counter, step.length, tuple(body.statements())), stage=1))

@@ -33,7 +33,9 @@ def _as_product(node: Node) -> tuple[Node, Node] | None:
 
 
 class PassScope(Scope):
-    def __init__(self, tables: Tables, counters: ir.Counters, n: int, loops: ir.Pass) -> None:
+    """`repeats` are the counters of the loops that it is called in."""
+
+    def __init__(self, tables: Tables, counters: ir.Counters, n: int, loops: ir.Pass, repeats: Sequence[str]) -> None:
         super().__init__(tables, {})
         self.counters, self.n, self.loops = counters, n, loops.loops
         self.wide: str | None = None  # the counter that runs along a vector
@@ -44,11 +46,9 @@ class PassScope(Scope):
         self.given = [node for node in self._invariants(ir.inputs(loops), set()) if node.op != "const"]
         self.totals = {term.total: term.op for loop in loops.nest() for term in loop.terms}
         self.sums = {total: self.fresh("sum") for total in self.totals}
-        self.open: set[str] = set()
+        self.repeats, self.open = repeats, set(repeats)
 
-    def function(self, name: str, repeats: Sequence[str]) -> list[str]:
-        """`repeats` are the counters of the loops that it is called in."""
-        self.open, self.repeats = set(repeats), repeats
+    def function(self, name: str) -> list[str]:
         self.names |= {node: f"given{k}" for k, node in enumerate(self.given)}
         for loop in self.loops:
             self._loop(loop, "share")
@@ -56,7 +56,7 @@ class PassScope(Scope):
         chains = 1 if short else _chains(len(self.totals), [value for loop in self.loops for value in loop.values()])
         return [
             f"template <class On> LOOPS void {name}(PASS_ARGUMENTS) {{",
-            *(f"  const Size {counter} = io.counter[{k}]; (void){counter};" for k, counter in enumerate(repeats)),
+            *(f"  const Size {counter} = io.counter[{k}]; (void){counter};" for k, counter in enumerate(self.repeats)),
             *self.head,
             *(f"  const Lane given{k} = io.value[{k}];" for k in range(len(self.given))),
             *(f"  Total<{ACCUMULATOR[op]}, {chains}> {self.sums[total]};" for total, op in self.totals.items()),
@@ -121,9 +121,8 @@ class PassScope(Scope):
         for second, first in enumerate((index, index.shifted(-1))):  # neighbours come in one load
             both = [ir.load(place, first.shifted(k)) for k in (0, 1)]
             if all(own in self.uses for own in both) and both[1 - second] not in self.names:
-                pair = self.define(
-                    f"gather_pair({self._by_element(f'{pointer} + ({self.index(first)})')})", untyped=True
-                )
+                address = self._by_element(f"{pointer} + ({self.index(first)})")
+                pair = self.define(f"gather_pair({address})", untyped=True)
                 self.names[both[1 - second]] = f"{pair}.{'ba'[second]}"
                 return f"{pair}.{'ab'[second]}"
         return f"gather({self._by_element(f'{pointer}[{self.index(index)}]')})"
@@ -188,12 +187,8 @@ class PassScope(Scope):
         """`inner` names this worker's share of each trip, where workers may outnumber trips."""
         counter, (start, stop) = axis.counter, self._bounds(axis)
         if wide and not self.tables.fixed:
-            return self._counting(
-                counter,
-                f"each{'_whole' * overlap}({share}, {start}, {stop}, [&](const auto {counter}) LAMBDA",
-                "});",
-                True,
-            )
+            head = f"each{'_whole' * overlap}({share}, {start}, {stop}, [&](const auto {counter}) LAMBDA"
+            return self._counting(counter, head, "});", wide=True)
         if share == ALONE or self.tables.fixed:
             how = "UNROLL" if wide and axis.trips <= SHORT and axis.start.fixed else "ROLLED"
             return self._counting(counter, f"{how} for (Size {counter} = {start}; {counter} < {stop}; ++{counter})")

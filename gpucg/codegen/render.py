@@ -135,14 +135,14 @@ class _Routine(Scope):
                     self.repeats.pop()
 
     def _pass(self, statement: ir.Pass, on: str) -> None:
-        scope, code = PassScope(self.tables, self.counters, self.n, statement), self.tables.code
+        scope, code = PassScope(self.tables, self.counters, self.n, statement, self.repeats), self.tables.code
         for k, text in enumerate(self.values(scope.given)):
             self.add(f"io.value[{k}] = {text};")
         for k, counter in enumerate(self.repeats):
             self.add(f"io.counter[{k}] = {counter};")
         code.passes.append(sum(map(work, statement.loops)))
         code.width = max(code.width, len(scope.given), len(scope.totals))
-        self.functions += scope.function(f"pass{len(code.passes)}", self.repeats)
+        self.functions += scope.function(f"pass{len(code.passes)}")
         inline = code.passes[-1] < self.inline
         self.add(f"{'INLINE_PASS' if inline else 'PASS'}({len(code.passes)}, {on})")
         self.returns += not inline

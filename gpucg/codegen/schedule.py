@@ -98,11 +98,11 @@ def _waits(jobs: Sequence[Job]) -> dict[Job, set[Job]]:
 
 def _varying(job: Job, counters: ir.Counters) -> set[Node]:
     own = {span.counter for span in job.spans}
-    return set(graph.walk([v for v in job.values() if counters[v] & own], children=_changing(own, counters)))
 
+    def changing(nodes: Iterable[Node]) -> list[Node]:
+        return [node for node in nodes if counters[node] & own]
 
-def _changing(own: set[str], counters: ir.Counters) -> Any:
-    return lambda node: [arg for arg in node.args if counters[arg] & own]
+    return set(graph.walk(changing(job.values()), children=lambda node: changing(node.args)))
 
 
 def _join_later_loops(free: Iterable[Job], times: dict[Job, Time], counters: ir.Counters) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Container, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from gpucg.backends import cuda
+from gpucg.backends import cpu, cuda
 from gpucg.backends.kernel import Kernel, build
 from gpucg.codegen import program as ir
 from gpucg.codegen.indices import Lookup
@@ -79,11 +79,11 @@ def _sweeps(repeat: ir.Repeat) -> bool:
     return any(isinstance(statement, ir.Pass) for statement in ir.flatten(repeat.body))
 
 
-def cuda_kernel(job: Job, dtype: str) -> tuple[str, Kernel]:
-    """The method that `auto` takes, and its kernel."""
+def kernel_of(job: Job, backend: str, dtype: str = "float64", **options: Any) -> tuple[str, Kernel]:
+    """The method, and its kernel."""
     x0, data = job.starts[:1].astype(dtype), list(job.row(slice(1)))
-    task = prepare(job.fun, job.n, x0, data, Options(dtype=dtype)).task("cuda", x0, data)
-    return task.settings.recipe.rule.name, build(task, cuda.layout)
+    task = prepare(job.fun, job.n, x0, data, Options(dtype=dtype, **options)).task(backend, x0, data)
+    return task.settings.recipe.rule.name, build(task, cuda.layout if backend == "cuda" else cpu.layout)
 
 
 def resources(entries: Sequence[Entry]) -> Iterator[Table]:
@@ -97,7 +97,7 @@ def resources(entries: Sequence[Entry]) -> Iterator[Table]:
     for entry in {entry.family: entry for entry in reversed(entries)}.values():
         job, figures = entry.build(), []
         for dtype in ("float64", "float32"):
-            method, kernel = cuda_kernel(job, dtype)
+            method, kernel = kernel_of(job, "cuda", dtype)
             plan = kernel.layout
             usage = compile_for(kernel.source, 80).usage("gpucg_pass" if plan.staged else "gpucg_advance")
             shape = "grid" if plan.staged else {1: "thread", 32: "warp"}.get(plan.team, "block")

@@ -1,24 +1,47 @@
 """Time against size, and huge problems against the machine's memory."""
 
 import ctypes
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+import gpucg
 from gpucg.backends import compiler, cpu
 from gpucg.backends.kernel import build
 from gpucg.studies.tables import Table
 
-from .kernels import traffic
+from .jobs import Job
+from .jobs.classic import as_job
+from .jobs.contractions import network
+from .jobs.graphs import mesh, sensors
+from .jobs.pairs import lennard_jones
+from .jobs.stencils import denoising
+from .kernels import kernel_of, traffic
 from .timing import in_new_process, seconds
-from .workloads import WORKLOADS, Array, Workload, peaks
+from .workloads import WORKLOADS, Array, peaks
 
-SIZES = (1, 2, 4, 8, 16, 17, 32, 64, 96, 97, 128, 256, 1000, 10**4, 10**5, 2**18 - 1, 2**18, 10**6, 10**7)
-LENGTHS = (8, 16, 17, 64, 256, 1024, 1025, 10**4, 10**5)
+SIZES = (1, 2, 4, 8, 16, 17, 32, 64, 96, 128, 160, 200, 256, 1000, 10**4, 10**5, 2**18 - 1, 2**18, 10**6, 10**7)
+LENGTHS = (8, 16, 17, 32, 64, 128, 256, 1024, 10**4, 10**5)
+# For each structure: a job of a given size, the terms that it has, and the sizes to try.
+STRUCTURES: dict[str, tuple[Callable[[int], Job], Callable[[int], int], tuple[int, ...]]] = {
+    "atoms": (
+        partial(lennard_jones, style="triu"),
+        lambda k: k * (k - 1) // 2,
+        (5, 6, 7, 13, 26, 27, 55, 100, 200, 250, 300, 350, 500),
+    ),
+    "pixels a side": (denoising, lambda k: k * k, (4, 8, 16, 17, 32, 64, 256, 511, 512, 1024, 1025, 2048)),
+    "nodes": (
+        partial(sensors, mesh),
+        lambda k: k,
+        (40, 100, 200, 300, 400, 600, 2000, 20_000, 40_000, 50_000, 200_000),
+    ),
+    "hidden units": (partial(network, points=100), lambda k: 100 * k, (2, 4, 8, 12, 16, 17, 24, 32, 64, 128)),
+}
 
 
 def _chain(xp: Any, x: Array, shared: Array, row: Array) -> Array:
@@ -26,44 +49,53 @@ def _chain(xp: Any, x: Array, shared: Array, row: Array) -> Array:
     return WORKLOADS["huge"].objective(xp, x, shared, row) + x[-1] ** 4
 
 
-def _per_element(work: Workload, lanes: int, elements: int, **options: Any) -> list[Any]:
-    solve = partial(work.solve, *work.inputs(lanes), backend="cpu", **options)
-    layout = build(work.task("cpu", **options), cpu.layout).layout
-    return [
-        elements,
-        "packed" if layout.packed else "staged" if layout.staged else "core",
-        1e9 * seconds([solve], 3)[0] / solve().nfev.sum() / elements,
-    ]
+def _per_term(job: Job, size: int, terms: int, **options: Any) -> list[Any]:
+    """With enough lanes, where it can have them, to fill vectors and to outweigh the call's own cost."""
+    lanes = max(1, 2_000_000 // (terms + 16))
+    rows = np.arange(lanes) % job.lanes
+    x0, data = job.starts[rows], tuple(row[rows] for row in job.row(slice(None)))
+    solve = partial(gpucg.minimize, job.fun, x0, data=data, backend="cpu", maxiter=15, **options)
+    layout = kernel_of(job, "cpu", **options)[1].layout
+    name = "packed" if layout.packed else "staged" if layout.staged else "core"
+    return [size, name, 1e9 * seconds([solve], 3)[0] / solve().nfev.sum() / terms]
 
 
 def sizes(charts: Path | None) -> Iterator[Table]:
-    chain = replace(WORKLOADS["huge"], objective=_chain)
-    by_n = [_per_element(replace(chain, n=n), max(1, 300_000 // (n + 4)), n, method="dk") for n in SIZES]
-    by_length = [
-        _per_element(replace(WORKLOADS["fit"], draw=peaks(m)), max(8, 10**6 // (m + 16)), m, maxiter=15)
-        for m in LENGTHS
-    ]
-    yield Table("A banded objective, by dk", ["n", "layout", "ns per element and evaluation"], by_n)
-    yield Table("A fit of four parameters", ["points", "layout", "ns per point and evaluation"], by_length)
-    few, many = (_per_element(WORKLOADS["small"], lanes, lanes)[2] * lanes * lanes for lanes in (20_000, 200_000))
+    chain, fit = replace(WORKLOADS["huge"], objective=_chain), WORKLOADS["fit"]
+    curves = {
+        "variables of a chain": [
+            _per_term(as_job(replace(chain, n=n, lanes=max(1, 10**4 // n))), n, n, method="dk") for n in SIZES
+        ],
+        "data points of a fit": [_per_term(as_job(replace(fit, draw=peaks(m), lanes=64)), m, m) for m in LENGTHS],
+    }
+    for label, (make, terms, tried) in STRUCTURES.items():
+        curves[label] = [_per_term(make(size), size, terms(size), method="dk") for size in tried]
+    for label, rows in curves.items():
+        yield Table(f"Against the number of {label}", [label, "layout", "ns per term and evaluation"], rows)
+    steps = {label: max(pairwise(rows), key=lambda pair: pair[1][2] / pair[0][2]) for label, rows in curves.items()}
+    rows = [[label, f"{a[0]} to {b[0]}", b[2] / a[2]] for label, (a, b) in steps.items()]
+    yield Table("The largest rise in time per term", ["number of", "from one size to the next", "factor"], rows)
+    small, by_n = WORKLOADS["small"], curves["variables of a chain"]
+    few, many = seconds([partial(small.solve, *small.inputs(lanes), backend="cpu") for lanes in (20_000, 200_000)], 3)
     rows = [["lanes of small", many / few], ["n, from a million", 10 * by_n[-1][2] / by_n[-2][2]]]
     yield Table("Time per evaluation of the batch", ["ten times the", "factor"], rows)
     if charts:
-        _draw({"n, the number of variables": by_n, "data points of a fit": by_length}, charts / "scaling.png")
+        _draw(curves, charts / "scaling.png")
 
 
 def _draw(curves: dict[str, list[list[Any]]], path: Path) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(8.4, 3.2), layout="constrained")
-    for panel, (label, rows) in zip(figure.subplots(1, 2), curves.items(), strict=True):
+    figure = Figure(figsize=(9, 5.6), layout="constrained")
+    for panel, (label, rows) in zip(figure.subplots(2, 3, sharey=True).flat, curves.items(), strict=True):
         panel.loglog([row[0] for row in rows], [row[2] for row in rows], color="0.7")
         for layout, colour in (("packed", "#0072B2"), ("core", "#D55E00"), ("staged", "#009E73")):
             if points := [row[::2] for row in rows if row[1] == layout]:
                 panel.plot(*zip(*points, strict=True), "o", color=colour, label=layout)
-        panel.set(xlabel=label, ylabel="ns per element and evaluation", ylim=(0.5, 50))
+        panel.set(xlabel=label, ylim=(0.3, 30))
         panel.yaxis.set_major_formatter("{x:g}")
-        panel.legend(title="layout", frameon=False)
+        panel.legend(frameon=False)
+    figure.supylabel("ns per term and evaluation")
     figure.savefig(path, dpi=130)
 
 

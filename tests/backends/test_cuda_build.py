@@ -5,7 +5,6 @@ import sys
 
 import pytest
 from benchmarks.jobs import JOBS
-from benchmarks.kernels import cuda_kernel
 from benchmarks.workloads import WORKLOADS
 from fake_gpu import cupy as stand_in
 from fake_gpu.nvrtc import compile_for
@@ -88,7 +87,8 @@ def test_every_operation_compiles():
     "name", ["lj13-triu", "tv-2048", "ginzburg-landau", "social-2000", "sparse-scipy", "logistic", "lotka-volterra"]
 )
 def test_each_structure_compiles(name):
-    kernel = cuda_kernel(JOBS[name].build(), "float32")[1]
+    job = JOBS[name].build()
+    kernel = kernel_of(job.fun, job.n, "cuda", dtype="float32")
     assert ".f64" not in check_limits(kernel, 80).ptx
 
 
