@@ -25,13 +25,17 @@ OTHER_MACHINES = [
 
 
 def mixed(x):
-    return np.sum(np.cosh(x[::2] - x[1::2] ** 3)) + np.sum(np.sqrt(1 + x[::3] ** 2) + abs(x[2::3] - 9)) + x.max()
+    points, (i, j) = x.reshape(-1, 2), np.random.default_rng(0).integers(len(x) // 2, size=(2, 41))
+    edges = np.sum(np.sqrt(1 + np.sum((points[np.sort(i) // 9] - points[j]) ** 2, axis=1)))
+    rows = np.sum(np.tanh(np.diff(x.reshape(-1, min(len(x), 33)))) * np.rint(3 * x[0]))
+    strided = np.sum(np.cosh(x[::2] - x[1::2] ** 3)) + np.sum(np.sqrt(1 + x[::3] ** 2) + abs(x[2::3] - 9))
+    return edges + rows + strided + x.max()
 
 
 @pytest.mark.parametrize(
     ("cxx", "flags"), [("clang++", ""), ("clang++", OTHER_MACHINES[-1]), *(("g++", flags) for flags in OTHER_MACHINES)]
 )
-def test_other_compilers_and_processors(cxx, flags, monkeypatch):
+def test_other_compilers_and_processors(cxx, flags, monkeypatch, force):
     if not shutil.which(cxx):
         pytest.skip(f"{cxx} is not installed")
     monkeypatch.setattr(compiler, "compilers", lambda: [[shutil.which(cxx)]])
@@ -44,10 +48,11 @@ def test_other_compilers_and_processors(cxx, flags, monkeypatch):
         (330, np.float32, 1e-4),
     ):
         x = uniform(n, -1, 1).astype(dtype)
-        value, gradient = compiled_value_and_grad(mixed, x, "cpu")
+        value, gradient = compiled_value_and_grad(mixed, x, force("cpu packed" if n == 6 else "cpu core"))
         assert value == pytest.approx(mixed(x), rel=tolerance)
         np.testing.assert_allclose(gradient, gpucg.value_and_grad(mixed, x)[1], atol=10 * tolerance)
     x0 = uniform((40, 3))
+    force("cpu twin")
     assert_same_bits(
         gpucg.minimize(rosen, x0[::3], backend="cpu"),
         gpucg.minimize(rosen, x0, backend="cpu"),
