@@ -178,6 +178,24 @@ def paired(random, shape):
     return apply
 
 
+def looped(random, shape):
+    count, style = min(shape[0], 20), random.integers(4)
+    weights = random.normal(size=shape[0])
+
+    def term(a, k):
+        if style == 0:
+            return np.sum(np.sin(a[k:] - a[k]) ** 2) / a.size
+        if style == 1:
+            return weights[k] * np.mean(np.cos(a[: k + 1].T * weights[: k + 1]).sum(axis=0) * a.mean())
+        if style == 2:
+            return np.sum(np.stack([a[k].mean(), np.tanh(a[-k].sum()), 1.5]) ** 2) * a[k // 2].mean()
+        return np.sum(np.where(weights[k:] > 0, np.tanh(a.T[..., k:]), k)) / a.size
+
+    if random.random() < 0.5:
+        return lambda a: np.stack([term(a, k) * a[k].ravel()[:2] for k in range(count)])
+    return lambda a: a * sum(term(a, k) for k in range(count)) / count
+
+
 def scanned(random, shape):
     nested = random.random() < 0.3
 
@@ -198,7 +216,7 @@ def scanned(random, shape):
 
 
 MOVES = [smooth, smooth, sliced, transposed, reshaped, stencil, differenced, rolled, reduced, gathered, masked]
-MOVES += [scattered, joined, assigned, accumulated, contracted, sparse, paired, scanned]
+MOVES += [scattered, joined, assigned, accumulated, contracted, sparse, paired, looped, scanned]
 
 
 def random_program(seed, terms=2, depth=3, largest=400):

@@ -88,7 +88,7 @@ def reshape(node: Node, shape: Shape) -> Node:
 
 def expand(node: Node, shape: Shape) -> Node:
     """A single number at every element; or an array of that size as it is."""
-    return reshape(node, shape) if node.size != 1 else view(node, strided(0, shape, [0] * len(shape)))
+    return view(node, strided(0, shape, [0] * len(shape))) if shape and node.size == 1 else reshape(node, shape)
 
 
 def spread(node: Node, own: Sequence[int], labels: Sequence[int], lengths: Sequence[int]) -> Node:

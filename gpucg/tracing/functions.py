@@ -106,7 +106,9 @@ def _roll(a: Traced, shift: Any, axis: Any = None) -> Traced:
     return Traced(node, a.shape)
 
 
-def _pad(array: Traced, pad_width: Any, mode: str = "constant", constant_values: Any = 0) -> Traced:
+def _pad(array: Traced, pad_width: Any, mode: str = "constant", constant_values: Any = 0, **others: Any) -> Traced:
+    if others:
+        raise TraceError(f"np.pad with {', '.join(others)} is not supported")
     if mode in ("edge", "wrap", "reflect", "symmetric"):
         for axis, (before, after) in enumerate(np.broadcast_to(pad_width, (array.ndim, 2))):
             length = array.shape[axis]

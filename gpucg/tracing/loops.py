@@ -39,7 +39,13 @@ def scan(
         return last, y, lasts, ys, recurrence.scan(length, carries, sliced, [part.node for part in ys])
 
     active.loops += 1
-    (last, y, lasts, ys, loop), again = traced_step(), traced_step()
+    try:
+        (last, y, lasts, ys, loop), again = traced_step(), traced_step()
+    except IndexError as error:
+        if "only integers" not in str(error):  # NumPy's words for an index that is no number to it
+            raise
+        remedy = "it indexes with a value of scan's step; pass the rows that it would pick as xs"
+        raise TraceError(remedy).with_traceback(error.__traceback__) from None
     active.loops -= 1
     if again[-1] is not loop:
         raise TraceError("scan's step differs from one call to the next; put what changes into the carry, or into xs")
@@ -88,6 +94,8 @@ def _shapes(nest: Any) -> Any:
 def _leaves(nest: Any) -> list[Any]:
     if isinstance(nest, tuple):
         return [leaf for part in nest for leaf in _leaves(part)]
+    if isinstance(nest, dict):
+        raise ValueError("scan takes numbers, arrays and tuples of them, not a dict; a NamedTuple keeps the names")
     return [] if nest is None else [nest]
 
 

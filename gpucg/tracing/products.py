@@ -13,7 +13,7 @@ from ..graph.arrays import Contraction
 from ..graph.linear import symmetric
 from ..graph.maps import Rows, Table
 from .recording import TraceError
-from .tracer import FUNCTIONS, Traced, is_sparse, lift
+from .tracer import FUNCTIONS, SPARSE_USES, Traced, is_sparse, lift
 
 SYMMETRIC_FROM = 64  # rows; a smaller product is not worth sharing
 BLOCK = 128  # rows and columns compared at a time, so that the transposed ones stay in cache
@@ -49,6 +49,10 @@ def _contract(a: Traced, left: Labels, b: Traced, right: Labels, out: Labels) ->
 
 
 def _sparse_times(matrix: Any, dense: Traced) -> Traced:
+    if not dense.ndim:
+        raise TraceError(SPARSE_USES)
+    if matrix.ndim == 1:
+        return _sparse_times(matrix.reshape(1, -1), dense)[0]
     if matrix.ndim != 2 or dense.ndim not in (1, 2) or matrix.shape[1] != len(dense):
         raise ValueError(f"shapes {matrix.shape} and {dense.shape} do not fit a matrix product")
     entries, tail = matrix.tocoo(copy=False), dense.shape[1:]

@@ -16,6 +16,11 @@ from ..graph.picks import outer_nodes, picked
 from .recording import TraceError, recording
 from .ufuncs import UFUNCS
 
+SPARSE_USES = (
+    "a sparse matrix can only be on either side of @, with fixed entries; write c * (A @ x) for (c * A) @ x,"
+    " and use A.toarray() for anything else"
+)
+
 # NumPy's array functions, filled in by `functions` and `products`.
 FUNCTIONS: dict[str, Callable[..., Any]] = {}
 
@@ -200,9 +205,7 @@ class Traced(NDArrayOperatorsMixin):
         if name == "__array__" and (caller := sys._getframe(1)).f_globals.get("__name__", "").startswith(
             "scipy.sparse"
         ):
-            # SciPy leaves `A @ x` to x only if NumPy sees x as one object, and passes `A.dot(x)` on
-            # to `@` only if it does not. All other callers must see the elements.
-            return lambda *args, **kwargs: np.empty((0,) * (caller.f_code.co_name == "dot"), object)
+            return lambda *args, **kwargs: _for_scipy_sparse(caller.f_code.co_name)
         # Methods such as x.sum(), and the x.exp() that NumPy calls on arrays of objects.
         if name in FUNCTIONS:
             return lambda *args, **kwargs: FUNCTIONS[name](self, *args, **kwargs)
@@ -230,7 +233,7 @@ class Traced(NDArrayOperatorsMixin):
 
 def refuse_traced_index(key: Any) -> None:
     if any(isinstance(part, Traced) for part in (key if isinstance(key, tuple) else (key,))):
-        raise TraceError("it indexes with a traced value; use np.where")
+        raise TraceError("it indexes with a traced value, and indices must be the same in every lane; use np.where")
 
 
 def _basic(key: Any) -> tuple[Any, ...] | None:
@@ -240,6 +243,15 @@ def _basic(key: Any) -> tuple[Any, ...] | None:
     if not all(p is None or p is ... or type(p) in (int, slice) or isinstance(p, np.integer) for p in parts):
         return None
     return parts if any(part is ... for part in parts) else (*parts, ...)
+
+
+def _for_scipy_sparse(caller: str) -> np.ndarray:
+    """SciPy leaves `A @ x` to x only if NumPy sees x as one object, and passes `A.dot(x)` on to `@` only if it
+    does not. Everyone else must see a traced array's elements.
+    """
+    if caller != "dot" and not caller.endswith("mul_dispatch"):
+        raise TraceError(SPARSE_USES)
+    return np.empty((0,) * (caller == "dot"), object)
 
 
 def is_sparse(value: Any) -> bool:
@@ -254,9 +266,9 @@ def lift(value: Any) -> Traced:
     if isinstance(value, int | float):
         return Traced(graph.const(value))
     if isinstance(value, np.matrix) or is_masked(value):
-        raise TraceError(f"it uses a {type(value).__name__}; use a plain array")
+        raise TraceError(f"it uses {'a masked array' if is_masked(value) else 'an np.matrix'}; use a plain array")
     if is_sparse(value):
-        raise TraceError("a sparse matrix can only be on either side of @; use its .toarray() for anything else")
+        raise TraceError(SPARSE_USES)
     array = np.asarray(value.get() if hasattr(value, "__cuda_array_interface__") else value)
     if array.dtype == object and (array.ndim or isinstance(array.item(), Traced)):
         return Traced(graph.chain((lift(item).node for item in array.flat), array.shape), array.shape)

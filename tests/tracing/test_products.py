@@ -54,8 +54,14 @@ def test_sparse_matrices_on_either_side(kind):
 def test_a_star_multiplies_by_an_older_sparse_matrix_only():
     dense = uniform((5, 5))
     check(lambda x: scipy.sparse.csr_matrix(dense) * x + x * scipy.sparse.csr_matrix(dense), 5)
-    with pytest.raises(TypeError, match="sparse matrix can only be on either side of @"):
-        gpucg.value_and_grad(lambda x: (x * scipy.sparse.csr_array(dense)).sum(), np.ones(5))
+    check(lambda x: scipy.sparse.coo_array(dense[0]) @ x * (x @ scipy.sparse.coo_array(dense[1])), 5)
+    for misuse in (
+        lambda x: x * scipy.sparse.csr_array(dense),
+        lambda x: x[0] * scipy.sparse.csr_matrix(dense),
+        lambda x: scipy.sparse.csr_array(dense).multiply(x),
+    ):
+        with pytest.raises(TypeError, match=r"sparse matrix can only be on either side of @.*c \* \(A @ x\)"):
+            gpucg.value_and_grad(lambda x, misuse=misuse: misuse(x).sum(), np.ones(5))
 
 
 def test_repeated_entries_add_up_and_a_matrix_may_have_none(backend):
@@ -104,6 +110,14 @@ def by_loops(x):
     return sum(np.exp(-np.sum((p[a] - p[b]) ** 2)) * (a + 1) for a in range(9) for b in range(a))
 
 
+def by_rows(x):
+    p, total = x.reshape(-1, 3), 0
+    for a in range(8):
+        gaps = p[a + 1 :] - p[a]
+        total -= p[a, 0] * np.sum(WEIGHTS[a, a + 1 :] * np.exp(-np.sum(gaps**2, axis=1)) * gaps[:, 1])
+    return total
+
+
 WEIGHTS = uniform((9, 9))
 
 
@@ -119,6 +133,7 @@ WEIGHTS = uniform((9, 9))
         (lambda x: np.sum(np.sqrt(np.exp(-squares(x)).sum(axis=1))), 36 + 9),
         (lambda x: np.sum(np.sqrt((WEIGHTS**2 * np.exp(-squares(x))).sum(axis=0))), 81),
         (by_loops, 36),
+        (by_rows, 36),
         (lambda x: np.sum(WEIGHTS * np.exp(-squares(x))), 81),
         (lambda x: np.sum(np.exp(gaps(x)[..., 0])), 81),
         (lambda x: np.sum(np.exp(gaps(x).sum(-1) ** 3 / 99)), 81),
@@ -128,3 +143,8 @@ def test_a_pair_has_one_term_exactly_where_its_two_are_equal(fun, terms):
     with np.errstate(all="ignore"):
         check(fun, 27)
     assert sum(node.size for node in graph.walk([trace(fun, 27).value]) if node.op == "exp") == terms
+
+
+@pytest.mark.parametrize("fun", [by_loops, by_rows])
+def test_python_loops_over_pairs_become_arrays(fun):
+    assert sum(node.op == "exp" for node in graph.walk([trace(fun, 27).value])) <= 2

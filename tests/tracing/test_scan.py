@@ -76,6 +76,7 @@ def test_newton_differentiates_it_twice(backend):
         (lambda x: gpucg.scan(lambda c, _: (c, None), x, 5), "give a number of steps as length="),
         (lambda x: gpucg.scan(lambda c, _: (c, None), x, length=0), "at least one step"),
         (lambda x: gpucg.scan(lambda c, _: (c, None), x, (x, x[1:])), r"disagree: \[2, 3\]"),
+        (lambda x: gpucg.scan(lambda c, _: (c, None), {"x": x}, length=2), "not a dict"),
         (lambda x: gpucg.scan(lambda c, _: c, x, length=2), r"must return \(carry, y\)"),
         (lambda x: gpucg.scan(lambda c, _: (c * x, None), 1.0, length=2), r"given \(\) and returned \(3,\)"),
     ],
@@ -103,3 +104,8 @@ def test_a_step_that_keeps_its_own_time_or_draws_numbers_is_refused():
             gpucg.minimize(lambda x, f=changing: gpucg.scan(lambda c, _: (c + f(), None), x, length=3)[0][0], [1.0, 2])
     steady = gpucg.value_and_grad(lambda x: gpucg.scan(lambda c, _: (c * [2, 3], None), x, length=3)[0].sum(), [1.0, 1])
     assert steady[1].tolist() == [8, 27]
+
+
+def test_indexing_by_a_row_of_xs_names_the_way_out():
+    with pytest.raises(TypeError, match=r"test_scan\.py, line .*pass the rows that it would pick as xs"):
+        gpucg.minimize(lambda x: gpucg.scan(lambda c, k: (c + np.ones(3)[k], None), x[0], np.arange(3))[0], [1.0])
