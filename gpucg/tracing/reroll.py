@@ -51,7 +51,8 @@ def _is_link(node: Node) -> bool:
 
 def _summed(term: Node) -> Node:
     """The array that a term is the sum of, with the term's factors in it; or the term itself."""
-    factors, inner = [], term
+    factors: list[tuple[Node, int]] = []
+    inner = term
     while inner.op in ("neg", "mul", "div") and len(factors) < MANY_SUMS:
         which = int(inner.op == "mul" and inner.args[0].op != "reduce")
         factors.append((inner, which))
