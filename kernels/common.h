@@ -1,9 +1,10 @@
 // What every platform and layout shares: scalar operations, reductions, and access by index.
 
 namespace op {
-UNARY(cbrt) UNARY(exp) UNARY(expm1) UNARY(log) UNARY(log1p) UNARY(erf)
+UNARY(cbrt) UNARY(exp) UNARY(expm1) UNARY(log) UNARY(log1p) UNARY(erf) UNARY(erfc)
 UNARY(sin) UNARY(cos) UNARY(tan) UNARY(asin) UNARY(acos) UNARY(atan)
 UNARY(asinh) UNARY(acosh) UNARY(atanh)
+SCALAR_ONLY(lgamma) SCALAR_ONLY(tgamma)
 BINARY(pow) BINARY(atan2) BINARY(hypot)
 
 ROUTINE bool lt(real a, real b) { return a < b; }
@@ -19,7 +20,19 @@ ROUTINE real peak(real peak, real a) { return abs(a) > peak ? abs(a) : peak; }
 // As NumPy's: a NaN on either side is the result.
 template <class T> ROUTINE T maximum(T a, T b) { return where(either(lt(b, a), ne(a, a)), a, b); }
 template <class T> ROUTINE T minimum(T a, T b) { return where(either(lt(a, b), ne(a, a)), a, b); }
+
+template <class T> ROUTINE T xlogy(T a, T b) { return where(both(eq(a, T{}), eq(b, b)), T{}, a * log(b)); }
+
+// A quotient can be rounded up to a whole number. The exact remainder then has the wrong sign.
+template <class T> ROUTINE T remainder_of(T a, T b, T quotient) { return where(eq(quotient, T{}), a, fma(-quotient, b, a)); }
+template <class T> ROUTINE T floordiv(T a, T b) {
+  const T quotient = floor(a / b), left = remainder_of(a, b, quotient);
+  return where(lt(where(lt(b, T{}), -left, left), T{}), quotient - wide<T>(real(1)), quotient);
+}
+template <class T> ROUTINE T mod(T a, T b) { return remainder_of(a, b, floordiv(a, b)); }
 }  // namespace op
+
+ROUTINE real lookup(const real* table, Size size, real at) { return table[at > 0 && at < real(size) ? Size(at) : 0]; }
 
 #define REDUCTION(Name, identity, joined) \
   struct Name { \

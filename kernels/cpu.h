@@ -99,6 +99,8 @@ ROUTINE Vec where(VecMask m, Vec a, Vec b) { return Vec((VecBits(a) & m) | (VecB
 #define VECTOR_2(name) static inline Vec name(Vec a, Vec b) BY_ELEMENT(name(a[e], b[e]))
 #endif
 #define UNARY(name) ROUTINE real name(real a) { return SCALAR(name)(a); } VECTOR_1(name) TWIN_1(Twin, name, Twin)
+#define SCALAR_ONLY(name) \
+  ROUTINE real name(real a) { return SCALAR(name)(a); } static inline Vec name(Vec a) BY_ELEMENT(name(a[e])) TWIN_1(Twin, name, Twin)
 #define BINARY(name) ROUTINE real name(real a, real b) { return SCALAR(name)(a, b); } VECTOR_2(name) TWIN_2(Twin, name, Twin)
 
 namespace op {
@@ -196,6 +198,11 @@ ROUTINE void assign(Vec& target, VecMask on, Vec value) {
 #endif
 //@ include common.h
 
+ROUTINE Vec lookup(const real* table, Size size, Vec at) BY_ELEMENT(lookup(table, size, at[e]))
+#if TWIN
+ROUTINE Twin lookup(const real* table, Size size, Twin at) { return {lookup(table, size, at.a), lookup(table, size, at.b)}; }
+#endif
+
 // Each is the other's slope, so they share one call and one division.
 namespace op {
 template <class T> ROUTINE T cosh(T a) {
@@ -223,8 +230,11 @@ ROUTINE Mask lanes_of(unsigned bits) { return mask_of(bits); }
 ROUTINE real get(const Lane& lanes, int e) { return reinterpret_cast<const real*>(&lanes)[e]; }
 ROUTINE void set(Lane& lanes, int e, real value) { reinterpret_cast<real*>(&lanes)[e] = value; }
 ROUTINE int lowest_bit(unsigned bits) { return __builtin_ctz(bits); }
+ROUTINE Share workers() { return {0, 1}; }
+ROUTINE void barrier() {}
 //@ include sequential.h
 
 #else
 //@ include along.h
 #endif
+//@ include algebra.h

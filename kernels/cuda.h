@@ -16,6 +16,7 @@ ROUTINE real infinity() { return __int_as_float(0x7f800000); }
 ROUTINE real not_a_number() { return __int_as_float(0x7fc00000); }
 #endif
 #define UNARY(name) ROUTINE real name(real a) { return SCALAR(name)(a); }
+#define SCALAR_ONLY UNARY
 #define BINARY(name) ROUTINE real name(real a, real b) { return SCALAR(name)(a, b); }
 
 enum { MOST_LINKS = 1, INTERLEAVED = true };
@@ -143,3 +144,4 @@ template <bool Reverse> ROUTINE void running_sums(real* values, Size count, Size
   for (Size row = 0; row < count; ++row) running_sum<Reverse>(values + row * size, size);
 }
 #endif
+//@ include algebra.h

@@ -14,7 +14,7 @@ from ..base.arrays import check_real, namespace, real_array, to_host
 from ..base.progress import bar
 from ..methods.settings import whole
 from ..solving.request import Options, as_problem, check_rows, named, prepare, starts_and_data
-from ..solving.result import Result, Trace
+from ..solving.result import NAN_IN_DATA, Result, Trace
 from ..solving.solve import Progress, Watcher, ask, progress_of, solve
 from ..store import hdf
 from ..store.arrays import open_array
@@ -95,7 +95,7 @@ def _as_result(sweep: Sweep, xp: Any, single: bool) -> Result:
     answers = Answers(*(xp.asarray(getattr(sweep, name)[()]) for name in Answers._fields))
     trace = stored_trace(sweep._open())
     trace = trace and Trace(trace.offsets[()], {name: column[()] for name, column in trace.columns.items()})
-    return Result(answers, sweep.backend, sweep.method, single, trace)
+    return Result(answers, sweep.backend, sweep.method, single, trace, _note=NAN_IN_DATA * (NAN_IN_DATA in sweep.notes))
 
 
 def multistart(

@@ -117,7 +117,7 @@ class ArrayRun(Run):
         if task.opaque:  # the function's own overhead is per call
             self.window = max(1, 64 * WINDOW // per_lane)
         task.check_memory(per_lane * min(self.window, task.lanes))
-        self.answers = Answers.blank(np, task)
+        self.answers, self.data = Answers.blank(np, task), task.columns()
         self.numbers = {name: task.dtype.type(value) for name, value in task.settings.numbers(task.n).items()}
         self.memory: dict[tuple[Any, ...], Any] = defaultdict(task.dtype.type)
         self.lanes = np.arange(0)
@@ -155,7 +155,7 @@ class ArrayRun(Run):
     def evaluate(self, point: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
         """The gradient; and the value, followed by the Hessian's entries if the method reads them."""
         task, some = self.task, self.live_count < len(self.lanes)
-        data = [rows[self.lanes[self.live]] for rows in task.data]
+        data = [rows[self.lanes[self.live]] for rows in self.data]
         x = np.compress(self.live, point, axis=1) if some else point
         if isinstance(task.objective, Objective):
             value, gradient, *hessian = self.evaluator(x, task.objective.arrays, data)

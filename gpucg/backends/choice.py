@@ -8,7 +8,8 @@ import numpy as np
 from ..base.arrays import cupy
 from ..base.resources import Unavailable
 from ..methods import settings
-from ..objectives.traced import trace
+from ..objectives.record import trace
+from ..objectives.sample import Sample
 from . import cuda
 from .arrays import ArrayRun
 from .cpu import CpuRun
@@ -53,7 +54,7 @@ def probe_task(
     random, dtype = np.random.default_rng(0), np.dtype(dtype)
     x0, rows = (random.uniform(0, 2, (lanes, size)).astype(dtype) for size in (n, data))
     options = settings.resolve(n, dtype, settings.METHODS[method], maxiter=200)
-    return Task(called if opaque else trace(traced, n, (), [(data,)]), options, x0, lanes, (rows,))
+    return Task(called if opaque else trace(traced, n, (), Sample(dtype, data=[rows[:1]])), options, x0, lanes, (rows,))
 
 
 def disagreement(task: Task) -> str | None:

@@ -29,7 +29,7 @@ class KernelRun(Run):
             self.rows = [xp.asarray(d) for d in task.data]
             self.data = [xp.empty((task.lanes, size), dtype) for size in kernel.data_sizes]
         else:
-            self.data = [self._resident(d, dtype) for d in task.data]
+            self.data = [self._resident(d, dtype) for d in task.columns()]
         self.tables = kernel.parameters(task)
         self.tables |= {name: xp.asarray(self.tables[name]) for name in ("arrays", "indices")}
         self.tables["large"] = [xp.asarray(array) for array in self.tables["large"]]

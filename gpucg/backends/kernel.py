@@ -1,7 +1,6 @@
 """One kernel: the lane step fused with an objective, set into a skeleton from `kernels/`."""
 
 import functools
-import math
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -73,8 +72,7 @@ def _slot_bytes(code: Code, layout: Layout) -> int:
 
 def build(task: Task, choose_layout: Callable[[Shape], Layout]) -> Kernel:
     value = task.objective.value if isinstance(task.objective, Objective) else None
-    sizes = tuple(math.prod(d.shape[1:]) for d in task.data) if value else (1, task.n, task.n)
-    found = _build(value, task.n, sizes, task.settings.recipe, bool(task.tracing), choose_layout)
+    found = _build(value, task.n, task.data_sizes, task.settings.recipe, bool(task.tracing), choose_layout)
     if isinstance(found, str):
         raise Unavailable(f"the objective does not fit a kernel: {found}")
     return found
@@ -122,7 +120,8 @@ def _build(
     ]
     params = Struct("Params", arrays + tables, recipe.dtype)
     source = [*_head(code, shape, layout, traced, data_sizes), *(s.declaration() for s in (job, params, PROGRESS)), ""]
-    source.append(_skeleton(layout.skeleton, layout).replace("//@ generated", code.text))
+    algebra = any(isinstance(statement, ir.Factor) for statement in program.statements())
+    source.append(_skeleton(layout.skeleton, layout, algebra).replace("//@ generated", code.text))
     return Kernel("\n".join(source), program, code, shape, layout, job, params, data_sizes)
 
 
@@ -150,10 +149,11 @@ def _head(code: Code, shape: Shape, layout: Layout, traced: bool, data_sizes: tu
 
 
 @functools.cache
-def _skeleton(name: str, layout: Layout) -> str:
-    """A file of `kernels/` with its includes in place, less those that the layout does not use."""
-    used = {"packed.h": layout.packed, "twin.h": layout.twin} | dict.fromkeys(("team.h", "along.h"), not layout.packed)
+def _skeleton(name: str, layout: Layout, algebra: bool) -> str:
+    """A file of `kernels/` with its includes in place, less those that are not used."""
+    used = {"packed.h": layout.packed, "twin.h": layout.twin, "algebra.h": algebra}
+    used |= dict.fromkeys(("team.h", "along.h"), not layout.packed)
     if not used.get(name, True):
         return ""
     text = (folder("kernels") / name).read_text(encoding="utf-8")
-    return re.sub(r"^//@ include (\S+)$", lambda found: _skeleton(found[1], layout), text, flags=re.MULTILINE)
+    return re.sub(r"^//@ include (\S+)$", lambda found: _skeleton(found[1], layout, algebra), text, flags=re.MULTILINE)

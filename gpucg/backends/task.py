@@ -14,6 +14,7 @@ from ..objectives.traced import Objective
 
 Opaque = Callable[[Array, Sequence[Array]], tuple[Array, Array]]  # rows of x and of data → values, gradients
 
+DERIVED_NUMBERS = 2**25
 TRACE_SCALARS = ("nit", "fun", "grad_norm", "step", "nfev", "restarted")  # a trace row; x may follow
 
 
@@ -45,6 +46,22 @@ class Task:
     @property
     def opaque(self) -> bool:
         return not isinstance(self.objective, Objective)
+
+    @property
+    def data_sizes(self) -> tuple[int, ...]:
+        """The numbers in a lane's row of each array that a kernel reads. An opaque objective's are its exchange."""
+        return self.objective.columns.sizes if isinstance(self.objective, Objective) else (1, self.n, self.n)
+
+    def columns(self) -> list[Array]:
+        """The data as the objective reads them."""
+        traced = isinstance(self.objective, Objective)
+        return self.objective.columns(self.data, self.dtype) if traced else list(self.data)  # type: ignore[union-attr]
+
+    @property
+    def lanes_at_once(self) -> int:
+        """What is derived from the data can be far larger than they are."""
+        derived = self.objective.columns.derived_size if isinstance(self.objective, Objective) else 0
+        return max(self.threads, DERIVED_NUMBERS // derived) if derived else self.lanes
 
     @property
     def trace_width(self) -> int:

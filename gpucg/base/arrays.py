@@ -3,6 +3,7 @@
 `real_array` is the door: what a user gives passes it once, and is NumPy's or CuPy's from there on.
 """
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -33,12 +34,20 @@ def is_masked(value: Any) -> bool:
     return type(value) is not np.ndarray and isinstance(value, np.ndarray) and isinstance(value, np.ma.MaskedArray)
 
 
+def is_pandas(value: Any) -> bool:
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
+
+
 def as_array(value: Any) -> Array:
     """A NumPy array, or a CuPy array if `value` is on a GPU. No copy is made if none is needed."""
     if type(value) is np.ndarray:
         return value
     if is_masked(value):
         return np.ma.filled(value.astype(np.result_type(value, np.float32)), np.nan)
+    if is_pandas(value) and (array := value.to_numpy()).dtype == object:  # mixed columns, or ones that may lack values
+        kinds = {dtype.kind for dtype in (value.dtypes if value.ndim == 2 else [value.dtype])}
+        return value.to_numpy(float, na_value=np.nan) if kinds <= set("biuf") else array
     value = value.detach() if hasattr(value, "detach") else value
     if not on_gpu(value):
         return np.asarray(value)
@@ -51,17 +60,24 @@ def as_array(value: Any) -> Array:
 
 
 def real_array(name: str, value: Any) -> Array:
+    """Only `data` may also hold complex numbers and dates."""
+    ragged = f"{name} must be an array whose rows all have one length"
+    ragged += "; pad the short ones with NaN, and add the terms up with np.nansum" * (name == "data")
     try:
+        if isinstance(value, list | tuple) and value and is_masked(value[0]):
+            value = np.ma.stack(value)
         array = as_array(value)
     except ValueError:
-        raise ValueError(f"{name} must be an array whose rows all have one length") from None
+        raise ValueError(ragged) from None
+    if array.dtype == object and len({np.shape(row) for row in array.flat}) > 1:
+        raise ValueError(ragged)
     check_real(name, array.dtype)
     return array
 
 
 def check_real(name: str, dtype: np.dtype) -> None:
-    if dtype.kind not in "biuf":
-        raise TypeError(f"{name} must hold real numbers, not {dtype}")
+    if dtype.kind not in ("biufcmM" if name == "data" else "biuf"):
+        raise TypeError(f"{name} must hold {'' if name == 'data' else 'real '}numbers, not {dtype}")
 
 
 def namespace(array: Array) -> Any:

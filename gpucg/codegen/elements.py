@@ -76,7 +76,7 @@ class Elements:
                     raise TooIrregular(TOO_LONG) from None
 
     def _steps(self, node: Node, index: Index) -> Steps:
-        if node.op == "scatter" or self.unrolling.is_long_sum(node):
+        if node.op in ("scatter", "factor") or self.unrolling.is_long_sum(node):
             in_memory = self.unrolling.needs_memory(node) or not index.fixed
         elif index.fixed:
             in_memory = node in self.stored and node.size > self.unrolling.short and node.op != "concat"
@@ -112,6 +112,9 @@ class Elements:
 
     def _copy(self, node: Node, index: Index) -> Steps:
         return (yield node.args[0], index)
+
+    def _lookup(self, node: Node, index: Index) -> Steps:
+        return graph.lookup(node.attr, (yield node.args[0], index))
 
     def _take(self, node: Node, index: Index) -> Steps:
         return (yield node.args[0], self._listed(node.attr, index))

@@ -45,6 +45,10 @@ def estimate(roots: Sequence[Node]) -> Estimate:
             scratch += node.size
         elif node.op == "cumsum":
             serial += 4 * size
+        elif node.op == "factor":
+            serial += size * node.shape[1] / 4
+        elif node.op == "lookup":
+            picked += size
         elif node.op in ("take", "scatter") and max(size, node.args[0].size) > unrolling.short:
             picked += size if node.op == "take" else sum(part.size for part in node.args)
         looped, serial = (looped + cycles, serial) if size > unrolling.short else (looped, serial + cycles)

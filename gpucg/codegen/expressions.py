@@ -99,6 +99,8 @@ class Scope:
                 return f"op::fma({sign}{{}}, {{}}, {{}})", (*factors, node.args[0])
             if factors := self.factors(node.args[0]):
                 return f"op::fma({{}}, {{}}, {sign}{{}})", (*factors, node.args[1])
+        if node.op == "lookup":
+            return f"lookup({self.pointer(ir.Place('array', node.attr))}, {self.size(node.attr.size)}, {{}})", node.args
         if node.op in _INFIX:
             return f"{{}} {_INFIX[node.op]} {{}}", node.args
         if node.op in ("neg", "square"):

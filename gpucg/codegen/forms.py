@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import graph
-from ..graph import Node
+from ..graph import Node, special
 from ..graph.evaluate import fixed_nodes
 from ..graph.linear import written_out
 from ..graph.maps import SHORT, Rows, Table, block
@@ -43,7 +43,7 @@ def bordered(node: Node) -> Node | None:
 
 
 def suited(roots: Sequence[Node], worker: Worker) -> list[Node]:
-    roots = _shifts_joined(written_out(roots))
+    roots = _shifts_joined(graph.rewrite(written_out(roots), _faddeeva))
     fixed = fixed_nodes(roots)
 
     def change(node: Node, args: list[Node]) -> Node | None:
@@ -58,6 +58,11 @@ def suited(roots: Sequence[Node], worker: Worker) -> list[Node]:
         return None
 
     return graph.rewrite(roots, change)
+
+
+def _faddeeva(node: Node, args: list[Node]) -> Node | None:
+    """Written out here, not in C++, so that the two parts share their work."""
+    return special.wofz(*args)[node.op == "wofz_imag"] if node.op.startswith("wofz") else None
 
 
 def _lists_numbers(node: Node) -> bool:

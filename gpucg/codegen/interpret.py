@@ -1,14 +1,15 @@
 """What lowered loops mean: a slow interpreter for one lane, which checks every access."""
 
-import functools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from .. import graph
 from ..graph import Node
-from ..graph.evaluate import fixed_value
+from ..graph.evaluate import fixed_value, looked_up
+from ..graph.factoring import ROUTINES
 from ..graph.ops import IDENTITY, MEANING
 from . import program as ir
 from .indices import Index
@@ -27,7 +28,7 @@ class Interpreter:
         known: Mapping[Node, Any],
     ) -> None:
         self.memory = {**memory, **{name: np.full(size, None) for name, size in scratch.items()}}
-        self.shared = functools.cache(lambda node: fixed_value(node, arrays))
+        self.shared = cache(lambda node: fixed_value(node, arrays))
         self.known = dict(known)
         self.counters: dict[str, int] = {}
 
@@ -45,6 +46,11 @@ class Interpreter:
                 case ir.RunningSum(place, rows, length, reverse):
                     values = self.memory[place.whole].reshape(rows, length)[:, :: -1 if reverse else 1]
                     values[...] = np.cumsum(values, axis=1)
+                case ir.Factor(place, routine, shape):
+                    matrices = np.array([*map(float, self.memory[place.whole])])
+                    with np.errstate(all="ignore"):
+                        ROUTINES[routine](matrices.reshape(*shape, 1))
+                    self.memory[place.whole][:] = matrices
                 case ir.When(condition, body):
                     self.run(body if self._values([condition])[0] else ())
                 case ir.Repeat(counter, count, body):
@@ -88,8 +94,9 @@ class Interpreter:
     def _values(self, roots: Sequence[Node]) -> list[Any]:
         values: dict[Node, Any] = {}
         for node in graph.walk(roots, children=lambda node: () if node.op == "fold" else node.args):
+            meaning = partial(looked_up, self.shared(node.attr)) if node.op == "lookup" else MEANING.get(node.op)
             with np.errstate(all="ignore"):
-                values[node] = MEANING[node.op](*map(values.get, node.args)) if node.op in MEANING else self._leaf(node)
+                values[node] = meaning(*map(values.get, node.args)) if meaning else self._leaf(node)
         return [values[root] for root in roots]
 
     def _leaf(self, node: Node) -> Any:

@@ -45,7 +45,7 @@ def _needed(statement: ir.Statement, live: set[Any], keep: Callable[[ir.Block], 
             return statement if statement.temp in live else None
         case ir.Set():
             return statement if ("state", statement.name) in live else None
-        case ir.RunningSum():
+        case ir.RunningSum() | ir.Factor():
             return statement if statement.place.whole in live else None
         case ir.Move():
             return statement if statement.target.whole in live else None

@@ -157,6 +157,9 @@ class _Lowering(Elements):
             self.fill(place, node.args[0], Index())
             sums = ir.RunningSum(place, node.size // node.shape[-1], node.shape[-1], node.attr.reverse)
             self.jobs.append(Job(statement=sums, stage=1))
+        elif node.op == "factor":
+            self.fill(place, node.args[0], Index())
+            self.jobs.append(Job(statement=ir.Factor(place, node.attr, node.shape), stage=1))
         elif embed := bordered(node):
             source, where = embed.args[0], embed.attr
             inside = partial(self.element, graph.embed(graph.ONE, where, node.shape))

@@ -170,6 +170,15 @@ class RunningSum:
 
 
 @dataclass(frozen=True)
+class Factor:
+    """One of `factoring.ROUTINES`, in place, on a stack of matrices."""
+
+    place: Place
+    routine: str
+    shape: tuple[int, ...]
+
+
+@dataclass(frozen=True)
 class Move:
     """`target` takes the contents of `source`, which is left undefined."""
 
@@ -203,7 +212,7 @@ class Evaluate:
     hessian: tuple[Node, ...] = ()  # temporaries for its lower triangle, row by row
 
 
-Statement = Let | Set | Put | Pass | RunningSum | Move | When | Repeat | Evaluate
+Statement = Let | Set | Put | Pass | RunningSum | Factor | Move | When | Repeat | Evaluate
 Block = tuple[Statement, ...]
 
 
@@ -257,7 +266,7 @@ def written(statement: Statement) -> set[Memory]:
             return {store.place.whole for store in statement.stores}
         case Pass():
             return {store.place.whole for loop in statement.nest() for store in loop.stores}
-        case RunningSum():
+        case RunningSum() | Factor():
             return {statement.place.whole}
     return set()
 

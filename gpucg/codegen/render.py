@@ -41,7 +41,7 @@ def render(program: ir.Program, fixed_sizes: bool, inline: int = 0) -> Code:
 def _is_serial(statement: ir.Statement) -> bool:
     if isinstance(statement, ir.Pass):
         return any(store.add for loop in statement.nest() for store in loop.stores)
-    return isinstance(statement, ir.Repeat | ir.RunningSum)
+    return isinstance(statement, ir.Repeat | ir.RunningSum | ir.Factor)
 
 
 class _Moment(NamedTuple):
@@ -117,6 +117,8 @@ class _Routine(Scope):
                     self.add(
                         f"running_sums<{int(reverse)}>({self.pointer(place)}, {self.size(rows)}, {self.size(length)});"
                     )
+                case ir.Factor(place, routine, shape):
+                    self.add(f"{routine}({self.pointer(place)}, {', '.join(map(self.size, shape))});")
                 case ir.Move(target, source):
                     self.add(
                         f"c.move({self.index(self.tables.row(target))}, {self.index(self.tables.row(source))}, {on});"

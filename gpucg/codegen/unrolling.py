@@ -48,4 +48,4 @@ class Unrolling(NamedTuple):
             return node.size > SHORT or sum(part.size for part in node.args) > FEW_SCATTERED
         if node.op == "concat":
             return len(node.args) > SHORT
-        return node.op in ("copy", "cumsum") or (self.is_long_sum(node) and not self.is_accumulated(node))
+        return node.op in ("copy", "cumsum", "factor") or (self.is_long_sum(node) and not self.is_accumulated(node))

@@ -2,7 +2,7 @@
 
 Leaves       const, x, array (shared by all lanes), data (a row per lane), count (1, 2, …)
 Elementwise  `ops.MEANING`
-Others       those of `arrays`, `linear` and `recurrence`
+Others       those of `arrays`, `algebra`, `linear` and `recurrence`
 """
 
 from .arrays import (
@@ -12,6 +12,7 @@ from .arrays import (
     cumsum,
     embed,
     expand,
+    lookup,
     reduce,
     reshape,
     roll,
@@ -36,6 +37,7 @@ __all__ = [
     "cumsum",
     "embed",
     "expand",
+    "lookup",
     "make",
     "mask",
     "number",

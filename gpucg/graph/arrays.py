@@ -5,6 +5,7 @@ take     a view through a table        scatter  out[map[p]] += a[p], for each of
 reduce   along some axes               contract a sum of products of two arrays
 concat, roll, cumsum                   along one axis
 copy     the same array, laid out in memory
+lookup   out[p] = table[a[p]], where the table is a shared array and `a` holds whole numbers
 """
 
 import math
@@ -14,6 +15,13 @@ from typing import NamedTuple
 from .maps import Rows, Shape, Strided, block, listed, row_major, strided
 from .nodes import ZERO, Dtype, Node, const, make, mask, number
 from .ops import IDENTITY
+
+
+class Shared(NamedTuple):
+    """Which of an objective's arrays an `array` leaf is, and whether all its elements are finite."""
+
+    slot: int
+    finite: bool
 
 
 class Reduction(NamedTuple):
@@ -117,6 +125,11 @@ def take(node: Node, where: Strided | Rows, shape: Shape) -> Node:
     if node.op == "view" and node.attr.contiguous and node.size == node.args[0].size:
         node = node.args[0]
     return make("take", (node,), where, shape) if where.size else expand(ZERO, shape)
+
+
+def lookup(table: Node, positions: Node) -> Node:
+    """A position outside the table stands for 0."""
+    return make("lookup", (positions,), table, positions.shape)
 
 
 def scatter(parts: Iterable[tuple[Node, Rows]], shape: Shape) -> Node:

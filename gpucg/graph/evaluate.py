@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
+from .factoring import ROUTINES
 from .linear import written_out
 from .maps import Strided
-from .nodes import Node, walk
+from .nodes import Dtype, Node, walk
 from .ops import MEANING
 from .recurrence import Output, Recurrence
 
@@ -95,6 +96,16 @@ def _contract(node: Node, *pair: np.ndarray) -> np.ndarray:
     return np.einsum(*operands, [*how.out, lane], optimize=True)
 
 
+def _factor(node: Node, values: np.ndarray) -> np.ndarray:
+    matrices = _shaped(values, node.shape).copy()
+    ROUTINES[node.attr](matrices)
+    return matrices
+
+
+def looked_up(table: np.ndarray, positions: Any) -> np.ndarray:
+    return table[np.where((positions > 0) & (positions < len(table)), positions, 0).astype(np.intp)]
+
+
 # Each gives the node's elements in any shape, with the lanes last.
 _STRUCTURAL: dict[str, Callable[..., np.ndarray]] = {
     "view": lambda node, a: _window(a, node.attr),
@@ -107,18 +118,23 @@ _STRUCTURAL: dict[str, Callable[..., np.ndarray]] = {
     "roll": lambda node, a: np.roll(_shaped(a, node.shape), node.attr.shift, node.attr.axis),
     "cumsum": _cumsum,
     "contract": _contract,
+    "factor": _factor,
     "result": lambda node, results: results[node.attr],
 }
+_ROUNDED = frozenset({"x", "array", "data", "reduce", "contract", "scatter", "cumsum", "factor"})
 
 
 class Evaluator:
     """Runs a graph, and frees each value after its last use."""
 
-    def __init__(self, roots: Sequence[Node]) -> None:
+    def __init__(self, roots: Sequence[Node], rounded: Callable[[np.ndarray], np.ndarray] | None = None) -> None:
+        """`rounded` may disturb each number that is computed, to show what rounding does to the roots."""
         self.roots = roots = written_out(roots)
+        self.rounded = rounded
         self.order = walk(roots)
         self.last_use = {arg: node for node in self.order for arg in node.args if arg not in roots}
-        self.steps = {node: Evaluator(node.attr.carries + node.attr.ys) for node in self.order if node.op == "scan"}
+        loops = (node for node in self.order if node.op == "scan")
+        self.steps = {node: Evaluator(node.attr.carries + node.attr.ys, rounded) for node in loops}
         sizes = (node.size for node in self.order if node.op != "array")
         self.widest: int = max([1, *sizes, *(step.widest for step in self.steps.values())])
 
@@ -129,7 +145,7 @@ class Evaluator:
             "x": lambda node: x,
             "const": lambda node: np.full((1, 1), node.attr, x.dtype),
             "count": lambda node: np.arange(1, node.size + 1).astype(x.dtype)[:, None],
-            "array": lambda node: arrays[node.attr].astype(x.dtype, copy=False).reshape(-1, 1),
+            "array": lambda node: arrays[node.attr.slot].astype(x.dtype, copy=False).reshape(-1, 1),
             "data": lambda node: data[node.attr].astype(x.dtype, copy=False).reshape(lanes, node.size).T,
         }
         with np.errstate(all="ignore"):
@@ -143,11 +159,15 @@ class Evaluator:
                 values[node] = MEANING[node.op](*args)
             elif node.op == "scan":
                 values[node] = self.steps[node]._scan(node.attr, args, leaves)
+            elif node.op == "lookup":
+                values[node] = looked_up(leaves["array"](node.attr)[:, 0], *args)
             elif args:
                 found = _STRUCTURAL[node.op](node, *args)
                 values[node] = found.reshape(node.size, found.shape[-1])
             else:
                 values[node] = leaves[node.op](node)
+            if self.rounded and (node.op in MEANING or node.op in _ROUNDED) and node.dtype is Dtype.REAL:
+                values[node] = self.rounded(values[node])
             for arg in node.args:
                 if self.last_use.get(arg) is node:
                     values.pop(arg, None)
@@ -182,4 +202,4 @@ def fixed_nodes(roots: Sequence[Node]) -> set[Node]:
 
 def fixed_value(node: Node, arrays: Sequence[np.ndarray]) -> np.ndarray:
     """The elements of such a node, in float64."""
-    return arrays[node.attr] if node.op == "array" else Evaluator([node])(np.zeros((0, 1)), arrays, ())[0][:, 0]
+    return arrays[node.attr.slot] if node.op == "array" else Evaluator([node])(np.zeros((0, 1)), arrays, ())[0][:, 0]

@@ -6,6 +6,7 @@ attribute is the product written out on an `input`, and takes its place once der
 
 from collections.abc import Callable, Sequence
 
+from . import algebra
 from .arrays import expand
 from .nodes import Node, make, uniform_factor
 from .rewriting import rewrite, substitute
@@ -21,7 +22,11 @@ def applied(product: Node, vector: Node) -> Node:
 
 
 def written_out(roots: Sequence[Node]) -> list[Node]:
+    """Without the nodes that exist only for their derivatives: these, and those of `algebra`."""
+
     def change(node: Node, args: list[Node]) -> Node | None:
+        if node.op in algebra.OPS:
+            return algebra.written_out(node, *args)
         if node.op != "symmetric":
             return None
         return substitute(node.attr, lambda leaf: args[0] if leaf.op == "input" else None)

@@ -7,7 +7,8 @@ import math
 import weakref
 from collections.abc import Callable, Container, Iterable, Sequence
 from enum import Enum
-from typing import Any
+from operator import attrgetter
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -62,6 +63,7 @@ class Node:
 
 
 Operand = Node | float
+Item = TypeVar("Item")
 
 # Keys hold ids, not nodes, so that a deep graph is freed without deep recursion. A race between
 # threads can make a twin, which only loses some sharing.
@@ -97,7 +99,7 @@ def mask(node: Node) -> Node:
     return make("ne", (node, ZERO), shape=node.shape)
 
 
-def _truth(node: Node) -> bool | None:
+def truth(node: Node) -> bool | None:
     """The value of a mask, where it is known already."""
     known = node.op == "ne" and node.args[0].op == "const" and node.args[1] is ZERO
     return node.args[0].attr != 0 if known else None
@@ -145,12 +147,12 @@ def _simplify(op: str, args: list[Node]) -> Node | None:
     elif op == "ne" and b is ZERO:
         return mask(a)
     elif op == "where":
-        if args[1] is b or _truth(a) is not None:
-            return args[1] if _truth(a) else b
+        if args[1] is b or truth(a) is not None:
+            return args[1] if truth(a) else b
     elif op in ("both", "either"):
         for known, other in ((a, b), (b, a)):
-            if _truth(known) is not None:
-                return other if _truth(known) == (op == "both") else known
+            if truth(known) is not None:
+                return other if truth(known) == (op == "both") else known
     return None
 
 
@@ -179,13 +181,13 @@ def uniform_factor(node: Node) -> tuple[Node, Node]:
 
 
 def walk(
-    roots: Iterable[Node],
+    roots: Iterable[Item],
     done: Container[Any] = (),
-    children: Callable[[Node], Sequence[Node]] = lambda node: node.args,
-) -> list[Node]:
+    children: Callable[[Item], Sequence[Item]] = attrgetter("args"),
+) -> list[Item]:
     """The nodes under `roots` that are not `done`, each after its arguments."""
-    order: list[Node] = []
-    seen: set[Node] = set()
+    order: list[Item] = []
+    seen: set[Item] = set()
     stack = [(root, False) for root in reversed(list(roots))]
     while stack:
         node, ready = stack.pop()

@@ -18,7 +18,7 @@ def show(roots: Sequence[Node], indent: str = "") -> str:
             step = show(node.attr.carries + node.attr.ys, indent + "    ")
             lines.append(f"{names[node]} = scan({', '.join(words)}), {node.attr.length} steps of\n{step}")
         else:
-            words += [repr(node.attr)] * (node.attr is not None and node.op != "symmetric")
+            words += [repr(node.attr)] * (node.attr is not None and not isinstance(node.attr, Node))
             lines.append(f"{names[node]}: {node.dtype.value}{list(node.shape)} = {node.op}({', '.join(words)})")
     lines.append(f"return {', '.join(names[root] for root in roots)}")
     return "\n".join(indent + line for line in lines)

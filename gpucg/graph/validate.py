@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable, Sequence
 
-from .arrays import Contraction, Joint, Reduction, Roll, Running
+from .arrays import Contraction, Joint, Reduction, Roll, Running, Shared
+from .factoring import ROUTINES
 from .maps import Rows, Strided
 from .nodes import Dtype, Node, walk
 from .ops import IDENTITY, LOGICAL, MEANING
@@ -80,13 +81,18 @@ def _result(node: Node, loop: Node) -> bool:
     return bool(node.size == steps * node.attr.of_step(loop.attr).size)
 
 
+def _square(a: Node) -> bool:
+    return len(a.shape) == 3 and a.shape[1] == a.shape[2]
+
+
 def _leaf(node: Node, *args: Node) -> bool:
     return not args
 
 
 _RULES: dict[str, tuple[type, Callable[..., bool]]] = {
     **dict.fromkeys(("x", "count"), (type(None), _leaf)),
-    **dict.fromkeys(("array", "data", "input"), (int, _leaf)),
+    **dict.fromkeys(("data", "input"), (int, _leaf)),
+    "array": (Shared, _leaf),
     "const": (float, _leaf),
     "view": (Strided, lambda node, a: node.attr.shape == node.shape and _inside(node.attr, a)),
     "copy": (type(None), lambda node, a: a.shape == node.shape),
@@ -99,6 +105,13 @@ _RULES: dict[str, tuple[type, Callable[..., bool]]] = {
     "roll": (Roll, lambda node, a: a.shape == node.shape and node.attr.axis < len(a.shape)),
     "cumsum": (Running, lambda node, a: a.shape == node.shape),
     "contract": (Contraction, _contract),
+    "lookup": (Node, lambda node, a: a.shape == node.shape and node.attr.op == "array"),
+    "solve": (str, lambda node, a, b: _square(a) and b.shape == node.shape == (*a.shape[:2], b.shape[-1])),
+    "cholesky": (type(None), lambda node, a: _square(a) and a.shape == node.shape),
+    "det": (float, lambda node, a: _square(a) and node.size == a.shape[0]),
+    "logdet": (type(None), lambda node, a: _square(a) and node.size == a.shape[0]),
+    "pivots": (type(None), lambda node, a: _square(a) and node.shape == a.shape[:2]),
+    "factor": (str, lambda node, a: node.attr in ROUTINES and a.shape == node.shape and a.shape[1] <= a.shape[2]),
     "scan": (Recurrence, _scan),
     "result": (Output, _result),
 }

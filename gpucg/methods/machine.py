@@ -13,7 +13,8 @@ from ..codegen import program as ir
 from ..codegen.indices import Index, index_of
 from ..codegen.program import EACH, Place
 from ..graph import Node
-from ..tracing.tracer import Traced, elementwise, lift
+from ..tracing.symbolic import lift
+from ..tracing.tracer import Traced, elementwise
 
 Value = Any  # a traced or plain number
 ROUND = "k0"  # the counter of `repeat`

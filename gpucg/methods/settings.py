@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base.names import canonical, choose, look_up
-from ..tracing.recording import TraceError
-from ..tracing.tracer import lift
+from ..tracing.errors import TraceError
+from ..tracing.symbolic import lift
 from . import three_term, two_term
 from .directions import WITH_MEMORY
 from .machine import Machine

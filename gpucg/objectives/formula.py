@@ -1,6 +1,7 @@
 """Formulas: NumPy expressions as text. They are parsed and interpreted, never run as Python."""
 
 import ast
+import importlib
 import math
 import operator
 import warnings
@@ -10,9 +11,12 @@ from typing import Any
 import numpy as np
 
 from .. import graph
+from ..base.arrays import as_array, is_pandas
 from ..base.names import unknown
 from ..base.text import plain
-from ..tracing.tracer import FUNCTIONS, Traced, elementwise, lift
+from ..tracing.special import SPECIAL
+from ..tracing.symbolic import Symbolic, call, lift
+from ..tracing.tracer import Traced, real
 from ..tracing.ufuncs import UFUNCS
 
 MAX_LENGTH = 50_000
@@ -28,11 +32,11 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Mod: operator.mod,
     ast.Pow: operator.pow,
     ast.MatMult: operator.matmul,
-    ast.BitAnd: operator.and_,
-    ast.BitOr: operator.or_,
+    ast.BitAnd: np.logical_and,
+    ast.BitOr: np.logical_or,
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
-    ast.Invert: operator.invert,
+    ast.Invert: np.logical_not,
     ast.Lt: operator.lt,
     ast.LtE: operator.le,
     ast.Gt: operator.gt,
@@ -52,7 +56,9 @@ _ARRAY_FUNCTIONS: dict[str, slice] = {
     **dict.fromkeys(("roll", "reshape", "ravel", "transpose", "flip", "concatenate", "stack"), slice(1, None)),
     **dict.fromkeys(("dot", "outer", "where", "clip", "sinc", "polyval", "append", "diff"), slice(0, 0)),
 }
-NAMES = sorted({*UFUNCS, *_SPELLINGS, *_ARRAY_FUNCTIONS})
+_LOGICAL = {"bitwise_and": np.logical_and, "bitwise_or": np.logical_or, "invert": np.logical_not}
+_UFUNCS = {ufunc.__name__: ufunc for ufunc in UFUNCS} | _LOGICAL
+NAMES = sorted({*_UFUNCS, *SPECIAL, *_SPELLINGS, *_ARRAY_FUNCTIONS})
 
 
 class Formula:
@@ -109,13 +115,19 @@ class Formula:
     def __call__(self, scope: Mapping[str, Any]) -> Traced:
         """The formula's graph, with names taken from `scope`."""
         try:
-            return lift(_Interpreter(scope).value(self.tree))
+            return lift(_Interpreter(scope).value(self.tree))  # type: ignore[no-any-return]
         except (TypeError, ValueError, IndexError, OverflowError, AttributeError, MemoryError) as error:
             raise self._refusal(str(error)) from None
 
 
 def standard_names(n: int) -> dict[str, Any]:
     return {"n": n, "i": Traced(graph.make("count", shape=(n,)), (n,))}
+
+
+def _as_floats(value: Any) -> Symbolic:
+    """Counts stored as small integers must not wrap around, since a formula has no way to convert them."""
+    found: Symbolic = lift(as_array(value) if is_pandas(value) else value)
+    return found.astype(float) if found.dtype.kind in "iu" else found
 
 
 class _Interpreter:
@@ -145,9 +157,9 @@ class _Interpreter:
         if isinstance(node, ast.Compare):
             return _OPERATORS[type(node.ops[0])](lift(self.value(node.left)), self.value(node.comparators[0]))
         if isinstance(node, ast.Constant):
-            return lift(node.value)
+            return lift(node.value if node.value is None else float(node.value))
         if isinstance(node, ast.Name):
-            return lift(self.scope[self._name(node.id)])
+            return _as_floats(self.scope[self._name(node.id)])
         if isinstance(node, ast.Subscript):
             return lift(self.value(node.value))[self.whole(node.slice)]
         if isinstance(node, ast.Call):
@@ -165,18 +177,17 @@ class _Interpreter:
     def _call(self, node: Any) -> Any:
         name = node.func.id.lower()
         name = _SPELLINGS.get(name, name)
-        if name in UFUNCS:
-            ufunc = getattr(np, name, None)
-            count = ufunc.nin if ufunc else 1 + (name == "xlogy")
-            if node.keywords or len(node.args) != count:
-                raise ValueError(f"{node.func.id} takes {count} argument{'s' * (count > 1)}")
-            return elementwise(UFUNCS[name], *map(self.value, node.args))
+        if name in _UFUNCS or name in SPECIAL:
+            ufunc = _UFUNCS.get(name) or getattr(importlib.import_module("scipy.special"), name)
+            if node.keywords or len(node.args) != ufunc.nin:
+                raise ValueError(f"{node.func.id} takes {ufunc.nin} argument{'s' * (ufunc.nin > 1)}")
+            return call(ufunc, *(lift(self.value(arg)) for arg in node.args))
         options = {word.arg: self.whole(word.value) for word in node.keywords}
         if not set(options) <= {"axis", "ord", "shift"} or (name == "diff" and len(node.args) != 1):
             raise ValueError(f"{name} does not take these arguments")
         if name in ("max", "min") and len(node.args) > 1:
             raise ValueError(f"write {name}imum(a, b) for two values, or {name}(a, axis=k)")
-        return FUNCTIONS[name](*self._arguments(name, node.args), **options)
+        return call(getattr(np.linalg if name == "norm" else np, name), *self._arguments(name, node.args), **options)
 
     def _arguments(self, name: str, nodes: list[ast.AST]) -> Iterator[Any]:
         wholes = range(len(nodes))[_ARRAY_FUNCTIONS[name]]
@@ -195,7 +206,7 @@ class _Interpreter:
         if isinstance(node, ast.Tuple | ast.List):
             items = [self.whole(item) for item in node.elts]
             return tuple(items) if isinstance(node, ast.Tuple) else items
-        found = lift(self.value(node)).node
+        found = real(self.value(node)).node
         if found.op != "const" or (math.isfinite(found.attr) and found.attr % 1):
             raise ValueError(f"{ast.unparse(node):.30} is not a fixed whole number; x[1:] - x[:-1] pairs neighbours")
         return found.attr if math.isinf(found.attr) else int(found.attr)

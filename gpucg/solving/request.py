@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..backends.task import Task, Tracing
-from ..base.arrays import Array, namespace, on_gpu, real_array, to_host
+from ..base.arrays import Array, is_masked, namespace, on_gpu, real_array, to_host
 from ..base.names import canonical, choose, unknown
 from ..base.resources import TooLarge, check_memory, cores
 from ..methods import newton, settings
@@ -21,7 +21,9 @@ from ..methods.rule import Rule
 from ..methods.settings import Settings
 from ..objectives.catalogue import Problem, from_text
 from ..objectives.opaque import Batched
-from ..objectives.traced import Objective, trace
+from ..objectives.record import trace
+from ..objectives.sample import Sample
+from ..objectives.traced import Objective
 
 BACKENDS = ("cuda", "cpu", "numpy")
 DENSE_LIMIT = 20_000  # beyond this n, a dense matrix takes gigabytes for each lane in hand
@@ -141,8 +143,8 @@ class Request:
 
 
 def prepare(fun: Any, n: int, like: Array, data: Sequence[Array], given: Options) -> Request:
-    """`like` is the starts, or an array of their type and place."""
-    problem = as_problem(fun)
+    """`like` is the starts, or an empty array of their type and place."""
+    problem, origin = as_problem(fun), fun
     dtype = _dtype(given.dtype, like.dtype)
     backend = choose("backend", given.backend, ("auto", *BACKENDS))
     counts: dict[str, Any] = {
@@ -177,7 +179,10 @@ def prepare(fun: Any, n: int, like: Array, data: Sequence[Array], given: Options
     if jac is None:
         if given.batched:
             raise ValueError("batched=True needs jac: True, a function, or 'central'")
-        objective = trace(_by_name(fun, len(args), data_names), n, args, [rows.shape[1:] for rows in data], x_scale)
+        masked = [not problem and _was_masked(item) for item in named(given.data)[0]]
+        sample = Sample.of(dtype, like, data, masked)
+        sample = replace(sample, starts=None) if problem else sample  # a formula is nothing but its trace
+        objective = trace(_by_name(fun, len(args), data_names), n, args, sample, x_scale, origin)
     else:
         gpu = backend == "cuda" or any(map(on_gpu, (like, *data, *named(given.args)[0])))
         objective = Batched(fun, jac, bool(given.batched), args, x_scale, data_names, gpu)
@@ -185,6 +190,10 @@ def prepare(fun: Any, n: int, like: Array, data: Sequence[Array], given: Options
     request = Request(name, n, dtype, objective, light, backend, x_scale, *_tracing(light))
     request.settings("cpu")  # bad options are refused before any work
     return request
+
+
+def _was_masked(rows: Any) -> bool:
+    return is_masked(rows[0] if isinstance(rows, list | tuple) and rows else rows)
 
 
 def _name(fun: Callable[..., Any]) -> str:

@@ -10,6 +10,7 @@ from ..backends.task import TRACE_SCALARS, Answers, Tracing
 from ..base.arrays import to_host
 from ..base.status import Status
 
+NAN_IN_DATA = "the data hold NaN: leave those points out, or add the terms up with np.nansum"
 TRACE_TYPES = {"nit": np.int32, "nfev": np.int32, "restarted": np.bool_}
 
 
@@ -117,6 +118,7 @@ class Result:
     _trace: Trace | None = None
     _opaque: bool = False
     fallback: dict[str, str] = field(default_factory=dict)  # why each faster back end was not used
+    _note: str = ""
 
     def _column(self, name: str) -> Any:
         if not self._single:
@@ -144,6 +146,7 @@ class Result:
     def message(self) -> str:
         counts, nit = status_counts(self._answers.status), to_host(self._answers.nit)
         parts = [f"{self.status.name}: {self.status.message}" if self._single else describe_counts(counts)]
+        parts += [self._note] * bool(self._note)
         if counts[0] and not nit.any():
             parts.append("the start already met gtol: if it is no minimum, lower gtol and give x_scale")
         if self._opaque and counts[Status.PRECISION_LIMIT]:

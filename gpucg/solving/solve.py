@@ -13,10 +13,12 @@ from ..backends import choice, cuda
 from ..backends.task import Answers, Run, Task
 from ..base.arrays import Array, namespace, to_host
 from ..base.resources import Unavailable
+from ..base.status import Status
 from ..objectives.opaque import Batched
+from ..objectives.traced import Objective
 from .finished import Finished, TraceRows
 from .request import BACKENDS, Request
-from .result import Result, Trace
+from .result import NAN_IN_DATA, Result, Trace
 
 SLICE_SECONDS = 0.1
 
@@ -126,7 +128,7 @@ def _device(request: Request, backend: str, of_starts: int | None) -> contextlib
 
 @dataclass
 class _Job:
-    """One task on one back end. Only a GPU splits it, into chunks that fit its memory."""
+    """One task on one back end. It is split only so as to fit in memory."""
 
     task: Task
     backend: str
@@ -142,7 +144,7 @@ class _Job:
 
     def run(self) -> None:
         task, start = self.pending, 0
-        size = cuda.chunk_lanes(task) if self.backend == "cuda" else task.lanes
+        size = min(task.lanes_at_once, cuda.chunk_lanes(task) if self.backend == "cuda" else task.lanes)
         while start < task.lanes and not self.stopped:
             part = task if size >= task.lanes and not start else task.part(start, min(start + size, task.lanes))
             try:
@@ -211,4 +213,25 @@ def _result(request: Request, job: _Job, x0: Array, single: bool, reasons: dict[
         unmoved = xp.flatnonzero(answers.nit == 0)
         answers.x[unmoved] = x0[unmoved] if len(x0) > 1 else x0
     jac_given = isinstance(request.objective, Batched) and not isinstance(request.objective.jac, str)
-    return Result(answers, job.backend, task.settings.recipe.rule.name, single, trace, jac_given, reasons)
+    return Result(
+        answers,
+        job.backend,
+        task.settings.recipe.rule.name,
+        single,
+        trace,
+        jac_given,
+        reasons,
+        _bad_data(task, answers),
+    )
+
+
+def _bad_data(task: Task, answers: Answers) -> str:
+    """What to say if the first lane that could not start has numbers that are not finite."""
+    failed = np.flatnonzero(to_host(answers.status == Status.NON_FINITE))[:1]
+    if not failed.size or answers.nit[failed[0]]:
+        return ""
+    shared = task.objective.arrays if isinstance(task.objective, Objective) else ()
+    for array in (*(to_host(rows[failed[0] : failed[0] + 1]) for rows in task.data), *shared):
+        if np.isnan(array).any():
+            return NAN_IN_DATA
+    return ""

@@ -78,6 +78,7 @@ class Plan:
         trace = result._trace
         chunk = {
             "ran on": np.array([result.backend, result.method]),
+            **({"note": np.array(result._note)} if result._note else {}),
             "counts": status_counts(answers.status),
             "tallies": np.array(
                 [

@@ -70,7 +70,7 @@ def describe(request: Request, starts: Any, data: list[Any], lanes: int) -> tupl
     """The `problem` and `options` records of a run file."""
     objective, given = request.objective, request.given
     parts = (
-        (objective.value, objective.arrays)
+        (objective.value, objective.arrays, objective.columns.key)
         if isinstance(objective, Objective)
         else (objective.fun, objective.jac, objective.args)
     )

@@ -23,6 +23,7 @@ class Tally:
         self.found = Minima.none(plan.request.n, plan.request.dtype)
         self.best: Lane | None = None
         self.ran_on: list[str] = []
+        self.note = ""
 
     @property
     def lanes(self) -> int:
@@ -41,6 +42,7 @@ class Tally:
 
     def add(self, chunk: Arrays) -> None:
         self.ran_on = chunk["ran on"].tolist()
+        self.note = self.note or str(chunk.get("note", ""))
         self.chunks += 1
         self.counts += chunk["counts"]
         for name, amount in zip(
@@ -62,6 +64,7 @@ class Tally:
         assert self.best
         found, landscape = self.found, self.plan.landscape
         saddle = landscape.saddles(found) if landscape else np.zeros(0, bool)
+        notes += [self.note] * bool(self.note)
         if self.dropped:
             notes.append(
                 f"the table was cut to the {len(found):,} lowest points; {self.dropped:,} lanes converged above them"

@@ -1,6 +1,6 @@
-"""NumPy's array functions on traced arrays."""
+"""NumPy's functions that are made of others."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial, reduce
 from typing import Any
 
@@ -9,167 +9,167 @@ from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 
 from .. import graph
 from ..base.names import look_up
-from ..graph.maps import Rows, Strided, Table, listed, row_major, strided
-from .recording import TraceError
-from .tracer import FUNCTIONS, Traced, elementwise, lift, refuse_traced_index
+from ..graph import Node
+from .errors import TraceError
+from .recording import active
+from .selections import places
+from .symbolic import implements, lift
+from .tracer import elementwise, is_traced, real
+
+FEW_KNOTS = 4  # so few are all tried
 
 
-def _reduce(op: str, a: Any, axis: Any = None, dtype: Any = None, keepdims: bool = False) -> Traced:
-    a = lift(a)
-    axes = range(a.ndim) if axis is None else normalize_axis_tuple(axis, a.ndim)
-    shape = tuple(1 if k in axes else length for k, length in enumerate(a.shape) if keepdims or k not in axes)
-    return Traced(graph.reduce(op, a.node, axes), shape)
-
-
-_sum, _prod, _max = (partial(_reduce, op) for op in ("add", "mul", "maximum"))
-
-
-def _min(a: Any, axis: Any = None, keepdims: bool = False) -> Any:
-    return -_max(-lift(a), axis, keepdims=keepdims)
-
-
-def _mean(a: Any, axis: Any = None, dtype: Any = None, keepdims: bool = False) -> Any:
-    total = _sum(a, axis, keepdims=keepdims)
-    return total / (lift(a).size // total.size)
-
-
-def _var(a: Any, axis: Any = None, *, ddof: int = 0, keepdims: bool = False) -> Any:
-    total = _sum((a - _mean(a, axis, keepdims=True)) ** 2, axis, keepdims=keepdims)
-    return total / (a.size // total.size - ddof)
-
-
-def _average(a: Any, axis: Any = None, weights: Any = None) -> Any:
-    if weights is not None and np.shape(weights) != np.shape(a):
-        raise TraceError("np.average needs weights of the array's own shape")
-    return _mean(a, axis) if weights is None else _sum(a * weights, axis) / _sum(weights, axis)
-
-
-def _norm(x: Traced, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
-    of_matrix = (x.ndim if axis is None else np.size(axis)) > 1
-    if ord is None or ord == "fro" or (ord == 2 and not of_matrix):
-        return np.sqrt(_sum(x * x, axis, keepdims=keepdims))
-    if of_matrix or ord == 0:
-        raise TraceError(f"np.linalg.norm with ord={ord!r} is not supported for this shape")
-    if abs(ord) == np.inf:
-        return (_max if ord > 0 else _min)(abs(x), axis, keepdims=keepdims)
-    return _sum(abs(x) ** ord, axis, keepdims=keepdims) ** (1 / ord)
-
-
-def _moved(a: Traced, source: int, destination: int) -> Traced:
-    return a.rearranged(lambda layout: np.moveaxis(layout, source, destination))
-
-
-def _concatenate(arrays: Sequence[Any], axis: int | None = 0) -> Traced:
-    parts = [lift(a).ravel() if axis is None else lift(a) for a in arrays]
-    axis = normalize_axis_index(axis or 0, parts[0].ndim)
-    before, after = parts[0].shape[:axis], parts[0].shape[axis + 1 :]
-    if any((part.shape[:axis], part.shape[axis + 1 :], part.ndim) != (before, after, parts[0].ndim) for part in parts):
-        raise ValueError(f"shapes {[np.shape(a) for a in arrays]} cannot be joined")
-    shape = (*before, sum(part.shape[axis] for part in parts), *after)
-    return Traced(graph.concat((part.node for part in parts), axis, shape), shape)
-
-
-def _stack(arrays: Sequence[Any], axis: int = 0) -> Traced:
-    return _concatenate([lift(a).rearranged(lambda layout: np.expand_dims(layout, axis)) for a in arrays], axis)
-
-
-def _hstack(arrays: Sequence[Any]) -> Traced:
-    parts = [lift(a).rearranged(np.atleast_1d) for a in arrays]
-    return _concatenate(parts, min(parts[0].ndim - 1, 1))
-
-
-def _along(a: Traced, axis: int, part: slice) -> Traced:
-    return a[(slice(None),) * axis + (part,)]
-
-
-def _cumsum(a: Traced, axis: int | None = None) -> Traced:
-    last = lift(a).ravel() if axis is None else _moved(lift(a), axis, -1)
-    return _moved(Traced(graph.cumsum(last.node), last.shape), -1, axis or 0)
-
-
-def _diff(a: Traced, n: int = 1, axis: int = -1, prepend: Any = None, append: Any = None) -> Traced:
-    axis = normalize_axis_index(axis, lift(a).ndim)
-    edge = tuple(1 if k == axis else length for k, length in enumerate(lift(a).shape))
-    parts = [lift(part) for part in (prepend, a, append) if part is not None]
-    a = _concatenate([part if part.ndim else Traced(part.stretched(edge), edge) for part in parts], axis)
-    for _ in range(n):
-        a = _along(a, axis, np.s_[1:]) - _along(a, axis, np.s_[:-1])
-    return a
-
-
-def _roll(a: Traced, shift: Any, axis: Any = None) -> Traced:
-    if axis is None:
-        return _roll(a.ravel(), shift, 0).reshape(a.shape)
-    node = a.node
-    for by, along in np.broadcast(shift, axis):
-        node = graph.roll(node, normalize_axis_index(along, a.ndim), int(by))
-    return Traced(node, a.shape)
-
-
-def _pad(array: Traced, pad_width: Any, mode: str = "constant", constant_values: Any = 0, **others: Any) -> Traced:
-    if others:
-        raise TraceError(f"np.pad with {', '.join(others)} is not supported")
-    if mode in ("edge", "wrap", "reflect", "symmetric"):
-        for axis, (before, after) in enumerate(np.broadcast_to(pad_width, (array.ndim, 2))):
-            length = array.shape[axis]
-            rows = np.pad(np.arange(length), (before, after), mode)  # type: ignore[call-overload]
-            first, last = (_rows(array, axis, own) for own in (rows[:before], rows[before + length :]))
-            array = _concatenate([first, array, last], axis)
-        return array
-    if mode != "constant":
-        raise TraceError(f"np.pad with mode={mode!r} is not supported")
-    widths, fills = (np.broadcast_to(v, (array.ndim, 2)) for v in (pad_width, constant_values))
-    if array.ndim > 1 and not isinstance(constant_values, Traced) and not fills.any():
-        shape = np.pad(array.layout, pad_width).shape
-        inside = strided(int(widths[:, 0] @ row_major(shape)), array.shape, row_major(shape))
-        return Traced(graph.embed(array.node, inside, shape), shape)
-    for axis in range(array.ndim):
-        before, after = (
-            _full_like(array, fill, shape=(*array.shape[:axis], int(width), *array.shape[axis + 1 :]))
-            for width, fill in zip(widths[axis], fills[axis], strict=True)
-        )
-        array = _concatenate([before, array, after], axis)
-    return array
-
-
-def _rows(a: Traced, axis: int, rows: np.ndarray) -> Traced:
-    """`np.take`, without a position for every element if the rows are evenly spaced."""
-    where = listed(rows, a.shape[axis])
-    if not isinstance(where, Strided):
-        return a.gathered(lambda positions: positions.take(rows, axis))
-    shape, strides = [*a.shape], [*row_major(a.shape)]
-    offset, shape[axis], strides[axis] = where.offset * strides[axis], len(rows), sum(where.strides) * strides[axis]
-    return Traced(graph.view(a.node, strided(offset, shape, strides)), tuple(shape))
-
-
-def _full_like(a: Traced, fill_value: Any, dtype: Any = None, shape: Any = None) -> Traced:
-    shape = a.shape if shape is None else np.broadcast_shapes(shape)
-    return Traced(lift(fill_value).stretched(shape), shape)
-
-
-def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
-    for bound, limit in ((a_min, np.maximum), (min, np.maximum), (a_max, np.minimum), (max, np.minimum)):
-        a = a if bound is None else limit(a, bound)
-    return a
-
-
-def _where(condition: Any, *branches: Any) -> Traced:
+@implements(np.where)
+def _where(condition: Any, *branches: Any) -> Any:
+    if not branches:
+        return places(condition)
     if len(branches) != 2:
-        raise TraceError("np.where needs a condition and two values")
-    return elementwise(partial(graph.apply, "where"), condition, *branches)
+        raise ValueError("either both or neither of x and y should be given")
+    dtype = np.result_type(*(a if type(a) in (float, int) else real(a).dtype for a in branches))
+    found = elementwise(partial(graph.apply, "where"), condition, *branches, dtype=dtype, fit=dtype.kind == "b")
+    found.scalar = False
+    return found
 
 
-def _trapezoid(y: Any, x: Any = None, dx: Any = 1.0) -> Traced:
-    return _sum((dx if x is None else _diff(x)) * (y[..., 1:] + y[..., :-1]) / 2, -1)
+@implements(np.select)
+def _select(condlist: Sequence[Any], choicelist: Sequence[Any], default: Any = 0) -> Any:
+    for condition, choice in reversed(list(zip(condlist, choicelist, strict=True))):
+        default = np.where(lift(condition), choice, default)
+    return default
 
 
-def _cross(a: Any, b: Any) -> Any:
-    a, b = lift(a), lift(b)
+@implements(np.clip, np._core.umath.clip)  # type: ignore[attr-defined]
+def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
+    found = a = lift(a)
+    for bound, limit in ((a_min, np.maximum), (min, np.maximum), (a_max, np.minimum), (max, np.minimum)):
+        found = found if bound is None else limit(found, bound)
+    return a.copy() if found is a else found
+
+
+@implements(np.round, np.around)
+def _round(a: Any, decimals: int = 0) -> Any:
+    scale = 10.0 ** abs(decimals)
+    return (np.rint(a * scale) / scale if decimals >= 0 else np.rint(a / scale) * scale).astype(a.dtype)
+
+
+@implements(np.nan_to_num)
+def _nan_to_num(x: Any, *, nan: Any = 0.0, posinf: Any = None, neginf: Any = None) -> Any:
+    x = real(x)
+    if x.dtype.kind != "f":
+        return x.copy()
+    largest = float(np.finfo(x.dtype).max)
+    ends = [largest if posinf is None else posinf, -largest if neginf is None else neginf]
+    return _select([np.isnan(x), x == np.inf, x == -np.inf], [nan, *ends], x)[()]
+
+
+@implements(np.isclose)
+def _isclose(a: Any, b: Any, rtol: Any = 1e-5, atol: Any = 1e-8, equal_nan: bool = False) -> Any:
+    a, b = lift(a) * 1.0, lift(b) * 1.0
+    close = (abs(a - b) <= atol + rtol * abs(b)) & np.isfinite(b) | (a == b)
+    return close | np.isnan(a) & np.isnan(b) if equal_nan else close
+
+
+def _along(a: Any, axis: int, start: int | None, stop: int | None) -> Any:
+    return a[(slice(None),) * axis + (slice(start, stop),)]
+
+
+@implements(np.diff)
+def _diff(a: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any = None) -> Any:
+    a = lift(a)
+    axis = normalize_axis_index(axis, a.ndim)
+    if n and (prepend is not None or append is not None):
+        edge = tuple(1 if k == axis else length for k, length in enumerate(a.shape))
+        parts = [lift(part) for part in (prepend, a, append) if part is not None]
+        a = np.concatenate([part if part.ndim else np.broadcast_to(part, edge) for part in parts], axis)
+    for _ in range(n):
+        a = (np.not_equal if a.dtype == bool else np.subtract)(_along(a, axis, 1, None), _along(a, axis, None, -1))
+    return a
+
+
+@implements(np.gradient)
+def _gradient(f: Any, *varargs: Any, axis: Any = None, edge_order: int = 1) -> Any:
+    f = lift(f)
+    f = f if f.dtype.kind in "fc" else f.astype(float)
+    axes = range(f.ndim) if axis is None else normalize_axis_tuple(axis, f.ndim)
+    spacings = (varargs or (1.0,)) * (len(axes) if len(varargs) < 2 else 1)
+    if edge_order not in (1, 2) or any(f.shape[k] <= edge_order for k in axes):
+        raise ValueError("np.gradient takes an edge_order of 1 or 2, and more elements than that along each axis")
+    slopes = [_slopes(f, k, spacing, edge_order).astype(f.dtype) for k, spacing in zip(axes, spacings, strict=True)]
+    return slopes[0] if len(slopes) == 1 else tuple(slopes)
+
+
+def _slopes(f: Any, axis: int, spacing: Any, edge_order: int) -> Any:
+    """Those of the parabola through each three neighbours."""
+    if np.ndim(spacing):
+        gaps = np.diff(lift(spacing).astype(float)).reshape(-1, *[1] * (f.ndim - 1 - axis))
+        chords = np.diff(f, axis=axis) / gaps
+        before, after = gaps[:-1], gaps[1:]
+        bend = np.diff(chords, axis=axis) / (before + after)
+        inner, outer = _along(chords, axis, None, -1) + bend * before, (gaps[:1], gaps[-1:])
+    else:
+        chords, bend = np.diff(f, axis=axis) / spacing, np.diff(f, 2, axis) / (2 * spacing)
+        inner, outer = (_along(f, axis, 2, None) - _along(f, axis, None, -2)) / (2 * spacing), (1, 1)
+    first, last = _along(chords, axis, None, 1), _along(chords, axis, -1, None)
+    if edge_order == 2:
+        first, last = first - _along(bend, axis, None, 1) * outer[0], last + _along(bend, axis, -1, None) * outer[1]
+    return np.concatenate([first, inner, last], axis)
+
+
+@implements(np.trapezoid, ("scipy.integrate", "trapezoid"))
+def _trapezoid(y: Any, x: Any = None, dx: Any = 1.0, axis: int = -1) -> Any:
+    y = np.moveaxis(lift(y), axis, -1)
+    gaps = dx if x is None else np.diff(lift(x) if np.ndim(x) == 1 else np.moveaxis(lift(x), axis, -1))
+    return np.sum(gaps * (y[..., 1:] + y[..., :-1]) / 2.0, -1)
+
+
+@implements(np.interp)
+def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
+    x, xp, fp = (lift(a).astype(np.promote_types(lift(a).dtype, float)) for a in (x, xp, fp))
+    if xp.ndim != 1 or xp.shape != fp.shape or not len(xp):
+        raise ValueError("np.interp needs xp and fp of one length")
+    at, knots, values = (a.known if a.is_known and isinstance(a.known, np.ndarray) else None for a in (x, xp, fp))
+    if len(xp) == 1:
+        inside = fp[0] + 0 * x
+    elif at is not None and knots is not None:
+        k = np.clip(np.searchsorted(knots, at, "right") - 1, 0, len(knots) - 2)
+        inside = fp[k] + (fp[k + 1] - fp[k]) * ((at - knots[k]) / (knots[k + 1] - knots[k]))
+    elif knots is not None and values is not None and len(xp) > FEW_KNOTS and values.dtype.kind == "f":
+        inside = elementwise(partial(_from_table, knots, values), x)
+    else:
+        offsets, last = x[..., None] - xp[:-1], np.arange(len(xp) - 1) == len(xp) - 2
+        between = ~(offsets < 0) & ((x[..., None] < xp[1:]) | last)
+        inside = np.sum(fp[:-1] + np.diff(fp) / np.diff(xp) * offsets, -1, where=between)
+    ends = fp[0] if left is None else left, fp[-1] if right is None else right
+    return _select([x < xp[0], x > xp[-1]], ends, inside)[()]
+
+
+def _from_table(knots: np.ndarray, values: np.ndarray, x: Node) -> Node:
+    """The interval comes from a division where the knots are even, and otherwise from a binary search."""
+
+    def read(table: np.ndarray, k: Node) -> Node:
+        return graph.lookup(active("it reads a table outside an objective").capture(table), k)
+
+    gaps, k = np.diff(knots), graph.ZERO
+    if np.ptp(gaps) * len(gaps) < 1e-9 * gaps.min():
+        k = graph.apply("minimum", graph.apply("floor", (x - knots[0]) / gaps.mean()), len(gaps) - 1)
+    else:
+        rounds = (len(gaps) - 1).bit_length()
+        starts = np.pad(knots[:-1], (0, 2**rounds - len(gaps)), constant_values=np.nan)
+        for step in 2.0 ** np.arange(rounds)[::-1]:
+            k = graph.apply("where", graph.apply("le", read(starts, k + step), x), k + step, k)
+    with np.errstate(all="ignore"):
+        return read(values, k) + read(np.diff(values) / gaps, k) * (x - read(knots, k))
+
+
+@implements(np.cross, np.linalg.cross)
+def _cross(a: Any, b: Any, *, axis: int = -1) -> Any:
+    a, b = np.moveaxis(lift(a), axis, -1), np.moveaxis(lift(b), axis, -1)
     if a.shape[-1:] != (3,) or b.shape[-1:] != (3,):
         raise TraceError("np.cross needs vectors of three elements")
-    return _stack([a[..., k - 2] * b[..., k - 1] - a[..., k - 1] * b[..., k - 2] for k in range(3)], -1)
+    return np.stack([a[..., k - 2] * b[..., k - 1] - a[..., k - 1] * b[..., k - 2] for k in range(3)], axis)
 
 
+@implements(np.convolve)
 def _convolve(a: Any, v: Any, mode: str = "full") -> Any:
     """A sum of shifted copies of the longer array, which suits a short stencil."""
     short, long = sorted((lift(a).ravel(), lift(v).ravel()), key=len)
@@ -177,107 +177,60 @@ def _convolve(a: Any, v: Any, mode: str = "full") -> Any:
     first, size = look_up(
         "mode", mode, {"full": (0, n + m - 1), "same": ((m - 1) // 2, n), "valid": (m - 1, n - m + 1)}
     )
-    wide = _pad(long, m - 1)
-    return sum(short[k] * wide[first + m - 1 - k :][:size] for k in range(m))
+    wide = np.pad(long, m - 1)
+    return reduce(np.add, (short[k] * wide[first + m - 1 - k :][:size] for k in range(m)))
 
 
-def _diag(v: Traced) -> Any:
-    return v.diagonal() if v.ndim == 2 else _where(np.eye(len(v)), v, 0.0)
+@implements(np.correlate)
+def _correlate(a: Any, v: Any, mode: str = "valid") -> Any:
+    a, v = lift(a), np.conj(lift(v)) if lift(v).dtype.kind == "c" else lift(v)
+    return _convolve(a, v[::-1], mode) if len(a) >= len(v) else _convolve(v, a[::-1], mode)[::-1]
 
 
-def _bincount(x: Any, weights: Any = None, minlength: int = 0) -> Traced:
-    if isinstance(x, Traced):
-        raise TraceError("np.bincount needs fixed bins; only its weights may depend on x")
-    size, terms = len(np.bincount(x, minlength=minlength)), lift(weights)
-    if terms.shape != np.shape(x):
-        raise ValueError(f"np.bincount has bins of shape {np.shape(x)} and weights of shape {terms.shape}")
-    return Traced(graph.scatter([(terms.node, Rows(Table(np.asarray(x))))], (size,)), (size,))
+def _kept(mask: np.ndarray, a: Any) -> Any:
+    return np.where(mask, a, np.zeros((), a.dtype))
 
 
-def _add_at(a: Any, indices: Any, b: Any) -> None:
-    if not isinstance(a, Traced):
-        raise TraceError("np.add.at writes into a plain array; use np.zeros_like(x, shape=...)")
-    refuse_traced_index(indices)
-    positions = np.asarray(np.arange(a.size).reshape(a.shape)[indices])
-    where = listed(positions, a.size)
-    rows = where if isinstance(where, Rows) else Rows(Table(positions))
-    a += Traced(graph.scatter([(lift(b).stretched(positions.shape), rows)], a.shape), a.shape)
+@implements(np.diag, direct=True)
+def _diag(v: Any, k: int = 0) -> Any:
+    if v.ndim != 1:
+        return v.diagonal(k)
+    return _kept(np.eye(len(v) + abs(k), k=k, dtype=bool), np.pad(v, (max(k, 0), max(-k, 0))) if k else v)
 
 
-def _sinc(x: Traced) -> Traced:
-    return _where(x == 0, 1.0, np.sin(np.pi * x) / (np.pi * x))
+@implements(np.kron)
+def _kron(a: Any, b: Any) -> Any:
+    a, b = lift(a), lift(b)
+    first, second = ((1,) * (max(a.ndim, b.ndim) - own.ndim) + own.shape for own in (a, b))
+    products = a.reshape([n for own in first for n in (own, 1)]) * b.reshape([n for own in second for n in (1, own)])
+    return products.reshape([m * n for m, n in zip(first, second, strict=True)])
 
 
-def _split(a: Traced, sections: Any, axis: int = 0) -> list[Traced]:
-    count = len(np.split(a.layout, sections, axis))
-    return [a.rearranged(lambda layout, k=k: np.split(layout, sections, axis)[k]) for k in range(count)]  # type: ignore[misc]
+@implements(np.linspace)
+def _linspace(start: Any, stop: Any, num: int = 50, endpoint: bool = True) -> Any:
+    if is_traced(num):
+        raise TraceError("np.linspace needs a fixed number of points")
+    way = lift(stop) * 1.0 - start
+    return start + np.multiply.outer(np.linspace(0, 1, num, endpoint), way)
 
 
-def _by_numpy(name: str, how: Callable[..., Traced]) -> Callable[..., Traced]:
-    """A function that only moves elements: NumPy shows where they go."""
-    return lambda a, *args, **kwargs: how(lift(a), lambda b: getattr(np, name)(b, *args, **kwargs))
+def _conjugate(a: Any) -> Any:
+    return np.conj(a) if lift(a).dtype.kind == "c" else lift(a)
 
 
-_VIEWS = "squeeze expand_dims flip swapaxes moveaxis transpose atleast_1d atleast_2d broadcast_to diagonal"
-FUNCTIONS.update({name: _by_numpy(name, Traced.rearranged) for name in _VIEWS.split()})
-FUNCTIONS.update({name: _by_numpy(name, Traced.gathered) for name in ("take", "repeat", "tile", "delete")})
-FUNCTIONS.update(
-    {
-        "sum": _sum,
-        "prod": _prod,
-        "max": _max,
-        "amax": _max,
-        "min": _min,
-        "amin": _min,
-        "add.reduce": partial(_sum, axis=0),
-        "multiply.reduce": partial(_prod, axis=0),
-        "maximum.reduce": partial(_max, axis=0),
-        "minimum.reduce": partial(_min, axis=0),
-        "add.accumulate": partial(_cumsum, axis=0),
-        "add.at": _add_at,
-        "bincount": _bincount,
-        "any": lambda a, axis=None: _max(a != 0, axis) > 0,
-        "all": lambda a, axis=None: _max(a == 0, axis) <= 0,
-        "nansum": lambda a, axis=None: _sum(_where(np.isnan(a), 0.0, a), axis),
-        "mean": _mean,
-        "average": _average,
-        "var": _var,
-        "std": lambda *args, **kwargs: np.sqrt(_var(*args, **kwargs)),
-        "norm": _norm,
-        "outer": lambda a, b: lift(a).reshape(-1, 1) * lift(b).ravel(),
-        "vecdot": lambda a, b, axis=-1: _sum(lift(a) * b, axis),
-        "cross": _cross,
-        "convolve": _convolve,
-        "diag": _diag,
-        "trace": lambda a: _sum(a.diagonal(), -1),
-        "triu": lambda m, k=0: _where(np.triu(np.ones(m.shape), k), m, 0.0),
-        "tril": lambda m, k=0: _where(np.tril(np.ones(m.shape), k), m, 0.0),
-        "polyval": lambda p, x: reduce(lambda total, c: total * x + c, p, lift(0.0)),
-        "trapezoid": _trapezoid,
-        "sinc": _sinc,
-        "cumsum": _cumsum,
-        "diff": _diff,
-        "roll": _roll,
-        "pad": _pad,
-        "split": _split,
-        "concatenate": _concatenate,
-        "append": lambda a, values, axis=None: _concatenate([a, values], axis),
-        "stack": _stack,
-        "hstack": _hstack,
-        "vstack": lambda arrays: _concatenate([lift(a).rearranged(np.atleast_2d) for a in arrays]),
-        "column_stack": lambda arrays: _concatenate([lift(a).reshape(len(a), -1) for a in arrays], 1),
-        "where": _where,
-        "clip": _clip,
-        "reshape": Traced.reshape,
-        "ravel": Traced.ravel,
-        "copy": Traced.copy,
-        "real": lambda a: a,
-        "full_like": _full_like,
-        "zeros_like": lambda a, dtype=None, shape=None: _full_like(a, 0.0, shape=shape),
-        "empty_like": lambda a, dtype=None, shape=None: _full_like(a, np.nan, shape=shape),
-        "ones_like": lambda a, dtype=None, shape=None: _full_like(a, 1.0, shape=shape),
-        "shape": lambda a: a.shape,
-        "ndim": lambda a: a.ndim,
-        "size": lambda a, axis=None: np.size(a.layout, axis),
-    }
+implements(np.vecdot, np.linalg.vecdot)(
+    lambda a, b, *, axis=-1: np.sum(
+        terms := np.moveaxis(_conjugate(a), axis, -1) * np.moveaxis(lift(b), axis, -1), -1, terms.dtype
+    )
 )
+implements(np.vdot)(lambda a, b: _conjugate(a).ravel() @ lift(b).ravel())
+implements(np.outer, np.linalg.outer)(lambda a, b: lift(a).reshape(-1, 1) * lift(b).ravel())
+implements(np.trace)(lambda a, offset=0, axis1=0, axis2=1: np.sum(np.diagonal(a, offset, axis1, axis2), -1))
+implements(np.linalg.trace)(lambda x, *, offset=0: np.trace(x, offset, -2, -1))
+implements(np.triu)(lambda m, k=0: _kept(np.triu(np.ones(m.shape[-2:], bool), k), m))
+implements(np.tril)(lambda m, k=0: _kept(np.tril(np.ones(m.shape[-2:], bool), k), m))
+implements(np.polyval)(lambda p, x: reduce(lambda total, c: total * x + c, lift(p), np.zeros_like(lift(x))))
+implements(np.sinc)(lambda x: np.where(x == 0, 1.0, np.sin(np.pi * x) / (np.pi * x))[()])
+implements(np.angle)(lambda z, deg=False: np.arctan2(z.imag, z.real) * (180 / np.pi if deg else 1))
+implements(np.allclose)(lambda a, b, *args, **options: np.all(_isclose(a, b, *args, **options)))
+implements(np.array_equal)(lambda a1, a2: np.shape(a1) == np.shape(a2) and np.all(lift(a1) == a2))

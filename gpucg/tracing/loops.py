@@ -1,15 +1,23 @@
 """`scan`: a loop that stays a loop when it is traced."""
 
+import itertools
 import operator
-from collections.abc import Callable, Iterator
+import traceback
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
+from .. import graph
 from ..graph import Node, recurrence
 from ..graph.recurrence import Carry, Output, result
-from .recording import TraceError, recording
-from .tracer import Traced, lift
+from .branches import Paths, Unsteady
+from .errors import TraceError, calls
+from .recording import Recording, recording
+from .symbolic import lift
+from .tracer import Traced
+
+IMPURE = "scan's step differs from one call to the next; put what changes into the carry, or into xs"
 
 
 def scan(
@@ -26,32 +34,74 @@ def scan(
     if (active := recording.get()) is None:
         return _run(step, carry, xs, length)
     firsts, wholes = [*map(lift, _leaves(carry))], [*map(lift, _leaves(xs))]
-    before = [recurrence.unknown(first.shape) for first in firsts]
-    rows = [recurrence.unknown(whole.shape[1:]) for whole in wholes]
+    while True:  # a carry takes the type that the steps give it
+        body = _Body(active, step, _like(carry, iter(firsts)), _like(xs, iter(wholes)))
+        after = body.traced()
+        wider = [np.result_type(first.dtype, *types) for first, types in zip(firsts, body.types, strict=True)]
+        if wider == [first.dtype for first in firsts]:
+            break
+        firsts = [first.astype(dtype) for first, dtype in zip(firsts, wider, strict=True)]
+    if body.traced() != after:
+        raise TraceError(IMPURE)
+    starts, count = _nodes(firsts), len(body.before)
+    carries = [*map(Carry, starts, body.before, after)]
+    loop = recurrence.scan(length, carries, [*zip(body.rows, _nodes(wholes), strict=True)], after[count:])
+    lasts = _around(firsts, (result(loop, Output("last", k)) for k in itertools.count()), lambda shape: shape)
+    ys = (result(loop, Output("stacked", k)) for k in itertools.count())
+    return _like(body.last, iter(lasts)), _like(body.y, iter(_around(body.ys, ys, lambda shape: (length, *shape))))
 
-    def traced_step() -> tuple[Any, Any, list[Traced], list[Traced], Node]:
-        given = (Traced(node, first.shape) for node, first in zip(before, firsts, strict=True))
-        row = (Traced(node, whole.shape[1:]) for node, whole in zip(rows, wholes, strict=True))
-        last, y = _step(step, _like(carry, given), _like(xs, row))
-        lasts, ys = [*map(lift, _leaves(last))], [*map(lift, _leaves(y))]
-        carries = [Carry(first.node, own, new.node) for first, own, new in zip(firsts, before, lasts, strict=True)]
-        sliced = [(node, whole.node) for node, whole in zip(rows, wholes, strict=True)]
-        return last, y, lasts, ys, recurrence.scan(length, carries, sliced, [part.node for part in ys])
 
-    active.loops += 1
-    try:
-        (last, y, lasts, ys, loop), again = traced_step(), traced_step()
-    except IndexError as error:
-        if "only integers" not in str(error):  # NumPy's words for an index that is no number to it
-            raise
-        remedy = "it indexes with a value of scan's step; pass the rows that it would pick as xs"
-        raise TraceError(remedy).with_traceback(error.__traceback__) from None
-    active.loops -= 1
-    if again[-1] is not loop:
-        raise TraceError("scan's step differs from one call to the next; put what changes into the carry, or into xs")
-    ended = (Traced(result(loop, Output("last", k)), part.shape) for k, part in enumerate(lasts))
-    stacked = (Traced(result(loop, Output("stacked", k)), (length, *part.shape)) for k, part in enumerate(ys))
-    return _like(last, ended), _like(y, stacked)
+class _Body:
+    """A step, on unknowns that stand for the carry and for a row."""
+
+    def __init__(self, active: Recording, step: Callable[[Any, Any], Any], carry: Any, xs: Any) -> None:
+        self.active, self.step, self.carry, self.xs = active, step, carry, xs
+        self.before = [recurrence.unknown(part.shape) for part in _parts(_leaves(carry))]
+        self.rows = [recurrence.unknown(part.shape[1:]) for part in _parts(_leaves(xs))]
+        self.types: list[set[np.dtype]] = [set() for _ in _leaves(carry)]
+        self.ys: list[Any] = []
+
+    def traced(self) -> list[Node]:
+        outer, self.active.paths = self.active.paths, Paths()
+        try:
+            return self.active.paths.explore(self._once)
+        except IndexError as error:
+            if "only integers" not in str(error):  # NumPy's words for an index that is no number to it
+                raise
+            remedy = "it indexes with a value of scan's step; pass the rows that it would pick as xs"
+            raise TraceError(remedy, calls(traceback.walk_tb(error.__traceback__))) from None
+        except Unsteady:
+            raise TraceError(IMPURE) from None
+        finally:
+            self.active.paths = outer
+
+    def _once(self) -> list[Node]:
+        firsts = _leaves(self.carry)
+        given = _around(firsts, iter(self.before), lambda shape: shape)
+        row = _around(_leaves(self.xs), iter(self.rows), lambda shape: shape[1:])
+        self.last, self.y = _step(self.step, _like(self.carry, iter(given)), _like(self.xs, iter(row)))
+        lasts, ys = [*map(lift, _leaves(self.last))], [*map(lift, _leaves(self.y))]
+        for types, last in zip(self.types, lasts, strict=True):
+            types.add(last.dtype)
+        widest = zip(ys, self.ys if len(self.ys) == len(ys) else ys, strict=True)
+        self.ys = [y.astype(np.result_type(y.dtype, other.dtype)) for y, other in widest]
+        return _nodes([*(last.astype(first.dtype) for first, last in zip(firsts, lasts, strict=True)), *self.ys])
+
+
+def _parts(values: Iterable[Any]) -> list[Traced]:
+    parts: list[Traced] = []
+    for value in values:
+        value.each_part(lambda part: parts.append(part) or part)  # type: ignore[func-returns-value]
+    return parts
+
+
+def _nodes(values: Iterable[Any]) -> list[Node]:
+    return [graph.number(part.node) for part in _parts(values)]
+
+
+def _around(values: Iterable[Any], nodes: Iterator[Node], shape: Callable[[Any], Any]) -> list[Any]:
+    """Values of the same kinds and types, around other nodes."""
+    return [value.each_part(lambda part: Traced(next(nodes), shape(part.shape), part.dtype)) for value in values]
 
 
 def _run(step: Callable[[Any, Any], Any], carry: Any, xs: Any, length: int) -> tuple[Any, Any]:

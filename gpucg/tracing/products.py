@@ -1,6 +1,7 @@
 """Sums of products on traced arrays: `@`, `dot`, `einsum` and `tensordot`, dense or sparse."""
 
 import math
+import string
 from collections.abc import Hashable, Sequence
 from itertools import combinations_with_replacement
 from typing import Any
@@ -12,8 +13,9 @@ from .. import graph
 from ..graph.arrays import Contraction
 from ..graph.linear import symmetric
 from ..graph.maps import Rows, Table
-from .recording import TraceError
-from .tracer import FUNCTIONS, SPARSE_USES, Traced, is_sparse, lift
+from .errors import TraceError
+from .symbolic import implements, lift
+from .tracer import SPARSE_USES, Traced, is_sparse, real, typed
 
 SYMMETRIC_FROM = 64  # rows; a smaller product is not worth sharing
 BLOCK = 128  # rows and columns compared at a time, so that the transposed ones stay in cache
@@ -45,7 +47,8 @@ def _contract(a: Traced, left: Labels, b: Traced, right: Labels, out: Labels) ->
     order = list(dict.fromkeys([*left, *right]))
     numbered = [tuple(order.index(label) for label in labels if label in order) for labels in (left, right, out)]
     how = Contraction(numbered[0], numbered[1], numbered[2], tuple(lengths[label] for label in order))
-    return Traced(graph.contract(u, v, how), tuple(lengths[label] for label in out))
+    shape = tuple(lengths[label] for label in out)
+    return typed(graph.reshape(graph.contract(u, v, how), shape), shape, np.result_type(a.dtype, b.dtype))
 
 
 def _sparse_times(matrix: Any, dense: Traced) -> Traced:
@@ -58,8 +61,9 @@ def _sparse_times(matrix: Any, dense: Traced) -> Traced:
     entries, tail = matrix.tocoo(copy=False), dense.shape[1:]
     shape, width = (len(entries.data), *tail), math.prod(tail)
     rows, columns = (Rows(Table(positions), width) for positions in (entries.row, entries.col))
-    terms = lift(entries.data.reshape(-1, *[1] * len(tail))) * Traced(graph.take(dense.node, columns, shape), shape)
-    return Traced(graph.scatter([(terms.node, rows)], (matrix.shape[0], *tail)), (matrix.shape[0], *tail))
+    picks = Traced(graph.take(dense.node, columns, shape), shape, dense.dtype)
+    terms, made = real(entries.data.reshape(-1, *[1] * len(tail))) * picks, (matrix.shape[0], *tail)
+    return typed(graph.scatter([(terms.node, rows)], made), made, terms.dtype)
 
 
 def _is_symmetric(matrix: Any) -> bool:
@@ -81,16 +85,18 @@ def _matmul(left: Any, right: Any) -> Traced:
             def times(vector: graph.Node, matrix: Any = matrix) -> graph.Node:
                 return _product(matrix, Traced(vector, vector.shape)).node
 
-            return Traced(symmetric(times, graph.number(other.node)), other.shape)
+            return typed(
+                symmetric(times, graph.number(other.node)), other.shape, np.result_type(matrix.dtype, other.dtype)
+            )
     return _product(left, right)
 
 
 def _product(left: Any, right: Any) -> Traced:
     if is_sparse(left):
-        return _sparse_times(left, lift(right))
+        return _sparse_times(left, real(right))
     if is_sparse(right):
-        return _sparse_times(right.T, lift(left).T).T
-    a, b = lift(left), lift(right)
+        return _sparse_times(right.T, real(left).T).T
+    a, b = real(left), real(right)
     if not a.ndim or not b.ndim or a.shape[-1] != b.shape[-min(b.ndim, 2)]:
         raise ValueError(f"shapes {a.shape} and {b.shape} do not fit a matrix product")
     row, column = ["row"][: a.ndim - 1], ["column"][: b.ndim - 1]
@@ -100,7 +106,7 @@ def _product(left: Any, right: Any) -> Traced:
 
 
 def _tensordot(a: Any, b: Any, axes: Any = 2) -> Traced:
-    a, b = lift(a), lift(b)
+    a, b = real(a), real(b)
     pair = (range(-axes, 0), range(axes)) if isinstance(axes, int | np.integer) else axes
     first, second = (normalize_axis_tuple(own, array.ndim) for own, array in zip(pair, (a, b), strict=True))
     if [a.shape[k] for k in first] != [b.shape[k] for k in second]:
@@ -112,20 +118,38 @@ def _tensordot(a: Any, b: Any, axes: Any = 2) -> Traced:
 def _dot(a: Any, b: Any, second_axis: int = -2) -> Any:
     if is_sparse(a) or is_sparse(b) or ({np.ndim(a), np.ndim(b)} == {1, 2} and second_axis == -2):
         return _matmul(a, b)
-    a, b = lift(a), lift(b)
+    a, b = real(a), real(b)
     return _tensordot(a, b, (-1, max(second_axis, -b.ndim))) if a.ndim and b.ndim else a * b
 
 
-def _einsum(spec: str, *operands: Any, optimize: Any = False) -> Traced:
+def _spelt_out(spec: str, arrays: list[Traced]) -> tuple[list[str], str]:
+    """The labels of each operand and of the result, with letters for an ellipsis."""
     inputs, arrow, output = spec.replace(" ", "").partition("->")
-    terms, arrays = inputs.split(","), [lift(operand) for operand in operands]
-    if "." in spec or any(len(set(term)) < len(term) for term in terms):
-        raise TraceError("np.einsum with an ellipsis or a repeated index in one operand is not supported")
-    output = output if arrow else "".join(sorted(c for c in inputs if c != "," and inputs.count(c) == 1))
-    if [*map(len, terms)] != [array.ndim for array in arrays] or len(set(output) & set(inputs)) < len(output):
+    terms, spare = inputs.split(","), "".join(c for c in string.ascii_letters if c not in spec)
+    if len(terms) != len(arrays):
+        raise ValueError(f"np.einsum: {spec!r} does not fit {len(arrays)} operands")
+    counts = [max(array.ndim + 3 - len(term), 0) * ("..." in term) for term, array in zip(terms, arrays, strict=True)]
+    dots = spare[: max(counts)]
+    output = output if arrow else "..." + "".join(sorted(c for c in inputs if c.isalpha() and inputs.count(c) == 1))
+    terms = [term.replace("...", dots[len(dots) - count :]) for term, count in zip(terms, counts, strict=True)]
+    return terms, output.replace("...", dots)
+
+
+@implements(np.einsum)
+def _einsum(spec: Any, *operands: Any, optimize: Any = False) -> Traced:
+    if not isinstance(spec, str):
+        raise TraceError("np.einsum needs its subscripts as a string")
+    arrays = [*map(real, operands)]
+    terms, output = _spelt_out(spec, arrays)
+    if [*map(len, terms)] != [array.ndim for array in arrays] or len(set(output) & set("".join(terms))) < len(output):
         raise ValueError(f"np.einsum: {spec!r} does not fit shapes {[array.shape for array in arrays]}")
+    if len(arrays) == 1 and set(output) == set(terms[0]):  # NumPy gives a view
+        return arrays[0].rearranged(lambda a: np.einsum(spec, a)) if output else arrays[0].copy()
+    for k, term in enumerate(terms):
+        if (once := "".join(dict.fromkeys(term))) != term:
+            arrays[k], terms[k] = _einsum(f"{term}->{once}", arrays[k]), once
     if len(arrays) == 1:
-        terms, arrays = [*terms, ""], [*arrays, lift(1.0)]
+        terms, arrays = [*terms, ""], [*arrays, real(True)]
     found, labels = arrays[0], terms[0]
     for k in range(1, len(arrays)):
         later = "".join(terms[k + 1 :]) + output
@@ -134,13 +158,10 @@ def _einsum(spec: str, *operands: Any, optimize: Any = False) -> Traced:
     return found
 
 
-FUNCTIONS.update(
-    {
-        "matmul": _matmul,
-        "dot": _dot,
-        "vdot": lambda a, b: _matmul(lift(a).ravel(), lift(b).ravel()),
-        "inner": lambda a, b: _dot(a, b, -1),
-        "tensordot": _tensordot,
-        "einsum": _einsum,
-    }
-)
+implements(np.matmul)(_matmul)
+implements(np.dot)(lambda a, b: _dot(a, b))
+implements(np.inner)(lambda a, b: _dot(a, b, -1))
+implements(np.tensordot)(_tensordot)
+implements(np.linalg.matmul)(lambda x1, x2: lift(x1) @ x2)
+implements(np.linalg.tensordot)(lambda x1, x2, *, axes=2: np.tensordot(lift(x1), x2, axes))
+implements(("numpy", "matvec"))(lambda a, b: (lift(a) @ lift(b)[..., None])[..., 0])

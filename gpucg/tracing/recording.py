@@ -1,35 +1,67 @@
 """The trace in progress, and the arrays that it has met. They become kernel arguments, never source text."""
 
 import contextvars
+import hashlib
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
 from .. import graph
+from ..graph.arrays import Shared
+from .branches import Paths
+from .columns import Steps
+from .errors import Call, TraceError, stack
 
 MAX_OPERATIONS = 500_000
 BORROWED_FROM = 2**17  # elements
 _COLUMNS = 1021  # a prime, so that moving whole rows of an array changes its checksum
 
 
-class TraceError(TypeError):
-    """The function does something that cannot be recorded."""
+class Run:
+    """One call of the function. The values made in it mean nothing once it is over."""
+
+    over = False
+
+    def __init__(self) -> None:
+        self.undo: list[Callable[[], object]] = []
 
 
 class Recording:
-    """With `borrow`, large arrays are not copied. The trace then holds only if they are `intact` at its end."""
+    """With `borrow`, large arrays are not copied. The trace then holds only if they are `intact` at its end.
+
+    Equal arrays are one, so equal calls of the function give the very same nodes.
+    """
 
     def __init__(self, borrow: bool = False) -> None:
         self.arrays: list[np.ndarray] = []
-        self.loops = 0  # steps of `scan` being traced; in them equal arrays are one, so that two traces can be compared
-        self._borrow, self._operations = borrow, 0
-        self._slots: dict[tuple[int, int], int] = {}
-        self._met: list[np.ndarray] = []  # held, so that no address is used again
-        self._checksums: list[tuple[np.ndarray, bytes]] = []
+        self.steps, self.paths, self.run = Steps(), Paths(), Run()
+        self.operations = 0
+        self.coarsest = np.dtype(np.float64)  # of the floats in which NumPy would have computed
+        self.suspects: list[tuple[str, list[Call]]] = []  # what to blame, should NumPy's value be another
+        self._borrow = borrow
+        self._leaves: dict[bytes, list[graph.Node]] = defaultdict(list)
+        self._borrowed: list[tuple[np.ndarray, bytes]] = []
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        self.run = run = Run()
+        try:
+            yield
+        finally:
+            run.over = True
+            while run.undo:
+                run.undo.pop()()
 
     def count_operation(self) -> None:
-        self._operations += 1
-        if self._operations > MAX_OPERATIONS:
+        self.operations += 1
+        if self.operations > MAX_OPERATIONS:
             raise TraceError(f"it takes over {MAX_OPERATIONS:,} operations; use arrays or gpucg.scan, not loops")
+
+    def suspect(self, reason: str) -> None:
+        if all(reason != known for known, _ in self.suspects):
+            self.suspects.append((reason, stack()))
 
     def capture(self, array: np.ndarray) -> graph.Node:
         if array.ndim > 1 and not array.flags.c_contiguous and array.flags.f_contiguous:
@@ -37,29 +69,43 @@ class Recording:
             return graph.spread(self.capture(array.T), axes[::-1], axes, array.shape)
         plain = array.dtype == np.float64 and array.flags.c_contiguous and array.flags.aligned
         borrowed = self._borrow and plain and array.size >= BORROWED_FROM
-        key = array.__array_interface__["data"][0], array.size
-        # An array may change between two uses.
-        known = range(len(self.arrays)) if self.loops else [self._slots[key]] if key in self._slots else []
-        slot = next(
-            (k for k in known if np.array_equal(self.arrays[k], array.ravel(), equal_nan=bool(self.loops))), None
-        )
-        if slot is None:
-            self._met.append(array)
-            slot = self._slots[key] = len(self.arrays)
-            self.arrays.append(array.ravel() if borrowed else np.array(array, np.float64, order="C").ravel())
-        if borrowed:
-            self._checksums.append((array, _checksum(array)))
-        return graph.reshape(graph.make("array", attr=slot, shape=(array.size,)), array.shape)
+        flat = array.ravel() if borrowed else np.array(array, np.float64, order="C").ravel()
+        checksum = _checksum(flat)
+        leaf = next((leaf for leaf in self._leaves[checksum] if _same(self.arrays[leaf.attr.slot], flat)), None)
+        if leaf is None:
+            leaf = graph.make("array", attr=Shared(len(self.arrays), bool(np.isfinite(flat.sum()))), shape=flat.shape)
+            self._leaves[checksum].append(leaf)
+            self.arrays.append(flat)
+            self._borrowed += [(flat, checksum)] * borrowed
+        return graph.reshape(leaf, array.shape)
 
     @property
     def intact(self) -> bool:
-        return all(_checksum(array) == checksum for array, checksum in self._checksums)
+        return all(_checksum(array) == checksum for array, checksum in self._borrowed)
+
+    @property
+    def contents(self) -> tuple[object, ...]:
+        """What tells its arrays and steps from those of another trace."""
+        return *self._leaves, *self.steps.keys
 
 
-def _checksum(array: np.ndarray) -> bytes:
-    words = array.ravel().view(np.uint64)
-    rest = len(words) % _COLUMNS
-    return words[:rest].tobytes() + bytes(words[rest:].reshape(-1, _COLUMNS).sum(axis=0))
+def _same(a: np.ndarray, b: np.ndarray) -> bool:
+    return a.size < BORROWED_FROM or a.ctypes.data == b.ctypes.data or np.array_equal(a, b, equal_nan=True)
+
+
+def _checksum(flat: np.ndarray) -> bytes:
+    words = flat.view(np.uint64)
+    if len(words) >= BORROWED_FROM:  # a digest of it all would take longer than a step of the solve
+        rest = len(words) % _COLUMNS
+        sums = words[rest:].reshape(-1, _COLUMNS).sum(axis=0)
+        words = np.concatenate([np.array([len(words)], np.uint64), words[:rest], sums])
+    return hashlib.sha256(words.data).digest()
 
 
 recording: contextvars.ContextVar[Recording | None] = contextvars.ContextVar("recording", default=None)
+
+
+def active(what: str) -> Recording:
+    if (found := recording.get()) is None:
+        raise TraceError(what)
+    return found

@@ -150,7 +150,7 @@ class _Roller:
         if all(node is first for node in nodes):
             return self._picked(nodes, (np.arange(first.size) for _ in nodes), shape)
         if first.op in ("const", "array"):
-            values = [[node.attr] if node.op == "const" else self.recording.arrays[node.attr] for node in nodes]
+            values = [[node.attr] if node.op == "const" else self.recording.arrays[node.attr.slot] for node in nodes]
             return self.recording.capture(np.concatenate(values).reshape(shape))
         if first.op in ("view", "take"):
             return self._picked(columns[0], (node.attr.positions() for node in nodes), shape)

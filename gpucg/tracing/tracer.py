@@ -1,245 +1,325 @@
-"""Traced arrays: they behave as NumPy's do, and record a graph."""
+"""Traced arrays of real numbers: they have NumPy's types, views and copies, and record a graph."""
 
 import math
+import operator
 import sys
-from collections.abc import Callable, Iterator
-from typing import Any, NoReturn
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 import numpy as np
-from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from .. import graph
-from ..base.arrays import is_masked
+from ..base.arrays import as_array, to_host
 from ..graph import Dtype, Node
-from ..graph.maps import Strided, block, listed, strided
+from ..graph.maps import Rows, Shape, Strided, block, listed, strided
+from ..graph.nodes import truth
 from ..graph.picks import outer_nodes, picked
-from .recording import TraceError, recording
-from .ufuncs import UFUNCS
+from . import dtypes, lanewise
+from .columns import Row
+from .errors import TraceError
+from .mirrors import Mirrors
+from .recording import active, recording
+from .storage import Known, Storage, moved
+from .symbolic import AS_NUMBER, DIRECT, KEPT, Symbolic, call, lift, operands, run_meaning
 
 SPARSE_USES = (
     "a sparse matrix can only be on either side of @, with fixed entries; write c * (A @ x) for (c * A) @ x,"
     " and use A.toarray() for anything else"
 )
-
-# NumPy's array functions, filled in by `functions` and `products`.
-FUNCTIONS: dict[str, Callable[..., Any]] = {}
-
-
-class _Storage:
-    """What an array and its views share, so that a write through one shows in all."""
-
-    def __init__(self, node: Node) -> None:
-        self.node = node
-        self.bytes: np.ndarray | None = None
+AS_OBJECTS = (
+    "np.array or np.asarray of a traced array gives an array of objects, which this cannot take; leave the"
+    " conversion out, or use np.stack"
+)
 
 
-class Traced(NDArrayOperatorsMixin):
-    """An array of unknown values.
+class Traced(Symbolic):
+    """A view is a never-touched array of bytes, its `layout`, which says where in the storage its elements lie."""
 
-    A view keeps a never-touched byte array of its shape, so NumPy itself works out every slice,
-    transpose and broadcast.
-    """
+    __slots__ = ("_layout", "_shape", "_storage", "dtype", "scalar")
+    rank = 0
 
-    __hash__ = None  # type: ignore[assignment]
-    dtype = np.dtype(np.float64)
-
-    def __init__(self, node: Node, shape: tuple[int, ...] = ()) -> None:
-        self._storage = _Storage(node)
+    def __init__(self, content: Node | Known | Storage, shape: Shape = (), dtype: np.dtype | None = None) -> None:
+        super().__init__()
+        if type(content) is Node:
+            self._storage = Storage(content, None, content.size)
+            self.dtype = dtype or (dtypes.BOOL if content.dtype is Dtype.BOOL else dtypes.FLOAT)
+        elif isinstance(content, Storage):
+            self._storage, self.dtype = content, dtype or dtypes.FLOAT
+        else:
+            assert not isinstance(content, Node)
+            self._storage, self.dtype = Storage(None, content, math.prod(shape)), content.dtype
         self._layout: np.ndarray | None = None
-        self.shape = shape
-        if (active := recording.get()) is not None:
-            active.count_operation()
+        self._shape, self.scalar = shape, not shape
+
+    @staticmethod
+    def claims(value: Any) -> bool:
+        return True
+
+    @classmethod
+    def of(cls, value: Any) -> "Traced":
+        if type(value) in (float, int):
+            return cls(graph.const(value), (), dtypes.FLOAT if type(value) is float else dtypes.INT)
+        if isinstance(value, Row):
+            return cls(value, value.shape)
+        if isinstance(value, np.matrix):
+            raise TraceError("it uses an np.matrix; use a plain array and @")
+        if is_sparse(value):
+            raise TraceError(SPARSE_USES)
+        array = to_host(as_array(value))
+        if array.dtype != object:
+            return cls(array, array.shape)
+        if not array.ndim and not isinstance(array.item(), Symbolic | int | float):
+            raise TraceError(f"it computes with a {type(value).__name__}, which is no number or array")
+        items = [real(item) for item in array.flat]
+        if any(item.size != 1 for item in items):
+            raise TraceError("it makes an array whose rows have unequal lengths; pad them, or use np.concatenate")
+        dtype = np.result_type(*{item.dtype for item in items}, bool)
+        return cls(graph.chain((item.node for item in items), array.shape), array.shape, dtype)
+
+    @classmethod
+    def apply(cls, function: Any, args: tuple[Any, ...], options: dict[str, Any]) -> Any:
+        found = by_numpy(function, args, options)
+        return run_meaning(function, args, options) if found is None else found
+
+    def each_part(self, change: Callable[[Any], Any]) -> Any:
+        return change(self)
+
+    @property
+    def _current(self) -> Storage:
+        if self.stale:
+            raise TraceError(KEPT)
+        if self._storage.watcher:
+            self._storage.watcher.take_writes()
+        return self._storage
 
     @property
     def node(self) -> Node:
-        whole = self._storage.node
-        return graph.reshape(whole, self.shape) if self._layout is None else graph.view(whole, self._map())
+        whole = self._current.node
+        return graph.reshape(whole, self._shape) if self._layout is None else graph.view(whole, self._map())
+
+    @property
+    def is_known(self) -> bool:
+        return self._current.known is not None or self._storage.node.op == "const"
+
+    @property
+    def known(self) -> Known:
+        whole = self._current.known
+        if whole is None:
+            return np.broadcast_to(np.float64(self._storage.node.attr).astype(self.dtype), self._shape)
+        if self._layout is None and whole.shape == self._shape:
+            return whole
+        return moved(lanewise.window, whole, self._map(), self._shape)
 
     @property
     def layout(self) -> np.ndarray:
-        if self._layout is not None:
-            return self._layout
-        if self._storage.bytes is None:
-            self._storage.bytes = np.empty(self._storage.node.size, np.uint8)
-        return self._storage.bytes.reshape(self.shape)
+        return self._storage.bytes.reshape(self._shape) if self._layout is None else self._layout
 
     def _map(self) -> Strided:
-        layout, base = self.layout, self._storage.bytes
-        assert base is not None
-        offset = layout.__array_interface__["data"][0] - base.__array_interface__["data"][0]
-        return strided(offset, layout.shape, layout.strides)
+        if self._layout is None:
+            return block(self._shape)
+        offset = self._layout.__array_interface__["data"][0] - self._storage.bytes.__array_interface__["data"][0]
+        return strided(offset, self._shape, self._layout.strides)
+
+    @property  # type: ignore[override]
+    def shape(self) -> Shape:
+        return self._shape
+
+    @shape.setter
+    def shape(self, shape: Any) -> None:
+        layout = self.layout.reshape(shape)
+        if layout.base is not self._storage.bytes and layout.size:
+            raise AttributeError("Incompatible shape for in-place modification")
+        self._layout, self._shape = layout, layout.shape
+
+    @property
+    def flat(self) -> "_Flat":
+        return _Flat(self)
+
+    @flat.setter
+    def flat(self, value: Any) -> None:
+        _Flat(self)[:] = value
 
     def rearranged(self, change: Callable[[np.ndarray], np.ndarray]) -> "Traced":
-        """The view that `change` makes of an ordinary array."""
-        layout = change(self.layout)
-        if layout.base is not self._storage.bytes and layout.size:  # NumPy had to copy
-            return self.gathered(change)
-        made = Traced(self._storage.node, layout.shape)
-        made._storage, made._layout = self._storage, layout
-        return made
+        """The view that `change` makes of an ordinary array; or the copy, where NumPy makes one."""
+        source = self.copy() if self.scalar else self
+        layout = change(source.layout)
+        if layout.base is source._current.bytes or not layout.size:
+            return source._viewed(layout)
+        return source.gathered(change, like_itself=True)
 
-    def gathered(self, change: Callable[[np.ndarray], Any]) -> "Traced":
-        """The copy that `change` makes by picking elements."""
-        positions = np.asarray(change(np.arange(self.size).reshape(self.shape)))
-        node = self.node
-        fewer = self.ndim > 1 and 1 < positions.size <= self.size  # such as one half of all pairs
-        return Traced(picked(node, positions, outer_nodes(node) if fewer else ()), positions.shape)
-
-    def stretched(self, shape: tuple[int, ...]) -> Node:
-        """The node of this array broadcast to `shape`."""
-        if self.shape == shape:
-            return self.node
-        layout = np.broadcast_to(np.empty(self.shape, np.uint8), shape)
-        return graph.view(self.node, strided(0, shape, layout.strides))
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
-
-    @property
-    def ndim(self) -> int:
-        return len(self.shape)
-
-    @property
-    def T(self) -> "Traced":
-        return self.transpose()
-
-    @property
-    def real(self) -> "Traced":
-        return self
-
-    def transpose(self, *axes: Any) -> "Traced":
-        return self.rearranged(lambda a: a.transpose(*axes))
-
-    def reshape(self, *shape: Any, order: Any = "C") -> "Traced":
-        if order == "C" and not self.layout.flags.c_contiguous and self.ndim > 1:
-            return self.copy().reshape(*shape)
-        return self.rearranged(lambda a: a.reshape(*shape, order=order))
+    def reshape(self, *shape: Any, order: Any = "C", **options: Any) -> "Traced":
+        if order == "C" and self._layout is not None and self.ndim > 1 and not options:
+            if self._layout.reshape(*shape).base is not self._storage.bytes:  # a copy needs no table of positions
+                return self.copy().reshape(*shape)
+        return self.rearranged(lambda a: a.reshape(*shape, order=order, **options))
 
     def ravel(self, order: Any = "C") -> "Traced":
-        return self.reshape(-1, order=order)
+        source = self.copy() if order == "C" and not self.layout.flags.c_contiguous else self
+        return source.rearranged(lambda a: a.ravel(order))
 
-    def flatten(self, order: Any = "C") -> "Traced":
-        return self.ravel(order).copy()
+    def _viewed(self, layout: np.ndarray) -> "Traced":
+        made = Traced(self._storage, layout.shape, self.dtype)
+        made._layout, made.scalar = layout, False
+        return made
 
-    def copy(self) -> "Traced":
-        return Traced(self.node, self.shape)
+    def gathered(self, change: Callable[[np.ndarray], Any], like_itself: bool = False) -> "Traced":
+        """The copy that `change` makes by picking elements."""
+        numbered = np.arange(self.size).reshape(self._shape)
+        if like_itself:  # for those that go by the order in memory
+            numbered, ordered = np.empty_like(self.layout, np.intp), numbered
+            numbered[...] = ordered
+        positions = np.asarray(change(numbered))
+        if self._current.known is not None:
+            return Traced(moved(lanewise.picked, self.known, positions), positions.shape).laid_out_like([positions])
+        node = self.node
+        fewer = self.ndim > 1 and 1 < positions.size <= self.size  # such as one half of all pairs
+        found = picked(node, positions, outer_nodes(node) if fewer else ())
+        return Traced(found, positions.shape, self.dtype).laid_out_like([positions])
 
-    def astype(self, dtype: Any, copy: bool = True) -> "Traced":
-        if np.dtype(dtype).kind != "f" and self.node.dtype is not Dtype.BOOL:
-            raise TraceError(f"it converts a value that depends on x to {np.dtype(dtype)}")
-        return Traced(graph.number(self.node), self.shape)
+    def stretched(self, shape: Shape) -> Node:
+        """The node of this array broadcast to `shape`."""
+        if self._shape == shape:
+            return self.node
+        layout = np.broadcast_to(np.empty(self._shape, np.uint8), shape)
+        return graph.view(self.node, strided(0, shape, layout.strides))
 
-    def item(self) -> "Traced":
-        return self.reshape(()).copy()
+    def laid_out_like(self, sources: Iterable[Any]) -> "Traced":
+        """This new array in the order of memory that NumPy gives a result. Whether a reshape is a view turns on it."""
+        if len(self._shape) < 2:
+            return self
+        layouts = [a.layout if isinstance(a, Traced) else a for a in sources if isinstance(a, Traced | np.ndarray)]
+        if not self.size or all(a.flags.c_contiguous for a in layouts):
+            return self
+        whole = np.broadcast_to(np.uint8(0), self._shape)
+        types = [*(a.dtype for a in layouts), whole.dtype, whole.dtype]
+        made = np.nditer([*layouts, whole, None], ["refs_ok"], op_dtypes=types).operands[-1]
+        return self if made.flags.c_contiguous else self.ordered(made.strides)
 
-    def tolist(self) -> Any:
-        return [row.tolist() for row in self] if self.shape else self
+    def ordered(self, strides: Shape) -> "Traced":
+        """This new array with its axes in memory in the order of these strides."""
+        axes = np.argsort(np.negative(strides), kind="stable")
+        return self if (np.diff(axes) > 0).all() else self.transpose(axes).copy().transpose(np.argsort(axes))
 
-    def __len__(self) -> int:
-        if not self.shape:
-            raise TypeError("len() of unsized object")
-        return self.shape[0]
+    def copy(self, order: Any = "C") -> "Traced":
+        storage = self._current
+        if isinstance(storage.known, np.ndarray):
+            made = Traced(np.array(self.known) if any(storage.known.strides) else self.known, self._shape)
+        else:
+            made = Traced(self.node, self._shape, self.dtype) if storage.known is None else self._alike(self.known)
+        made.scalar = self.scalar
+        if order == "C" or self.ndim < 2:
+            return made
+        return made.ordered(np.empty_like(self.layout, order=order).strides)
 
-    def __iter__(self) -> Iterator["Traced"]:
-        return (self[k] for k in range(len(self)))
+    def _alike(self, known: Known) -> "Traced":
+        """The same numbers, for which the graph needs no further column of data."""
+        node = self.node if self.dtype.kind in "biuf" else None
+        return Traced(Storage(node, known, self.size), self._shape, known.dtype)
 
-    def __getitem__(self, key: Any) -> "Traced":
+    def converted(self, dtype: np.dtype) -> "Traced":
+        if dtype == self.dtype:
+            return self.copy("K")
+        if self._current.known is not None:
+            known = moved(lanewise.converted, self.known, dtype)
+            exact = isinstance(known, Row) and np.can_cast(self.dtype, dtype)
+            made = self._alike(known) if exact else Traced(known, self._shape)
+        elif dtype.kind in "biuf":
+            made = typed(dtypes.cast(self.node, self.dtype, dtype), self._shape, dtype, fit=False)
+        else:
+            raise TraceError(f"it converts a value that depends on x to {dtype}")
+        made.scalar = self.scalar
+        return made.laid_out_like([self])
+
+    def __getitem__(self, key: Any) -> Any:
         basic = _basic(key)
         if basic is None:
-            return self.gathered(lambda a: a[key])
+            return call(operator.getitem, self, key) if is_traced(key) else self.gathered(lambda a: a[key])
         found = self.rearranged(lambda a: a[basic])
-        return found if found.shape else found.copy()
+        if found._shape or key is ... or basic is key:
+            return found
+        found = found.copy()
+        found.scalar = True
+        return found
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        basic = _basic(key)
-        if basic is None:
-            self.layout  # noqa: B018 - makes the bytes that _map measures from
-            positions = self._map().positions().reshape(self.shape)[key]
-            where, shape = listed(positions, self._storage.node.size), positions.shape
+        if self.scalar:
+            raise TypeError(f"'numpy.{self.dtype}' object does not support item assignment")
+        if not self.layout.flags.writeable:
+            raise ValueError("assignment destination is read-only")
+        if is_traced(key):
+            return call(operator.setitem, self, key, value)  # type: ignore[no-any-return]
+        where: Strided | Rows
+        if (basic := _basic(key)) is None:
+            positions = np.asarray(self._map().positions().reshape(self._shape)[key])
+            where, shape = listed(positions, self._storage.size), positions.shape
         else:
-            target = self.rearranged(lambda a: a[basic])
-            where, shape = target._map(), target.shape
-        old, new = self._storage.node, graph.number(lift(value).stretched(shape))
-        if not new.size:
-            return
-        if isinstance(where, Strided) and where.contiguous:
-            start, end = where.offset, where.offset + new.size
-            parts = graph.view(old, block([start])), new, graph.view(old, block([old.size - end], end))
-            self._storage.node = graph.chain(parts, old.shape)
-        elif isinstance(where, Strided) and not where.repeated:
-            inside, spaced = (graph.embed(part, where, old.shape) for part in (graph.ONE, new))
-            self._storage.node = graph.apply("where", inside, spaced, old)
-        else:
-            source = np.arange(old.size)
-            source[where.positions()] = old.size + np.arange(new.size)
-            self._storage.node = picked(graph.chain([old, new]), source, ())
+            target = self._viewed(self.layout[basic])
+            where, shape = target._map(), target._shape
+        new, storage = real(value), self._current
+        new = new if new.dtype == self.dtype else new.converted(self.dtype)
+        if (extra := new.ndim - len(shape)) > 0 and set(new.shape[:extra]) == {1}:
+            new = new.reshape(new.shape[extra:])
+        if storage.known is not None and new.is_known:
+            storage.write_known(where, new.rearranged(lambda a: np.broadcast_to(a, shape)).known)
+        elif (node := new.stretched(shape)).size:
+            storage.write(where, node)
+        if storage.watcher:
+            storage.watcher.show_write(where.positions())
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        name = ufunc.__name__ if method == "__call__" else f"{ufunc.__name__}.{method}"
-        (out,) = options.pop("out", (None,))
-        if name == "multiply" and any(is_sparse(a) and sys.modules["scipy.sparse"].isspmatrix(a) for a in inputs):
-            name = "matmul"  # as `*` is for SciPy's older matrices
-        if name in UFUNCS and not options:
-            result = elementwise(UFUNCS[name], *inputs)
-        elif method == "outer" and not options:
-            a, b = lift(inputs[0]), lift(inputs[1])
-            result = ufunc(a.reshape(a.shape + (1,) * b.ndim), b)
-        elif name in FUNCTIONS:
-            result = FUNCTIONS[name](*inputs, **options)
-        else:
-            raise TraceError(f"np.{name}{' with options' if options else ''} is not supported")
-        if out is None or (isinstance(out, Traced) and not out.shape):  # scalars are immutable
-            return result
-        if not isinstance(out, Traced):
-            raise TraceError("it writes into a plain array; write `a = a + b`, or use np.zeros_like(x)")
-        out[...] = result
-        return out
-
-    def __array_function__(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
-        if func.__name__ not in FUNCTIONS:
-            raise TraceError(f"np.{func.__name__} is not supported")
-        return FUNCTIONS[func.__name__](*args, **kwargs)
+    def __bool__(self) -> bool:
+        if self.size != 1:
+            raise ValueError("The truth value of an array with more than one element is ambiguous")
+        condition = graph.mask(self.node)
+        if (certain := truth(condition)) is not None:
+            return certain
+        return active("it branches on a traced value; use np.where, np.maximum or np.minimum").paths.decide(condition)
 
     def __getattr__(self, name: str) -> Any:
-        if name == "__array__" and (caller := sys._getframe(1)).f_globals.get("__name__", "").startswith(
-            "scipy.sparse"
-        ):
-            return lambda *args, **kwargs: _for_scipy_sparse(caller.f_code.co_name)
-        # Methods such as x.sum(), and the x.exp() that NumPy calls on arrays of objects.
-        if name in FUNCTIONS:
-            return lambda *args, **kwargs: FUNCTIONS[name](self, *args, **kwargs)
-        if name in UFUNCS:
-            return lambda *args: elementwise(UFUNCS[name], self, *args)
-        raise AttributeError(f"a traced array has no attribute {name!r}")
+        if name == "__array__":
+            if (caller := sys._getframe(1)).f_globals.get("__name__", "").startswith("scipy.sparse"):
+                return lambda *args, **kwargs: _for_scipy_sparse(caller.f_code.co_name)
+            if self._shape:
+                return self._objects
+        return super().__getattr__(name)
 
-    def __bool__(self) -> NoReturn:
-        raise TraceError("it branches on a traced value; use np.where, np.maximum or np.minimum")
-
-    def __float__(self) -> NoReturn:
-        raise TraceError(
-            "it needs a traced value as a plain number (float(), math.*, dtype=float, or a write into"
-            " np.zeros); use NumPy's functions, and np.stack or np.zeros_like(x)"
-        )
-
-    __int__ = __index__ = __complex__ = __float__
-
-    def __repr__(self) -> str:
-        return f"<traced array of shape {self.shape}>"
-
-    def __format__(self, spec: str) -> str:
-        return repr(self)
+    def _objects(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        if dtype is not None and np.dtype(dtype) != object:
+            raise TraceError(AS_NUMBER)
+        if self.run:
+            active(KEPT).suspect(AS_OBJECTS)
+        storage = self._current
+        if storage.watcher is None:
+            whole = self._viewed(storage.bytes)
+            storage.watcher = Mirrors(whole.__getitem__, whole.__setitem__)
+        objects: np.ndarray = storage.watcher.of(self._map(), self._shape)
+        return objects.copy() if copy else objects
 
 
-def refuse_traced_index(key: Any) -> None:
-    if any(isinstance(part, Traced) for part in (key if isinstance(key, tuple) else (key,))):
-        raise TraceError("it indexes with a traced value, and indices must be the same in every lane; use np.where")
+class _Flat:
+    def __init__(self, array: Traced) -> None:
+        self.array = array
+
+    def __len__(self) -> int:
+        return int(self.array.size)
+
+    def __iter__(self) -> Iterator[Any]:
+        return (self[k] for k in range(len(self)))
+
+    def __getitem__(self, key: Any) -> Any:
+        return self.array.flatten()[key]
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        places, values = np.arange(len(self))[key].ravel(), real(value).ravel()
+        self.array[np.unravel_index(places, self.array.shape)] = values[np.arange(len(places)) % len(values)]
+
+
+def is_traced(key: Any) -> bool:
+    return any(isinstance(part, Symbolic) for part in operands([key]))
 
 
 def _basic(key: Any) -> tuple[Any, ...] | None:
     """The key in a form that always gives a view, or None if it picks elements."""
-    refuse_traced_index(key)
-    parts = key if isinstance(key, tuple) else (key,)
+    parts = key if type(key) is tuple else (key,)
     if not all(p is None or p is ... or type(p) in (int, slice) or isinstance(p, np.integer) for p in parts):
         return None
     return parts if any(part is ... for part in parts) else (*parts, ...)
@@ -259,32 +339,67 @@ def is_sparse(value: Any) -> bool:
     return sparse is not None and sparse.issparse(value)
 
 
-def lift(value: Any) -> Traced:
-    """Any number, array or nest of traced values as one traced array."""
-    if isinstance(value, Traced):
-        return value
-    if isinstance(value, int | float):
-        return Traced(graph.const(value))
-    if isinstance(value, np.matrix) or is_masked(value):
-        raise TraceError(f"it uses {'a masked array' if is_masked(value) else 'an np.matrix'}; use a plain array")
-    if is_sparse(value):
-        raise TraceError(SPARSE_USES)
-    array = np.asarray(value.get() if hasattr(value, "__cuda_array_interface__") else value)
-    if array.dtype == object and (array.ndim or isinstance(array.item(), Traced)):
-        return Traced(graph.chain((lift(item).node for item in array.flat), array.shape), array.shape)
-    if array.dtype.kind not in "biuf":
-        raise TraceError(f"it uses a value of type {type(value).__name__} ({array.dtype}), not real numbers")
-    if array.size <= 1:
-        return Traced(graph.expand(graph.const(array.sum()), array.shape), array.shape)
-    active = recording.get()
-    if active is None:
-        raise TraceError("it uses an array where only numbers are allowed")
-    return Traced(active.capture(array), array.shape)
+def real(value: Any) -> Traced:
+    """As `lift`, where only a plain array of real numbers will do."""
+    found = lift(value)
+    return found if type(found) is Traced else found.plain()  # type: ignore[no-any-return]
 
 
-def elementwise(build: Callable[..., Node], *inputs: Any) -> Traced:
-    arrays = [lift(value) for value in inputs]
-    shapes = {array.shape for array in arrays if array.shape}
+def typed(node: Node, shape: Shape, dtype: np.dtype, fit: bool = True) -> Traced:
+    """A result that NumPy would hold in this type."""
+    if dtype.kind == "f":
+        if dtype.itemsize < 8 and (record := recording.get()) and dtype.itemsize < record.coarsest.itemsize:
+            record.coarsest = dtype
+    elif fit:
+        node = dtypes.fitted(node, dtype)
+    return Traced(node, shape, dtype)
+
+
+def elementwise(build: Callable[..., Node], *inputs: Any, dtype: np.dtype = dtypes.FLOAT, fit: bool = True) -> Traced:
+    arrays = [real(value) for value in inputs]
+    shapes = {array._shape for array in arrays if array._shape}
     shape = np.broadcast_shapes(*shapes) if len(shapes) > 1 else next(iter(shapes), ())
-    nodes = [array.node if array.size == 1 else array.stretched(shape) for array in arrays]
-    return Traced(graph.expand(build(*nodes), shape), shape)
+    nodes = [array.stretched(shape) if array._shape and array.size != 1 else array.node for array in arrays]
+    made = typed(graph.expand(build(*nodes), shape), shape, dtype, fit)
+    return made.laid_out_like(inputs) if len(shape) > 1 else made
+
+
+def by_numpy_only(function: Any, args: tuple[Any, ...], options: dict[str, Any]) -> Any:
+    """For what picks elements by traced indices."""
+    if (found := by_numpy(function, args, options, always=True)) is None:
+        raise TraceError(
+            "it indexes with a value that depends on x, or with data along a later axis; use np.where to choose"
+            " elements, and np.interp to read a table"
+        )
+    return found
+
+
+def by_numpy(function: Any, args: tuple[Any, ...], options: dict[str, Any], always: bool = False) -> Any:
+    """The result from NumPy itself, if no argument depends on a variable; otherwise None."""
+    worthwhile = always  # the graph folds single numbers by itself
+    for value in operands((*args, *options.values())):
+        if isinstance(value, Symbolic):
+            if not value.is_known:
+                return None
+            worthwhile = worthwhile or type(value) is not Traced or value._storage.known is not None
+        elif isinstance(value, np.ndarray) and value.dtype != object:
+            worthwhile = True
+        elif not (value is None or isinstance(value, str | complex | bool | np.generic | np.dtype | type | slice)):
+            return None
+    if not worthwhile or (function in DIRECT and not always) or (function is np.where and len(args) == 1):
+        return None
+    args, options = lanewise.mapped((args, options), Symbolic, lambda value: value.known)
+    if any(isinstance(value, Row) for value in operands((*args, *options.values()))):
+        found = active("it uses data outside an objective").steps.apply(function, args, options)
+    else:
+        with np.errstate(all="ignore"):
+            found = function(*lanewise.mapped(args, np.ndarray, _read_only), **options)
+    if found is None:
+        raise TraceError(f"np.{function.__name__} is not supported")
+    return getattr(found, "_make", tuple)(map(lift, found)) if isinstance(found, tuple | list) else lift(found)
+
+
+def _read_only(array: np.ndarray) -> np.ndarray:
+    view = array.view()
+    view.flags.writeable = False
+    return view

@@ -1,12 +1,29 @@
-"""NumPy's and SciPy's ufuncs, by name, in terms of the graph's elementwise operations."""
+"""NumPy's ufuncs, in terms of the graph's elementwise operations."""
 
 import math
+import sys
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
+from typing import Any
 
-from ..graph import ONE, Dtype, Node, apply, number
-from ..graph.derive import least_of_squares, sign
+import numpy as np
+
+from ..graph import ONE, ZERO, Node, apply, number
+from ..graph.hazards import least_of_squares
 from ..graph.ops import MEANING
+from ..graph.partials import sign
+from .dtypes import BOOL, FLOAT, truncated
+from .errors import TraceError
+from .recording import active
+from .symbolic import OUT, Symbolic, call, implements, lift
+from .tracer import elementwise, is_sparse, real
+
+
+def _square(a: Node) -> Node:
+    """A magnitude's square is smooth, though the magnitude is not."""
+    if a.op in ("abs", "hypot"):
+        return sum((apply("square", arg) for arg in a.args), ZERO)
+    return a.args[0] if a.op == "sqrt" and least_of_squares(a.args[0]) is not None else apply("square", a)
 
 
 def _power(a: Node, b: Node) -> Node:
@@ -17,8 +34,8 @@ def _power(a: Node, b: Node) -> Node:
 
 
 def _products(a: Node, power: float) -> Node:
-    if power and power % 2 == 0 and a.op == "sqrt" and least_of_squares(a.args[0]) is not None:
-        return _products(a.args[0], power / 2)
+    if power and power % 2 == 0 and a.op in ("abs", "hypot", "sqrt") and (squared := _square(a)).args != (a,):
+        return _products(squared, power / 2)
     if power % 1:
         root = apply("sqrt", a)
         return _products(root, 2 * power) if power < 0 else root if power == 0.5 else _products(a, power - 0.5) * root
@@ -29,66 +46,139 @@ def _products(a: Node, power: float) -> Node:
     return a * _products(a, power - 1) if power % 2 else apply("square", _products(a, power / 2))
 
 
-def _add(a: Node, b: Node) -> Node:
-    return apply("either" if a.dtype is b.dtype is Dtype.BOOL else "add", a, b)
-
-
-def _logaddexp(a: Node, b: Node) -> Node:
+def logaddexp(a: Node, b: Node) -> Node:
     # One comparison picks both, so the slope is right where the two are equal.
     less = apply("lt", a, b)
     high, low = apply("where", less, b, a), apply("where", less, a, b)
-    return high + apply("log1p", apply("exp", low - high))
-
-
-def _expit(a: Node) -> Node:
-    negative = apply("lt", a, 0)
-    small = apply("exp", apply("where", negative, a, -a))
-    return apply("where", negative, small, 1) / (1 + small)
+    gap = low - high
+    if not any(side.op == "const" and math.isfinite(side.attr) for side in (a, b)):
+        gap = apply("where", apply("both", apply("eq", a, b), apply("ne", gap, gap)), 0, gap)  # two like infinities
+    return high + apply("log1p", apply("exp", gap))
 
 
 def _ignoring_nan(op: str, a: Node, b: Node) -> Node:
     return apply("where", apply("ne", a, a), b, apply("where", apply("ne", b, b), a, apply(op, a, b)))
 
 
-def _ceil(a: Node) -> Node:
-    return -apply("floor", -a)
+def _signbit(a: Node) -> Node:
+    return apply("either", apply("lt", a, 0), apply("lt", 1 / a, 0))
 
 
-UFUNCS: dict[str, Callable[..., Node]] = {
-    **{f.__name__: partial(apply, op) for op, f in MEANING.items() if op not in ("where", "fma", "erf")},
-    "add": _add,
-    "power": _power,
-    "float_power": _power,
-    "fabs": partial(apply, "abs"),
-    "positive": number,
-    "conjugate": number,
-    "sign": sign,
-    "reciprocal": lambda a: 1 / a,
-    "exp2": lambda a: apply("pow", 2, a),
-    "log2": lambda a: apply("log", a) / math.log(2),
-    "log10": lambda a: apply("log", a) / math.log(10),
-    "logaddexp": _logaddexp,
-    "deg2rad": lambda a: a * (math.pi / 180),
-    "radians": lambda a: a * (math.pi / 180),
-    "rad2deg": lambda a: a * (180 / math.pi),
-    "degrees": lambda a: a * (180 / math.pi),
-    "ceil": _ceil,
-    "trunc": lambda a: apply("where", apply("lt", a, 0), _ceil(a), apply("floor", a)),
-    "floor_divide": lambda a, b: apply("floor", a / b),
-    "remainder": lambda a, b: a - b * apply("floor", a / b),
-    "heaviside": lambda a, b: apply("where", apply("eq", a, 0), b, (sign(a) + 1) / 2),
-    "fmax": partial(_ignoring_nan, "maximum"),
-    "fmin": partial(_ignoring_nan, "minimum"),
-    "greater": lambda a, b: apply("lt", b, a),
-    "greater_equal": lambda a, b: apply("le", b, a),
-    "bitwise_and": partial(apply, "both"),
-    "bitwise_or": partial(apply, "either"),
-    "invert": partial(apply, "invert"),
-    "isnan": lambda a: apply("ne", a, a),
-    "isinf": lambda a: apply("eq", apply("abs", a), math.inf),
-    "isfinite": lambda a: apply("lt", apply("abs", a), math.inf),
-    "erf": partial(apply, "erf"),
-    "expit": _expit,
-    "log_expit": lambda a: -_logaddexp(ONE * 0, -a),
-    "xlogy": lambda a, b: apply("where", apply("eq", a, 0), 0, a * apply("log", b)),
+def _copysign(a: Node, b: Node) -> Node:
+    return apply("where", _signbit(b), -apply("abs", a), apply("abs", a))
+
+
+def _differ(a: Node, b: Node) -> Node:
+    return apply("ne", apply("invert", a), apply("invert", b))
+
+
+UFUNCS: dict[Any, Callable[..., Node]] = {
+    **{f: partial(apply, op) for op, f in MEANING.items() if isinstance(f, np.ufunc)},
+    np.multiply: lambda a, b: _square(number(a)) if a is b else a * b,
+    np.square: lambda a: _square(number(a)),
+    np.power: _power,
+    np.float_power: _power,
+    np.fabs: partial(apply, "abs"),
+    np.positive: number,
+    np.conjugate: number,
+    np.sign: sign,
+    np.signbit: _signbit,
+    np.copysign: _copysign,
+    np.reciprocal: lambda a: 1 / a,
+    np.exp2: lambda a: apply("pow", 2, a),
+    np.log2: lambda a: apply("log", a) / math.log(2),
+    np.log10: lambda a: apply("log", a) / math.log(10),
+    np.logaddexp: logaddexp,
+    np.logaddexp2: lambda a, b: logaddexp(a * math.log(2), b * math.log(2)) / math.log(2),
+    **dict.fromkeys((np.deg2rad, np.radians), lambda a: a * (math.pi / 180)),
+    **dict.fromkeys((np.rad2deg, np.degrees), lambda a: a * (180 / math.pi)),
+    np.ceil: lambda a: -apply("floor", -a),
+    np.trunc: truncated,
+    np.fmod: lambda a, b: apply("mod", a, _copysign(b, a)),
+    np.heaviside: lambda a, b: apply("where", apply("eq", a, 0), b, (sign(a) + 1) / 2),
+    np.fmax: partial(_ignoring_nan, "maximum"),
+    np.fmin: partial(_ignoring_nan, "minimum"),
+    np.greater: lambda a, b: apply("lt", b, a),
+    np.greater_equal: lambda a, b: apply("le", b, a),
+    np.logical_xor: _differ,
+    np.bitwise_xor: _differ,
+    np.bitwise_and: partial(apply, "both"),
+    np.bitwise_or: partial(apply, "either"),
+    np.invert: partial(apply, "invert"),
+    np.isnan: lambda a: apply("ne", a, a),
+    np.isinf: lambda a: apply("eq", apply("abs", a), math.inf),
+    np.isfinite: lambda a: apply("lt", apply("abs", a), math.inf),
 }
+_BITWISE = frozenset({np.bitwise_and, np.bitwise_or, np.bitwise_xor, np.invert})
+_ON_FLAGS = {np.add: "either", np.multiply: "both"}
+
+
+@cache
+def result_type(ufunc: Any, *given: Any) -> np.dtype:
+    """Python's own numbers are given as their classes. Flags that NumPy will not subtract count as numbers."""
+    try:
+        made: np.dtype = ufunc.resolve_dtypes((*given, None))[-1]
+    except TypeError:
+        if BOOL not in given or ufunc in _BITWISE:
+            raise
+        return FLOAT
+    return made
+
+
+def traced_ufunc(ufunc: Any, build: Callable[..., Node], inputs: tuple[Any, ...], dtype: Any = None) -> Any:
+    if ufunc is np.multiply and any(is_sparse(a) and sys.modules["scipy.sparse"].isspmatrix(a) for a in inputs):
+        return call(np.matmul, *inputs)  # as `*` is for SciPy's older matrices
+    if dtype is not None:
+        return call(ufunc, *(lift(value).astype(dtype) for value in inputs))
+    arrays = [value if type(value) in (float, int) else real(value) for value in inputs]
+    made = result_type(ufunc, *(a.dtype if isinstance(a, Symbolic) else type(a) for a in arrays))
+    if made.kind != "f":
+        if made.kind != "b" and ufunc in _BITWISE:
+            raise TraceError("it takes the bits of an integer that depends on x; use // and %")
+        if made.kind == "b" and ufunc in _ON_FLAGS:
+            build = partial(apply, _ON_FLAGS[ufunc])
+        elif made.kind != "b" and ufunc is np.reciprocal:
+            build = lambda a: truncated(1 / a)  # noqa: E731
+        elif ufunc is np.power and type(inputs[1]) is int and inputs[1] < 0:
+            made = FLOAT
+    return elementwise(build, *arrays, dtype=made).laid_out_like(inputs)
+
+
+def _meaning(ufunc: Any, build: Callable[..., Node]) -> Callable[..., Any]:
+    return lambda *inputs, dtype=None: traced_ufunc(ufunc, build, inputs, dtype)
+
+
+for _ufunc, _build in UFUNCS.items():
+    implements(_ufunc)(_meaning(_ufunc, _build))
+implements(np.divmod)(lambda a, b: (lift(a) // b, lift(a) % b))
+
+
+@implements(OUT)
+def _into(out: Any, function: Any, args: tuple[Any, ...], options: dict[str, Any]) -> Any:
+    (out,) = out if isinstance(out, tuple) else (out,)
+    where = options.pop("where", True) if isinstance(function, np.ufunc) else True
+    casting = options.pop("casting", "same_kind")
+    result = lift(call(function, *args, **options))
+    if out is None:
+        return result
+    if not np.can_cast(result.dtype, out.dtype, casting):
+        raise TypeError(f"Cannot cast ufunc {function.__name__!r} output from {result.dtype!r} to {out.dtype!r}")
+    result = result if where is True else np.where(where, result, out)
+    if isinstance(out, Symbolic):
+        out[...] = result
+        return out
+    if type(out) is not np.ndarray or not out.flags.writeable or out.dtype.kind not in "fcO":
+        raise TraceError("it writes into a plain array; write `a = a + b`, or use np.zeros_like(x, shape=...)")
+    if out.dtype == object:
+        out[...] = np.asarray(np.broadcast_to(result, out.shape))
+        return out
+    return _in_place_of(out, np.broadcast_to(result, out.shape).astype(out.dtype))
+
+
+def _in_place_of(out: np.ndarray, result: Any) -> Any:
+    """After `total += x`, the name is the result's. Any other name for the plain array finds NaN until the call ends."""
+    record, before = active("it writes into a plain array"), out.copy()
+    record.suspect("it writes into a plain array that has another name too; use np.zeros_like(x, shape=...)")
+    record.run.undo.append(lambda: np.copyto(out, before))
+    out.fill(np.nan)
+    return result

@@ -11,7 +11,7 @@ import numpy as np
 import gpucg
 from gpucg.methods.newton import MOST_VARIABLES
 from gpucg.objectives.catalogue import suites
-from gpucg.objectives.traced import trace
+from gpucg.objectives.record import trace
 from gpucg.studies.tables import Table
 
 from .gradients import GTOL

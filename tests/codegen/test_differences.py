@@ -16,7 +16,8 @@ from gpucg.codegen import program as ir
 from gpucg.codegen.interpret import Interpreter
 from gpucg.codegen.lower import lower
 from gpucg.graph.derive import gradient
-from gpucg.objectives.traced import trace, variable
+from gpucg.objectives.record import trace
+from gpucg.objectives.traced import variable
 
 
 @functools.cache

@@ -14,7 +14,8 @@ from gpucg.graph.derive import gradient
 from gpucg.graph.maps import Rows, Strided, Table, block, listed
 from gpucg.graph.printer import show
 from gpucg.graph.validate import Malformed, validate
-from gpucg.objectives.traced import trace, variable
+from gpucg.objectives.record import trace
+from gpucg.objectives.traced import variable
 
 X = variable(6)
 

@@ -9,7 +9,8 @@ import gpucg
 from gpucg import graph
 from gpucg.graph.derive import gradient
 from gpucg.graph.linear import written_out
-from gpucg.objectives.traced import trace, variable
+from gpucg.objectives.record import trace
+from gpucg.objectives.traced import variable
 
 
 def check(function, n, backend=None):

@@ -1,0 +1,150 @@
+"""Tracing an objective. That is done in every solve, so a changed closure is never stale."""
+
+import contextlib
+import weakref
+from collections.abc import Callable, Sequence
+from itertools import zip_longest
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import graph
+from ..graph import Node
+from ..tracing import errors
+from ..tracing.branches import Paths, Unsteady
+from ..tracing.columns import Columns, Row
+from ..tracing.diverting import divert_loaded, diverted
+from ..tracing.errors import TraceError
+from ..tracing.masked import Masked
+from ..tracing.pairs import halve_pair_sums
+from ..tracing.recording import Recording, recording
+from ..tracing.reroll import reroll
+from ..tracing.symbolic import lift
+from ..tracing.tracer import Traced, real
+from . import comparing, refusals
+from .sample import Sample
+from .traced import Objective, variable
+
+UNSTEADY = (
+    "it gives another function at each call, so it draws random numbers or keeps some state; draw them once outside"
+    " it, or seed its generator inside it"
+)
+
+
+class _Checked(NamedTuple):
+    """A function's last trace. The same again needs no second one, and from the same start no real call."""
+
+    trace: object
+    start: bytes
+    value: Node  # with its Python loops rolled up
+    arrays: tuple[np.ndarray, ...]  # that this took
+
+
+_checked: "weakref.WeakKeyDictionary[Any, _Checked]" = weakref.WeakKeyDictionary()
+
+
+def trace(
+    fun: Callable[..., Any],
+    n: int,
+    args: Sequence[Any] = (),
+    sample: Sample | None = None,
+    x_scale: np.ndarray | None = None,
+    origin: Any = None,
+) -> Objective:
+    """Record `fun(x, *args, *rows)`. `origin` is the user's own function, if `fun` is made from it for this call."""
+    sample, origin = sample or Sample(), origin or fun
+    origin, before = getattr(origin, "__func__", origin), None
+    with contextlib.suppress(TypeError):  # not every callable can be a key
+        before = _checked.get(origin)
+    for borrow in (True, False):
+        tracer = _Tracer(fun, n, args, sample, x_scale, Recording(borrow))
+        raw, columns = tracer.steady(before and before.trace)
+        if (record := tracer.record).intact:
+            break
+    key, own = (raw, columns.key, record.contents), len(record.arrays)
+    if before and before.trace == key:
+        rolled = before.value
+        record.arrays += before.arrays
+    else:
+        rolled, before = reroll(raw, record), None
+    objective = Objective(n, halve_pair_sums(rolled, record.arrays), tuple(record.arrays), columns)
+    if sample.starts is not None:
+        start = b"".join(array[0].flat[:64].tobytes() for array in (sample.starts, *sample.data))
+        if not before or before.start != start:
+            comparing.check_value(objective, raw, lambda lane: sample.call(fun, args, lane), sample, x_scale, record)
+        comparing.check_ties(objective, sample, x_scale, record)
+        with contextlib.suppress(TypeError):
+            _checked[origin] = _Checked(key, start, rolled, objective.arrays[own:])
+    return objective
+
+
+class _Tracer:
+    def __init__(
+        self, fun: Any, n: int, args: Sequence[Any], sample: Sample, x_scale: np.ndarray | None, record: Recording
+    ) -> None:
+        self.fun, self.n, self.args, self.sample, self.x_scale, self.record = fun, n, args, sample, x_scale, record
+        self.rows: list[Row] = [*map(record.steps.given, sample.data)]
+        record.coarsest = sample.dtype
+
+    def steady(self, checked: object) -> tuple[Node, Columns]:
+        """What two calls in a row agree on. The first may fill a cache, or import something."""
+        last = None
+        with diverted():
+            for _ in range(3):
+                value = self._explored()
+                if value is not None:
+                    resolved, columns = self.record.steps.resolved(value)
+                    key = resolved, columns.key, self.record.contents
+                    if value is last or key == checked or self.sample.starts is None:
+                        return resolved, columns
+                last = value
+        raise refusals.refusal(UNSTEADY, [], offer_jac=False)
+
+    def _explored(self) -> Node | None:
+        self.record.paths, self.record.operations = Paths(), 0
+        noted: list[TraceError] = []
+        tokens = recording.set(self.record), errors.refusals.set(noted)
+        try:
+            return self.record.paths.explore(lambda: [self._once(noted)])[0]
+        except Unsteady:
+            return None
+        except Exception as error:
+            failure = error
+        finally:
+            recording.reset(tokens[0])
+            errors.refusals.reset(tokens[1])
+        if divert_loaded():
+            return self._explored()
+        real_call = None if self.sample.starts is None else lambda: self.sample.call(self.fun, self.args, 0)
+        refusals.explain(failure, noted, self.record.suspects, real_call, self.n)
+
+    def _once(self, noted: list[TraceError]) -> Node:
+        with self.record.running(), np.errstate(all="ignore"):
+            x = Traced(variable(self.n), (self.n,), self.sample.dtype)
+            x = x if self.x_scale is None else (x * self.x_scale).astype(x.dtype)
+            rows = [
+                Masked(lift(row), np.isnan(lift(row))) if masked else lift(row)
+                for row, masked in zip_longest(self.rows, self.sample.masked)
+            ]
+            try:
+                return _one_number(self.fun(x, *self.args, *rows))
+            finally:
+                refusals.raise_if_hidden(noted)
+
+
+def _one_number(returned: Any) -> Node:
+    if returned is None or isinstance(returned, tuple):
+        hint = "pass jac=True if it returns the gradient too" if returned else "is `return` missing?"
+        raise refusals.BadResult(
+            TypeError(f"the objective must return one number, not {type(returned).__name__}; {hint}")
+        )
+    if lift(returned).dtype.kind == "c":
+        raise refusals.BadResult(TypeError("the objective must return a real number; take the result's .real or abs"))
+    value = real(returned)
+    if value.size != 1:
+        raise refusals.BadResult(
+            ValueError(f"the objective must return one number, not shape {value.shape}; sum its terms")
+        )
+    if any(node.op == "unknown" for node in graph.walk([value.node])):
+        raise TraceError("a value made in scan's step is used outside it; return it as y")
+    return graph.number(value.node)

@@ -1,0 +1,121 @@
+"""Saying why a function cannot be traced: the user's line, the true cause, and a way out."""
+
+import linecache
+import sys
+import traceback
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NoReturn
+
+from ..tracing.errors import Call, TraceError, calls, way_out
+from ..tracing.symbolic import AS_INDEX
+
+_LIBRARIES = {"gpucg", "numpy", "scipy", "pandas", "xarray", "cupy", "cupyx", "numba", "jax", "torch"}
+_ON_DEVICES = {"cupy", "cupyx", "jax", "torch"}
+_PROBING = {"pandas", "xarray", "logging"}  # they catch our errors only to learn what sort of array this is
+
+
+class BadResult(Exception):
+    """It holds the error for a function that returned no number."""
+
+
+def _package(call: Call) -> str:
+    """Compiled code has frames too, whose files tell more than their modules."""
+    named = {part for part in (*call.module.split("."), *Path(call.file).parts[:1]) if part in _ON_DEVICES}
+    return min(named) if named else call.module.partition(".")[0]
+
+
+def _inside(where: Sequence[Call]) -> list[Call]:
+    """The calls that were made by the objective, and its own."""
+    entries = [k for k, call in enumerate(where) if call.module.endswith((".objectives.record", ".objectives.sample"))]
+    return list(where[entries[-1] + 1 if entries else 0 :])
+
+
+def _own_line(where: Sequence[Call]) -> int | None:
+    """The innermost call in the user's own code; failing that, in a package that the objective comes from."""
+    foreign = _LIBRARIES | sys.stdlib_module_names
+    lines = [k for k, call in enumerate(where) if _package(call) not in foreign or not call.module]
+    return next(reversed([k for k in lines if "-packages" not in where[k].file] or lines), None)
+
+
+def _text(call: Call) -> str:
+    text = linecache.getline(call.file, call.line).strip()
+    return f"{Path(call.file).name}, line {call.line}" + (f" (`{text}`)" if text else "")
+
+
+def _at(where: Sequence[Call]) -> str:
+    own = _own_line(where)
+    if own is None:
+        return ""
+    deeper = _own_line(where[own + 1 :])
+    return f" at {_text(where[own])}" + ("" if deeper is None else f", in {_text(where[own + 1 + deeper])}")
+
+
+def _library(where: Sequence[Call]) -> str | None:
+    """The library function that the user's code called, unless that was ours or one of NumPy's that we know."""
+    for call in where:
+        if _package(call) == "gpucg" and call.module.startswith("gpucg.tracing"):
+            return None
+        if _package(call) in _ON_DEVICES:
+            return _package(call)
+        if _package(call) in _LIBRARIES - {"gpucg", "numpy", "pandas", "xarray"}:
+            public = [part for part in call.module.split(".") if not part.startswith("_")]
+            known = public[:2] != ["scipy", "sparse"] and public[:2] != ["scipy", "lib"]
+            if known and public[1:]:
+                return ".".join(public if public[:2] == ["scipy", "stats"] else [*public, call.function])
+    return None
+
+
+def refusal(reason: str, where: Sequence[Call], offer_jac: bool = True) -> TraceError:
+    where = _inside(where)
+    if library := _library(where):
+        reason = f"it calls {library}, which takes only plain numbers{way_out(library)}"
+    jac = ". Or pass its gradient with jac=, or jac='central' for finite differences"
+    return TraceError(f"cannot trace the objective{_at(where)}: {reason}{jac * offer_jac}", [])
+
+
+def _was_a_probe(error: TraceError) -> bool:
+    catcher = calls(traceback.walk_tb(error.__traceback__))[:1]
+    in_c = not catcher or _package(catcher[0]) == "gpucg"
+    last = [call for call in error.where if _package(call) != "gpucg"][-1:] if in_c else catcher
+    return any(_package(call) in _PROBING for call in last) or (in_c and str(error) == AS_INDEX)
+
+
+def raise_if_hidden(noted: Sequence[TraceError]) -> None:
+    """What the function does after catching one of our errors is not what it does with real numbers."""
+    if not isinstance(sys.exception(), TraceError):
+        for error in noted:
+            if not _was_a_probe(error):
+                raise error
+
+
+def explain(
+    error: Exception,
+    noted: Sequence[TraceError],
+    suspects: Sequence[tuple[str, list[Call]]],
+    real_call: Callable[[], object] | None,
+    n: int,
+) -> NoReturn:
+    """Raise the function's own error if NumPy's arrays give one too, and otherwise a refusal."""
+    if isinstance(error, BadResult):
+        raise error.args[0] from None
+    if isinstance(error, TraceError) or (noted and isinstance(error, IndexError | TypeError | ValueError)):
+        cause = error if isinstance(error, TraceError) else noted[-1]
+        raise refusal(str(cause), cause.where) from None
+    where = _inside(calls(traceback.walk_tb(error.__traceback__)))
+    if real_call and _library(where) not in _ON_DEVICES:
+        try:
+            real_call()
+        except Exception as own:
+            _raise_own(own, n)
+    elif not real_call:
+        _raise_own(error, n)
+    blamed = f"; {suspects[-1][0]}" if suspects else ""
+    raise refusal(f"it runs on plain arrays, but on traced ones raises {error!r:.200}{blamed}", where) from None
+
+
+def _raise_own(error: Exception, n: int) -> NoReturn:
+    at = _at(_inside(calls(traceback.walk_tb(error.__traceback__))))
+    if isinstance(error, IndexError | ValueError) and at:
+        raise ValueError(f"the objective fails for n = {n}{at}: {error}") from error
+    raise error from None

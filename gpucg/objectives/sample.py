@@ -1,0 +1,42 @@
+"""The first few lanes of a solve, and the user's function called on them as plain NumPy."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from itertools import zip_longest
+from typing import Any
+
+import numpy as np
+
+from ..base.arrays import as_array, on_gpu, to_host
+
+LANES = 4  # so that one lane's bad numbers decide nothing
+NUMBERS = 2**16  # fewer lanes are taken if they would hold more
+
+
+@dataclass(frozen=True)
+class Sample:
+    dtype: np.dtype = field(default_factory=lambda: np.dtype(np.float64))
+    starts: np.ndarray | None = None  # without them, a trace is not compared with anything
+    data: Sequence[np.ndarray] = ()
+    masked: Sequence[bool] = ()  # for each item of the data: whether it was masked where it now holds NaN
+
+    @classmethod
+    def of(cls, dtype: np.dtype, starts: Any, data: Sequence[Any], masked: Sequence[bool]) -> "Sample":
+        """Each array may be on disk or on a GPU. One start serves every lane."""
+        lanes = min(LANES, max(1, NUMBERS // starts.shape[-1] if starts.shape[-1] else 1))
+        rows = [
+            np.array(to_host(item[:lanes])) if item.shape[0] else np.ones((1, *item.shape[1:]), item.dtype)
+            for item in data
+        ]
+        if not all(array.shape[0] for array in (starts, *data)):
+            return cls(dtype, None, rows, masked)
+        with np.errstate(over="ignore"):
+            first = to_host(starts[:lanes]).astype(dtype, copy=False)
+        return cls(dtype, np.broadcast_to(first, (len(rows[0]), first.shape[1])) if rows else first, rows, masked)
+
+    def call(self, fun: Callable[..., Any], args: Sequence[Any], lane: int) -> Any:
+        assert self.starts is not None
+        rows = [item[lane].copy() for item in self.data]
+        rows = [np.ma.masked_array(row, np.isnan(row)) if was else row for row, was in zip_longest(rows, self.masked)]
+        with np.errstate(all="ignore"):
+            return fun(self.starts[lane].copy(), *(to_host(as_array(a)) if on_gpu(a) else a for a in args), *rows)

@@ -1,0 +1,105 @@
+"""NumPy's masked arrays: values, and which of them are hidden."""
+
+import operator
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from ..base.arrays import is_masked
+from .errors import TraceError
+from .lanewise import mapped
+from .recording import active
+from .reductions import SKIPPING, skipping
+from .symbolic import DIRECT, Symbolic, call, lift, name_of, run_meaning
+from .tracer import is_traced
+
+# As in np.ma, these also hide the results that are not finite.
+_WITH_DOMAINS = "divide floor_divide remainder fmod power sqrt log log2 log10 arcsin arccos arccosh arctanh"
+_HIDE_FAILURES = frozenset(getattr(np, name) for name in _WITH_DOMAINS.split())
+_KEEP_THE_MASK = frozenset({np.diff, np.clip, np.round, np.ptp, np.nansum, np.nanmean, np.add.reduce, np.angle})
+_ON_THE_VALUES = frozenset({np.real, np.imag, np.astype})
+
+
+class Masked(Symbolic):
+    __slots__ = ("data", "mask")
+    rank = 2
+
+    def __init__(self, data: Any, mask: Any) -> None:
+        super().__init__()
+        self.data = data
+        self.mask = mask if mask.shape == data.shape else np.broadcast_to(mask, data.shape).copy()
+
+    claims = staticmethod(is_masked)
+
+    @classmethod
+    def of(cls, value: Any) -> "Masked":
+        return cls(lift(np.ma.getdata(value)), lift(np.ma.getmaskarray(value)))
+
+    @classmethod
+    def apply(cls, function: Any, args: tuple[Any, ...], options: dict[str, Any]) -> Any:
+        args, options = mapped((args, options), np.ma.MaskedArray, cls.of)
+        first = args[0] if args and type(args[0]) is Masked else None
+        if isinstance(function, np.ufunc) and not function.signature:
+            found = call(function, *(a.data if type(a) is Masked else a for a in args), **options)
+            hidden = reduce(operator.or_, (a.mask for a in args if type(a) is Masked))
+            return cls(found, hidden | ~np.isfinite(found) if function in _HIDE_FAILURES else hidden.copy())
+        if first is not None and function in SKIPPING:
+            axes = {name: options[name] for name in ("axis", "keepdims") if name in options}
+            found = skipping(function, first.data, ~first.mask, *args[1:], **options)
+            return cls(found, np.all(first.mask, *args[1:2], **axes))
+        if first is not None and function in _ON_THE_VALUES:
+            return cls(call(function, first.data, *args[1:], **options), first.mask.copy())
+        if first is not None and function is np.cumsum:
+            sums = np.cumsum(first.filled(0), *args[1:], **options)
+            return cls(sums, first.mask.reshape(sums.shape).copy())
+        if function is np.average and first is not None and (weights := options.get("weights")) is not None:
+            return np.sum(first * weights, options.get("axis")) / np.sum(~first.mask * weights, options.get("axis"))
+        if function in _KEEP_THE_MASK or function in DIRECT or function is np.average:
+            return run_meaning(function, args, options)
+        active("").suspect(f"{name_of(function)} ignores the mask of a masked array; give it `a.filled(0)`")
+        if function is np.where:
+            args = (args[0].data if first is not None else args[0], *args[1:])
+        return call(function, *mapped(args, Masked, Masked.plain), **mapped(options, Masked, Masked.plain))
+
+    def each_part(self, change: Callable[[Any], Any]) -> "Masked":
+        return Masked(self.data.each_part(change), change(self.mask))
+
+    def plain(self) -> Any:
+        """What is hidden must not be used."""
+        return self.filled(np.nan)
+
+    shape = property(lambda self: self.data.shape)  # type: ignore[assignment]
+    dtype = property(lambda self: self.data.dtype)  # type: ignore[assignment]
+    scalar = property(lambda self: self.data.scalar)  # type: ignore[assignment]
+
+    def filled(self, fill_value: Any = None) -> Any:
+        fill = np.ma.default_fill_value(self.dtype) if fill_value is None else fill_value
+        return np.where(self.mask, fill, self.data)[()]
+
+    def count(self, axis: Any = None) -> Any:
+        return np.sum(~self.mask, axis)
+
+    def compressed(self) -> Any:
+        return self.data.ravel()[~self.mask.ravel()]
+
+    def __getitem__(self, key: Any) -> Any:
+        if is_traced(key) and type(key) is not Masked:
+            return self.data[key & ~self.mask] if key.dtype == bool else Masked(self.data[key], self.mask[key])
+        if type(key) is Masked:
+            raise TraceError("it indexes with a masked array; use `index.filled(False)`")
+        return Masked(self.data[key], self.mask[key])
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        value = lift(value)
+        self.data[key], self.mask[key] = (value.data, value.mask) if type(value) is Masked else (value, False)
+
+    def __bool__(self) -> bool:
+        return bool(self.filled(False))
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
+        raise TraceError(
+            "it passes a traced masked array to np.ma or np.asarray; use NumPy's plain functions, which keep the"
+            " mask in sums and means, or `a.filled(0)`"
+        )
