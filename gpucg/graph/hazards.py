@@ -69,7 +69,8 @@ class Hazards:
         given = op in ("data", "input") or (op == "array" and not node.attr.finite)
         given = given or (op == "const" and not math.isfinite(node.attr))
         zeros = [arg in self._vanishing for arg in args]
-        if op in ("array", "data", "input", "exp") or (op == "const" and not node.attr) or (args and (all(zeros) if op in ("add", "sub") else zeros[0] if op in ("div", "pow") else any(zeros))):
+        inherited = all(zeros) if op in ("add", "sub") else zeros[0] if op in ("div", "pow") else any(zeros)
+        if inherited or op in ("array", "data", "input", "exp") or (op == "const" and not node.attr):
             self._vanishing.add(node)
         pole = op in ("div", "log") and zeros[-1]
         carried = op not in _BOUNDED and not self.infinite.isdisjoint(args[:1] if op == "div" else args)

@@ -38,10 +38,9 @@ def check_value(
 ) -> None:
     """The first lane in which both are finite decides. A function that NumPy cannot run has no value to differ from."""
     assert sample.starts is not None
+    widest = max(node.size for node in graph.walk([raw]) if node.op != "array" or node is raw)
     try:
-        check_memory(
-            8 * TEMPORARIES * max(node.size for node in graph.walk([raw]) if node.op != "array" or node is raw), "", ""
-        )
+        check_memory(8 * TEMPORARIES * widest, "the real call", "")
     except TooLarge:
         return
     difference = None
@@ -59,7 +58,7 @@ def check_value(
 
         found = traced(_evaluator(objective.value))
         if np.isfinite(true) and np.isfinite(found):
-            if _within_rounding(true, found, objective.value, traced, record.coarsest):
+            if _within_rounding(true, found, objective.value, traced, float(np.finfo(record.coarsest).eps), widest):
                 return
             difference = true, found
             break
@@ -72,10 +71,12 @@ def check_value(
         raise refusal(f"at the start it gives {difference[0]:.12g}, but its trace {difference[1]:.12g}; {cause}", where)
 
 
-def _within_rounding(true: float, found: float, value: Node, traced: Callable[[Evaluator], float], dtype: Any) -> bool:
+def _within_rounding(
+    true: float, found: float, value: Node, traced: Callable[[Evaluator], float], eps: float, terms: int
+) -> bool:
     """A value may be all rounding, as at an exact fit, so what rounding can do is measured."""
-    eps, random = float(np.finfo(dtype).eps), np.random.default_rng(0)
-    gap = abs(true - found) - max(eps ** (2 / 3), min(2**14 * eps, 0.1)) * abs(true)  # the order of a long sum
+    random = np.random.default_rng(0)
+    gap = abs(true - found) - max(eps ** (2 / 3), min(terms * eps, 0.05)) * abs(true)  # the order of a long sum
     if gap <= 0:
         return True
     disturbed = Evaluator([value], lambda a: a * (1 + ULPS * eps * random.uniform(-1, 1, a.shape)))

@@ -58,9 +58,11 @@ def trace(
         before = _checked.get(origin)
     for borrow in (True, False):
         tracer = _Tracer(fun, n, args, sample, x_scale, Recording(borrow))
-        raw, columns = tracer.steady(before and before.trace)
-        if (record := tracer.record).intact:
+        if found := tracer.steady(before and before.trace):
             break
+    else:
+        raise refusals.refusal(UNSTEADY, [], offer_jac=False)
+    (raw, columns), record = found, tracer.record
     key, own = (raw, columns.key, record.contents), len(record.arrays)
     if before and before.trace == key:
         rolled = before.value
@@ -86,19 +88,21 @@ class _Tracer:
         self.rows: list[Row] = [*map(record.steps.given, sample.data)]
         record.coarsest = sample.dtype
 
-    def steady(self, checked: object) -> tuple[Node, Columns]:
+    def steady(self, checked: object) -> tuple[Node, Columns] | None:
         """What two calls in a row agree on. The first may fill a cache, or import something."""
         last = None
         with diverted():
             for _ in range(3):
                 value = self._explored()
+                if not self.record.intact:
+                    break
                 if value is not None:
                     resolved, columns = self.record.steps.resolved(value)
                     key = resolved, columns.key, self.record.contents
                     if value is last or key == checked or self.sample.starts is None:
                         return resolved, columns
                 last = value
-        raise refusals.refusal(UNSTEADY, [], offer_jac=False)
+        return None
 
     def _explored(self) -> Node | None:
         self.record.paths, self.record.operations = Paths(), 0

@@ -12,7 +12,7 @@ from ..tracing.symbolic import AS_INDEX
 
 _LIBRARIES = {"gpucg", "numpy", "scipy", "pandas", "xarray", "cupy", "cupyx", "numba", "jax", "torch"}
 _ON_DEVICES = {"cupy", "cupyx", "jax", "torch"}
-_PROBING = {"pandas", "xarray", "logging"}  # they catch our errors only to learn what sort of array this is
+_PROBING = {"pandas", "xarray", "logging", "gpucg"}  # an error that these catch changes no result
 
 
 class BadResult(Exception):
@@ -76,7 +76,7 @@ def refusal(reason: str, where: Sequence[Call], offer_jac: bool = True) -> Trace
 
 def _was_a_probe(error: TraceError) -> bool:
     catcher = calls(traceback.walk_tb(error.__traceback__))[:1]
-    in_c = not catcher or _package(catcher[0]) == "gpucg"
+    in_c = not catcher or catcher[0].module.startswith("gpucg.tracing.")
     last = [call for call in error.where if _package(call) != "gpucg"][-1:] if in_c else catcher
     return any(_package(call) in _PROBING for call in last) or (in_c and str(error) == AS_INDEX)
 
@@ -99,7 +99,9 @@ def explain(
     """Raise the function's own error if NumPy's arrays give one too, and otherwise a refusal."""
     if isinstance(error, BadResult):
         raise error.args[0] from None
-    if isinstance(error, TraceError) or (noted and isinstance(error, IndexError | TypeError | ValueError)):
+    if isinstance(error, TraceError) or (
+        noted and real_call and isinstance(error, IndexError | TypeError | ValueError)
+    ):
         cause = error if isinstance(error, TraceError) else noted[-1]
         raise refusal(str(cause), cause.where) from None
     where = _inside(calls(traceback.walk_tb(error.__traceback__)))
@@ -107,7 +109,7 @@ def explain(
         try:
             real_call()
         except Exception as own:
-            _raise_own(own, n)
+            _raise_own(error if type(own) is type(error) is ValueError and _package(where[-1]) == "gpucg" else own, n)
     elif not real_call:
         _raise_own(error, n)
     blamed = f"; {suspects[-1][0]}" if suspects else ""

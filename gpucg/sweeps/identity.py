@@ -14,12 +14,14 @@ from ..graph.nodes import Node, listing
 from ..methods.settings import is_auto
 from ..objectives.traced import Objective
 from ..solving.request import Options, Request
+from .contents import DEEPEST, contents
 from .starts import Sampled
 
 # Raise it whenever an unchanged objective or rule may get another graph. The digests of anything
 # else must never change: they are compared whatever version wrote them.
 DIGEST_VERSION = 2
 VERSION_KEY = "digest version"
+ARGUMENTS_KEY, STATE_KEY = "objective's arguments digest", "objective's state digest"
 
 
 def is_current(record: Mapping[str, Any]) -> bool:
@@ -49,11 +51,11 @@ def _feed(state: Any, item: Any) -> None:
     elif isinstance(item, tuple | list | dict):
         for part in item.items() if isinstance(item, dict) else item:
             _feed(state, part)
-    elif getattr(item, "shape", ()) and hasattr(item, "dtype"):
+    elif _has_rows(item):
         state.update(f"{item.shape}{item.dtype}".encode())
         rows = max(1, 2**20 // max(1, int(np.prod(item.shape[1:]))))
         for start in range(0, item.shape[0], rows):
-            state.update(np.ascontiguousarray(to_host(item[start : start + rows])).data)
+            state.update(np.ascontiguousarray(to_host(item[start : start + rows])).view(np.uint8).data)
     elif isinstance(item, functools.partial):
         _feed(state, (item.func, item.args, item.keywords))
     elif callable(item):
@@ -64,6 +66,28 @@ def _feed(state: Any, item: Any) -> None:
     else:
         plain = item is None or isinstance(item, str | int | float | np.generic)
         state.update(f"{item if plain else type(item).__name__},".encode())
+
+
+def _has_rows(item: Any) -> bool:
+    """Whether it is an array of numbers that gives NumPy's or CuPy's when sliced."""
+    sliced = (
+        isinstance(item, np.ndarray | Sampled)
+        or hasattr(item, "read_direct")
+        or hasattr(item, "__cuda_array_interface__")
+    )
+    return sliced and bool(item.shape) and item.dtype != object
+
+
+def opaque_record(request: Request) -> dict[str, str]:
+    """Digests of what a function that is only called may read. One that is traced has all that in its graph.
+
+    Its state may differ for no fault, as a count of calls does, so that difference is only a reason to check.
+    """
+    objective = request.objective
+    if isinstance(objective, Objective):
+        return {}
+    parts = objective.fun, objective.jac, objective.args
+    return {ARGUMENTS_KEY: digest(*contents(parts)), STATE_KEY: digest(*contents(parts, DEEPEST))}
 
 
 def describe(request: Request, starts: Any, data: list[Any], lanes: int) -> tuple[dict[str, Any], dict[str, Any]]:

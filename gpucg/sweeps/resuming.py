@@ -61,14 +61,14 @@ class Earlier:
         self, wanted: dict[str, Any], left_open: set[str], request: Request, starts: Any, data: Sequence[Any]
     ) -> None:
         """Raise unless this is the run that `wanted` describes, but for the keys that are `left_open`."""
-        unknowable = set()
+        unknowable = {identity.STATE_KEY} | {identity.ARGUMENTS_KEY} - self.record.keys()
         if not identity.is_current(self.record):
-            unknowable = {identity.VERSION_KEY, *({"rule digest"} & self.record.keys() & wanted.keys())}
+            unknowable |= {identity.VERSION_KEY, *({"rule digest"} & self.record.keys() & wanted.keys())}
             unknowable |= {"x_scale"} - self.record.keys()  # version 1 left it out
             if isinstance(request.objective, Objective):
                 unknowable.add("objective digest")
         check_same(self.out, self.record, wanted, left_open | unknowable)
-        if "objective digest" in unknowable:
+        if "objective digest" in unknowable or self.record.get(identity.STATE_KEY) != wanted.get(identity.STATE_KEY):
             for sample in self.samples:
                 if objection := witnesses.objection(sample, request, starts, data):
                     raise cannot_resume(self.out, f"the objective changed ({objection})")

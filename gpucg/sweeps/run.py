@@ -43,7 +43,9 @@ class Sweeper:
         if not self.lanes:
             raise ValueError("there are no starts")
         self.sampled = starts if isinstance(starts, Sampled) else None
-        self.size = options.chunk or default_chunk(request, self.lanes, sum(math.prod(d.shape[1:]) for d in data))
+        derived = request.objective.columns.derived_size if isinstance(request.objective, Objective) else 0
+        numbers = max(sum(math.prod(d.shape[1:]) for d in data), derived)
+        self.size = options.chunk or default_chunk(request, self.lanes, numbers)
         self.journal: Journal | None = None
         self.saved: Checkpoint | None = None
 
@@ -54,6 +56,7 @@ class Sweeper:
                 raise ValueError("a sweep keeps traces, and can resume, only in a file: give out")
             return self._sweep(*identity.describe(self.request, self.sampled, [], self.lanes))[0]
         problem, options = identity.describe(self.request, self.starts, self.data, self.lanes)
+        problem |= identity.opaque_record(self.request)
         options |= {"chunk": self.size, "target": how.target}
         left_open = identity.left_to_auto(self.request.given) | ({"chunk"} if how.chunk is None else set())
         this_run = (problem | options, left_open, self.request, self.starts, self.data)

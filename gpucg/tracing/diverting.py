@@ -1,4 +1,4 @@
-"""SciPy's and pandas' Python functions, such as `logsumexp`, offer no way to take a call over, as NumPy's do.
+"""Python functions such as SciPy's `logsumexp`, or a masked array's operators, offer no way to take a call over.
 
 So while a trace runs, each of those that we know is given other code, which hands calls with traced arguments to
 us and all others to its own. It stays the same object, so this works by whatever name the user has imported it.
@@ -14,11 +14,13 @@ from typing import Any
 
 import numpy as np
 
-from .symbolic import Symbolic, adopt_loaded, call, operands
+from .symbolic import DIRECT, Symbolic, adopt_loaded, call, operands, run_meaning
+
+Version = tuple[CodeType, dict[str, Any] | None]  # a function's code, and its keywords' defaults
 
 _lock = threading.Lock()
 _traces = 0
-_originals: dict[FunctionType, FunctionType] = {}
+_diverted: set[FunctionType] = set()
 
 
 @functools.cache
@@ -37,25 +39,29 @@ def _holds_traced(value: Any) -> bool:
     return any(isinstance(item, Symbolic) for item in (value.flat if objects else [value]))
 
 
-def _divert(function: FunctionType) -> None:
-    original = FunctionType(function.__code__, function.__globals__, None, function.__defaults__, function.__closure__)
-    original.__kwdefaults__ = function.__kwdefaults__
+@functools.cache
+def _versions(function: FunctionType) -> tuple[Version, Version]:
+    """Its own, and the one that stands in."""
+    own, defaults = function.__code__, function.__kwdefaults__
+    original = FunctionType(own, function.__globals__, None, function.__defaults__, function.__closure__)
+    original.__kwdefaults__ = defaults
 
     def instead(*args: Any, **options: Any) -> Any:
-        traced = any(map(_holds_traced, operands((*args, *options.values()))))
-        return call(function, *args, **options) if traced else original(*args, **options)
+        if not any(map(_holds_traced, operands((*args, *options.values())))):
+            return original(*args, **options)
+        return run_meaning(function, args, options) if function in DIRECT else call(function, *args, **options)
 
-    _originals[function] = original
-    function.__kwdefaults__ = {**(function.__kwdefaults__ or {}), "_instead": instead}
-    function.__code__ = _stand_in(len(function.__closure__ or ()))
+    return (own, defaults), (_stand_in(len(own.co_freevars)), {**(defaults or {}), "_instead": instead})
 
 
 def divert_loaded() -> bool:
     """Returns whether there were any more, as there are once the objective has imported SciPy."""
     with _lock:
-        new = [f for f in adopt_loaded() if isinstance(f, FunctionType) and f not in _originals]
-        for function in dict.fromkeys(new):
-            _divert(function)
+        new = [f for f in adopt_loaded() if type(f) is FunctionType and f not in _diverted]
+        for function in new:
+            code, function.__kwdefaults__ = _versions(function)[1]  # in this order, for the sake of other threads
+            function.__code__ = code
+        _diverted.update(new)
     return bool(new)
 
 
@@ -70,6 +76,6 @@ def diverted() -> Iterator[None]:
     finally:
         with _lock:
             _traces -= 1
-            while _originals and not _traces:
-                function, original = _originals.popitem()
-                function.__code__, function.__kwdefaults__ = original.__code__, original.__kwdefaults__
+            while _diverted and not _traces:
+                function = _diverted.pop()
+                function.__code__, function.__kwdefaults__ = _versions(function)[0]

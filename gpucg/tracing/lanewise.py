@@ -63,6 +63,13 @@ def lanes_first(function: Callable[..., np.ndarray], args: Any) -> np.ndarray:
     return function(*given)
 
 
+_LIKE_UFUNCS = frozenset({np.where, np.clip, np.real, np.imag, np.angle, np.round, np.sinc, np.isclose, np.nan_to_num})
+
+
+def is_elementwise(function: Any) -> bool:
+    return not function.signature if isinstance(function, np.ufunc) else function in _LIKE_UFUNCS
+
+
 def _elementwise(function: Any, args: Any, options: dict[str, Any]) -> Any:
     given = (*args, *options.values())
     if any(isinstance(item, list | tuple) for item in given):
@@ -111,8 +118,6 @@ _AT_ONCE: dict[Any, Callable[..., Any]] = {
     **dict.fromkeys(
         (window, picked, assigned, converted, paired), lambda function, args, _: lanes_first(function, args)
     ),
-    **dict.fromkeys((np.where, np.clip, np.real, np.imag, np.angle, np.round, np.sinc), _elementwise),
-    **dict.fromkeys((np.isclose, np.nan_to_num), _elementwise),
     **{getattr(np, name): _along_axes for name in _REDUCTIONS.split()},
     **dict.fromkeys((np.diff, np.cumsum, np.sort, np.argsort, np.argmax, np.argmin, np.gradient), _along_the_row),
     np.linalg.norm: _along_the_row,
@@ -125,8 +130,7 @@ def over_lanes(
     function: Any, args: Any, options: dict[str, Any], lanes: int, wanted: tuple[int | None, np.ndarray] | None = None
 ) -> Any:
     """An array with lanes first, or a tuple of them; or the `wanted` part, which is like the array given with it."""
-    plain_ufunc = isinstance(function, np.ufunc) and not function.signature
-    at_once = _elementwise if plain_ufunc else _AT_ONCE.get(function)
+    at_once = _elementwise if is_elementwise(function) else _AT_ONCE.get(function)
     if function in (np.concatenate, np.stack) and len(args) == 1:
         args, options = (*args, options.get("axis", 0)), {key: options[key] for key in options if key != "axis"}
     with np.errstate(all="ignore"):

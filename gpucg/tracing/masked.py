@@ -12,7 +12,7 @@ from .errors import TraceError
 from .lanewise import mapped
 from .recording import active
 from .reductions import SKIPPING, skipping
-from .symbolic import DIRECT, Symbolic, call, lift, name_of, run_meaning
+from .symbolic import DIRECT, Symbolic, call, implements, lift, name_of, run_meaning
 from .tracer import is_traced
 
 # As in np.ma, these also hide the results that are not finite.
@@ -100,6 +100,35 @@ class Masked(Symbolic):
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
         raise TraceError(
-            "it passes a traced masked array to np.ma or np.asarray; use NumPy's plain functions, which keep the"
-            " mask in sums and means, or `a.filled(0)`"
+            "it passes a traced masked array to np.asarray, or to a function of np.ma that is not supported; use"
+            " NumPy's plain functions, which keep the mask in sums and means, or `a.filled(0)`"
         )
+
+
+def _masked(value: Any, where: Any = False) -> Masked:
+    value = lift(value)
+    return Masked(value.data, value.mask | where) if type(value) is Masked else Masked(value, lift(where))
+
+
+def _in_ma(name: str, meaning: Callable[..., Any]) -> None:
+    implements(("numpy.ma", name), direct=True)(meaning)
+
+
+def _on_masked(function: Any) -> Callable[..., Any]:
+    return lambda a, *args, **options: function(_masked(a), *args, **options)
+
+
+for _name in "add sub mul truediv floordiv pow eq ne lt le gt ge".split():
+    _in_ma(f"MaskedArray.__{_name}__", _on_masked(getattr(operator, _name)))
+for _name in ("add", "sub", "mul", "truediv"):
+    _in_ma(f"MaskedArray.__i{_name}__", _on_masked(getattr(operator, _name)))
+for _name in ("sum", "mean", "var", "std", "prod", "max", "min", "average", "power"):
+    _in_ma(_name, _on_masked(getattr(np, _name)))
+for _name in ("_MaskedUnaryOperation", "_MaskedBinaryOperation", "_DomainedBinaryOperation"):  # np.ma.log and its like
+    _in_ma(f"core.{_name}.__call__", lambda self, a, *others: call(self.f, _masked(a), *others))
+_in_ma("masked_invalid", lambda a: _masked(a, ~np.isfinite(_masked(a).data)))
+_in_ma("masked_where", lambda condition, a: _masked(a, _masked(condition).filled(True)))
+_in_ma("filled", _on_masked(Masked.filled))
+_in_ma("count", _on_masked(Masked.count))
+_in_ma("getmaskarray", lambda arr: _masked(arr).mask)
+_in_ma("dot", lambda a, b: np.dot(_masked(a).filled(0), _masked(b).filled(0)))

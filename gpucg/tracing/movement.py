@@ -262,9 +262,8 @@ def _asking(function: Any) -> Callable[..., Any]:
     return lambda *args, **options: function(*map(blank, args), **options)
 
 
-for (
-    _name
-) in ["squeeze", "expand_dims", "flip", "fliplr", "flipud", "rot90", "swapaxes", "moveaxis", "rollaxis", "transpose", "matrix_transpose"]:
+_VIEWS = "squeeze expand_dims flip fliplr flipud rot90 swapaxes moveaxis rollaxis transpose matrix_transpose"
+for _name in _VIEWS.split():
     implements(getattr(np, _name), direct=True)(_view(getattr(np, _name)))
 for _function in (np.broadcast_to, np.diagonal, np.linalg.diagonal, np.linalg.matrix_transpose):
     implements(_function, direct=True)(_view(_function))

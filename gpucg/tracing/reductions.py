@@ -27,7 +27,8 @@ def _reduce(op: str, a: Traced, axis: Any, keepdims: bool, dtype: np.dtype, nega
     made = typed(graph.reshape(node, shape), shape, dtype)
     if len(shape) < 2 or not a.size:
         return made
-    return made.laid_out_like([a.layout[tuple((slice(1) if keepdims else 0) if k in axes else slice(None) for k in range(a.ndim))]])  # fmt: skip
+    first = slice(1) if keepdims else 0
+    return made.laid_out_like([a.layout[tuple(first if k in axes else slice(None) for k in range(a.ndim))]])
 
 
 def _total(

@@ -7,12 +7,12 @@ from typing import Any, NoReturn
 import numpy as np
 
 from .errors import TraceError
+from .lanewise import is_elementwise
 from .reductions import SKIPPING, skipping
 from .symbolic import Symbolic, call, implements, lift, name_of
 from .tracer import Traced, by_numpy_only, real
 
 _WAY_OUT = "keep the whole array, as in np.where(mask, a, 0), and count with np.sum(mask)"
-_ELEMENTWISE = frozenset({np.where, np.clip, np.real, np.imag, np.astype, np.sinc, np.round, np.angle})
 
 
 class Selection(Symbolic):
@@ -33,12 +33,8 @@ class Selection(Symbolic):
         own = next((a for a in args if isinstance(a, Selection)), None)
         if own is None:
             _refuse(function)
-        if function in _ELEMENTWISE or (isinstance(function, np.ufunc) and not function.signature):
-            given = (
-                *map(own.beside, args[: 1 if function is np.astype else None]),
-                *args[1:] * (function is np.astype),
-            )
-            return Selection(call(function, *given, **options), own.keep)
+        if is_elementwise(function) or function is np.astype:
+            return Selection(call(function, *map(own.beside, args), **options), own.keep)
         axis = options.get("axis", args[1] if function in SKIPPING and args[1:] else None)
         if function in SKIPPING and axis not in (None, 0, -own.ndim) and isinstance(axis, int):
             return Selection(call(function, own.values, *args[1:], **options), own.keep)

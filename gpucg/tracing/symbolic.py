@@ -1,5 +1,6 @@
 """What every kind of traced value shares: NumPy's operators and methods, and the way a call finds its meaning."""
 
+import functools
 import inspect
 import math
 import sys
@@ -52,6 +53,11 @@ def implements(*functions: Any, direct: bool = False) -> Callable[[Function], Fu
 
 def adopt_loaded() -> list[Any]:
     """Enters the foreign functions whose modules have been imported by now, and returns them."""
+    return _adopted(len(sys.modules))
+
+
+@functools.lru_cache(maxsize=1)
+def _adopted(modules: int) -> list[Any]:
     found = []
     for (module, path), meaning in FOREIGN.items():
         function = sys.modules.get(module)
@@ -59,6 +65,7 @@ def adopt_loaded() -> list[Any]:
             function = getattr(function, name, None)
         if function is not None:
             FUNCTIONS[function] = meaning
+            DIRECT.update([function] * ((module, path) in DIRECT))
             found.append(function)
     return found
 

@@ -30,12 +30,13 @@ AS_OBJECTS = (
     "np.array or np.asarray of a traced array gives an array of objects, which this cannot take; leave the"
     " conversion out, or use np.stack"
 )
+_ALSO_DIRECT = frozenset({(np.where, 1), (np.einsum, 2)})  # with so many arguments
 
 
 class Traced(Symbolic):
     """A view is a never-touched array of bytes, its `layout`, which says where in the storage its elements lie."""
 
-    __slots__ = ("_layout", "_shape", "_storage", "dtype", "scalar")
+    __slots__ = ("_last", "_layout", "_shape", "_storage", "dtype", "scalar")
     rank = 0
 
     def __init__(self, content: Node | Known | Storage, shape: Shape = (), dtype: np.dtype | None = None) -> None:
@@ -49,6 +50,7 @@ class Traced(Symbolic):
             assert not isinstance(content, Node)
             self._storage, self.dtype = Storage(None, content, math.prod(shape)), content.dtype
         self._layout: np.ndarray | None = None
+        self._last: tuple[Node | None, Node] = None, graph.ZERO  # the storage's node, and this view's of it
         self._shape, self.scalar = shape, not shape
 
     @staticmethod
@@ -95,7 +97,11 @@ class Traced(Symbolic):
     @property
     def node(self) -> Node:
         whole = self._current.node
-        return graph.reshape(whole, self._shape) if self._layout is None else graph.view(whole, self._map())
+        if self._layout is None:
+            return graph.reshape(whole, self._shape)
+        if self._last[0] is not whole:
+            self._last = whole, graph.view(whole, self._map())
+        return self._last[1]
 
     @property
     def is_known(self) -> bool:
@@ -129,7 +135,7 @@ class Traced(Symbolic):
         layout = self.layout.reshape(shape)
         if layout.base is not self._storage.bytes and layout.size:
             raise AttributeError("Incompatible shape for in-place modification")
-        self._layout, self._shape = layout, layout.shape
+        self._layout, self._shape, self._last = layout, layout.shape, (None, graph.ZERO)
 
     @property
     def flat(self) -> "_Flat":
@@ -148,9 +154,9 @@ class Traced(Symbolic):
         return source.gathered(change, like_itself=True)
 
     def reshape(self, *shape: Any, order: Any = "C", **options: Any) -> "Traced":
-        if order == "C" and self._layout is not None and self.ndim > 1 and not options:
-            if self._layout.reshape(*shape).base is not self._storage.bytes:  # a copy needs no table of positions
-                return self.copy().reshape(*shape)
+        strided_matrix = order == "C" and self._layout is not None and self.ndim > 1 and not options
+        if strided_matrix and self.size and self.layout.reshape(*shape).base is not self._storage.bytes:
+            return self.copy().reshape(*shape)  # which needs no table of positions
         return self.rearranged(lambda a: a.reshape(*shape, order=order, **options))
 
     def ravel(self, order: Any = "C") -> "Traced":
@@ -198,7 +204,12 @@ class Traced(Symbolic):
     def ordered(self, strides: Shape) -> "Traced":
         """This new array with its axes in memory in the order of these strides."""
         axes = np.argsort(np.negative(strides), kind="stable")
-        return self if (np.diff(axes) > 0).all() else self.transpose(axes).copy().transpose(np.argsort(axes))
+        if (np.diff(axes) > 0).all():
+            return self
+        made: Traced = self.transpose(axes).copy().transpose(np.argsort(axes))
+        if self._storage.known is None:
+            made._last = made._storage.node, self.node
+        return made
 
     def copy(self, order: Any = "C") -> "Traced":
         storage = self._current
@@ -345,11 +356,15 @@ def real(value: Any) -> Traced:
     return found if type(found) is Traced else found.plain()  # type: ignore[no-any-return]
 
 
+def _note_rounding(dtype: np.dtype) -> None:
+    if dtype.itemsize < 8 and dtype.kind == "f" and (record := recording.get()):
+        record.coarsest = min(record.coarsest, dtype)
+
+
 def typed(node: Node, shape: Shape, dtype: np.dtype, fit: bool = True) -> Traced:
     """A result that NumPy would hold in this type."""
     if dtype.kind == "f":
-        if dtype.itemsize < 8 and (record := recording.get()) and dtype.itemsize < record.coarsest.itemsize:
-            record.coarsest = dtype
+        _note_rounding(dtype)
     elif fit:
         node = dtypes.fitted(node, dtype)
     return Traced(node, shape, dtype)
@@ -386,8 +401,9 @@ def by_numpy(function: Any, args: tuple[Any, ...], options: dict[str, Any], alwa
             worthwhile = True
         elif not (value is None or isinstance(value, str | complex | bool | np.generic | np.dtype | type | slice)):
             return None
-    if not worthwhile or (function in DIRECT and not always) or (function is np.where and len(args) == 1):
+    if not worthwhile or (function in DIRECT and not always) or (function, len(args)) in _ALSO_DIRECT:
         return None
+    given = args
     args, options = lanewise.mapped((args, options), Symbolic, lambda value: value.known)
     if any(isinstance(value, Row) for value in operands((*args, *options.values()))):
         found = active("it uses data outside an objective").steps.apply(function, args, options)
@@ -396,7 +412,12 @@ def by_numpy(function: Any, args: tuple[Any, ...], options: dict[str, Any], alwa
             found = function(*lanewise.mapped(args, np.ndarray, _read_only), **options)
     if found is None:
         raise TraceError(f"np.{function.__name__} is not supported")
-    return getattr(found, "_make", tuple)(map(lift, found)) if isinstance(found, tuple | list) else lift(found)
+    if isinstance(found, tuple | list):
+        return getattr(found, "_make", tuple)(map(lift, found))
+    keeps_order = lanewise.is_elementwise(function) or function is np.cumsum
+    found = lift(found)
+    _note_rounding(found.real.dtype)
+    return found.each_part(lambda part: part.laid_out_like(given)) if keeps_order else found
 
 
 def _read_only(array: np.ndarray) -> np.ndarray:

@@ -176,7 +176,7 @@ def _into(out: Any, function: Any, args: tuple[Any, ...], options: dict[str, Any
 
 
 def _in_place_of(out: np.ndarray, result: Any) -> Any:
-    """After `total += x`, the name is the result's. Any other name for the plain array finds NaN until the call ends."""
+    """After `total += x` the name is the result's. Any other name for the plain array finds NaN for this call."""
     record, before = active("it writes into a plain array"), out.copy()
     record.suspect("it writes into a plain array that has another name too; use np.zeros_like(x, shape=...)")
     record.run.undo.append(lambda: np.copyto(out, before))
