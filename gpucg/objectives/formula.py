@@ -107,7 +107,7 @@ class Formula:
                 if not isinstance(node.func, ast.Name):
                     raise self._refusal("only named functions can be called; is a * missing?")
                 if node.func.id.lower() not in NAMES:
-                    raise unknown("function", node.func.id, NAMES, "docs/objectives.md lists them")
+                    raise unknown("function", node.func.id, NAMES, "docs/tracing.md lists them")
                 children.remove(node.func)
             chain = node.left if isinstance(node, ast.BinOp) else None
             stack += [(child, depth + (child is not chain)) for child in children]
