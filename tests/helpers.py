@@ -75,3 +75,21 @@ def python(code, **extra):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout, done.stderr
+
+
+def differences(fun, x, *rows):
+    return np.array([(fun(x + 1e-6 * unit, *rows) - fun(x - 1e-6 * unit, *rows)) / 2e-6 for unit in np.eye(len(x))])
+
+
+def assert_as_numpy(fun, x, *rows, tolerance=1e-6):
+    """The trace has the function's own value and its differences' slope. Each of `rows` is one lane's data."""
+    x = np.array(x, float)
+    value, gradient = gpucg.value_and_grad(fun, x, data=tuple(row[None] for row in rows))
+    slopes = differences(lambda z: float(fun(z, *(row.copy() for row in rows))), x)
+    np.testing.assert_allclose(np.squeeze(value), float(fun(x.copy(), *rows)), rtol=tolerance * 1e-4, atol=1e-12)
+    np.testing.assert_allclose(np.ravel(gradient), slopes, rtol=0, atol=tolerance * (1 + abs(slopes).max()))
+
+
+def mixed(a):
+    """A number that changes with each element and its place."""
+    return np.sum(np.ravel(a) * np.cos(1 + np.arange(np.size(a))))

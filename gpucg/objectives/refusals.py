@@ -9,6 +9,7 @@ from typing import NoReturn
 
 from ..tracing.errors import Call, TraceError, calls, way_out
 from ..tracing.symbolic import AS_INDEX
+from ..tracing.tracer import AS_OBJECTS
 
 _LIBRARIES = {"gpucg", "numpy", "scipy", "pandas", "xarray", "cupy", "cupyx", "numba", "jax", "torch"}
 _ON_DEVICES = {"cupy", "cupyx", "jax", "torch"}
@@ -34,7 +35,7 @@ def _inside(where: Sequence[Call]) -> list[Call]:
 def _own_line(where: Sequence[Call]) -> int | None:
     """The innermost call in the user's own code; failing that, in a package that the objective comes from."""
     foreign = _LIBRARIES | sys.stdlib_module_names
-    lines = [k for k, call in enumerate(where) if _package(call) not in foreign or not call.module]
+    lines = [k for k, call in enumerate(where) if _package(call) not in foreign and not call.file.endswith(".pyx")]
     return next(reversed([k for k in lines if "-packages" not in where[k].file] or lines), None)
 
 
@@ -112,7 +113,7 @@ def explain(
             _raise_own(error if type(own) is type(error) is ValueError and _package(where[-1]) == "gpucg" else own, n)
     elif not real_call:
         _raise_own(error, n)
-    blamed = f"; {suspects[-1][0]}" if suspects else ""
+    blamed = f"; {AS_OBJECTS}" if "ufunc" in str(error) else f"; {suspects[-1][0]}" if suspects else ""
     raise refusal(f"it runs on plain arrays, but on traced ones raises {error!r:.200}{blamed}", where) from None
 
 

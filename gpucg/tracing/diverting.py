@@ -18,6 +18,15 @@ from .symbolic import DIRECT, Symbolic, adopt_loaded, call, operands, run_meanin
 
 Version = tuple[CodeType, dict[str, Any] | None]  # a function's code, and its keywords' defaults
 
+# NumPy hands no call over for a list of traced numbers, or for the array of objects that `np.array` makes of one.
+_ON_OBJECTS = [
+    getattr(np, name) for name in ("sum", "prod", "mean", "var", "std", "max", "min", "cumsum", "clip", "interp")
+]
+_ON_OBJECTS += [
+    getattr(np.linalg, name) for name in ("solve", "inv", "det", "slogdet", "cholesky", "norm", "matrix_power")
+]
+_PUBLIC = {function.__wrapped__: function for function in _ON_OBJECTS}
+
 _lock = threading.Lock()
 _traces = 0
 _diverted: set[FunctionType] = set()
@@ -35,8 +44,9 @@ def _stand_in(cells: int) -> CodeType:
 
 
 def _holds_traced(value: Any) -> bool:
-    objects = type(value) is np.ndarray and value.dtype == object
-    return any(isinstance(item, Symbolic) for item in (value.flat if objects else [value]))
+    if type(value) is np.ndarray:
+        return value.dtype == object and any(isinstance(item, Symbolic) for item in value.flat)
+    return isinstance(value, Symbolic)
 
 
 @functools.cache
@@ -49,7 +59,8 @@ def _versions(function: FunctionType) -> tuple[Version, Version]:
     def instead(*args: Any, **options: Any) -> Any:
         if not any(map(_holds_traced, operands((*args, *options.values())))):
             return original(*args, **options)
-        return run_meaning(function, args, options) if function in DIRECT else call(function, *args, **options)
+        public = _PUBLIC.get(function, function)
+        return run_meaning(public, args, options) if public in DIRECT else call(public, *args, **options)
 
     return (own, defaults), (_stand_in(len(own.co_freevars)), {**(defaults or {}), "_instead": instead})
 
@@ -57,7 +68,7 @@ def _versions(function: FunctionType) -> tuple[Version, Version]:
 def divert_loaded() -> bool:
     """Returns whether there were any more, as there are once the objective has imported SciPy."""
     with _lock:
-        new = [f for f in adopt_loaded() if type(f) is FunctionType and f not in _diverted]
+        new = [f for f in (*adopt_loaded(), *_PUBLIC) if type(f) is FunctionType and f not in _diverted]
         for function in new:
             code, function.__kwdefaults__ = _versions(function)[1]  # in this order, for the sake of other threads
             function.__code__ = code

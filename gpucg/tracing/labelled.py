@@ -171,7 +171,7 @@ def _dot(a: Any, b: Any) -> Any:
             raise ValueError("matrices are not aligned")
         b = b if inner.equals(b.index) else b.reindex(inner)
     found = np.matmul(*(own.values if type(own) is Labelled else own for own in (a, b)))
-    rows = [a.index] * (type(a) is Labelled and a.ndim == 2)
+    rows = [a.index] if type(a) is Labelled and a.ndim == 2 else []
     columns = [b.columns] if type(b) is Labelled and b.ndim == 2 else []
     if not rows + columns:
         return found

@@ -11,14 +11,14 @@ from ..base.arrays import is_masked
 from .errors import TraceError
 from .lanewise import mapped
 from .recording import active
-from .reductions import SKIPPING, skipping
+from .reductions import SKIPPING, WITHOUT_NAN, skipping
 from .symbolic import DIRECT, Symbolic, call, implements, lift, name_of, run_meaning
 from .tracer import is_traced
 
 # As in np.ma, these also hide the results that are not finite.
 _WITH_DOMAINS = "divide floor_divide remainder fmod power sqrt log log2 log10 arcsin arccos arccosh arctanh"
 _HIDE_FAILURES = frozenset(getattr(np, name) for name in _WITH_DOMAINS.split())
-_KEEP_THE_MASK = frozenset({np.diff, np.clip, np.round, np.ptp, np.nansum, np.nanmean, np.add.reduce, np.angle})
+_KEEP_THE_MASK = frozenset({np.diff, np.clip, np.round, np.ptp, np.add.reduce, np.angle})
 _ON_THE_VALUES = frozenset({np.real, np.imag, np.astype})
 
 
@@ -45,6 +45,8 @@ class Masked(Symbolic):
             found = call(function, *(a.data if type(a) is Masked else a for a in args), **options)
             hidden = reduce(operator.or_, (a.mask for a in args if type(a) is Masked))
             return cls(found, hidden | ~np.isfinite(found) if function in _HIDE_FAILURES else hidden.copy())
+        if first is not None and function in WITHOUT_NAN:
+            return WITHOUT_NAN[function](_masked(first, np.isnan(first.data)), *args[1:], **options)
         if first is not None and function in SKIPPING:
             axes = {name: options[name] for name in ("axis", "keepdims") if name in options}
             found = skipping(function, first.data, ~first.mask, *args[1:], **options)

@@ -116,6 +116,7 @@ def _average(a: Any, axis: Any = None, weights: Any = None, returned: bool = Fal
 
 _STARTS: dict[Any, float] = {np.max: -math.inf, np.amax: -math.inf, np.min: math.inf, np.amin: math.inf}
 SKIPPING = frozenset({np.sum, np.prod, np.mean, np.var, np.std, np.any, np.all, *_STARTS})
+WITHOUT_NAN = {getattr(np, f"nan{f.__name__}"): f for f in (np.sum, np.prod, np.mean, np.var, np.std, np.max, np.min)}
 
 
 def skipping(function: Any, a: Any, keep: Any, *args: Any, **options: Any) -> Any:
@@ -210,8 +211,8 @@ implements(np.ptp)(
     lambda a, axis=None, *, keepdims=False: a.max(axis, keepdims=keepdims) - a.min(axis, keepdims=keepdims)
 )
 implements(np.count_nonzero)(lambda a, axis=None, *, keepdims=False: np.sum(lift(a) != 0, axis, keepdims=keepdims))
-for _name in ("sum", "prod", "mean", "var", "std", "max", "min"):
-    implements(getattr(np, f"nan{_name}"))(_ignoring_nan(getattr(np, _name)))
+for _function, _plain in WITHOUT_NAN.items():
+    implements(_function)(_ignoring_nan(_plain))
 for _method, _function in {
     np.add.reduce: np.sum,
     np.multiply.reduce: np.prod,

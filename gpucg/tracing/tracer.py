@@ -27,7 +27,7 @@ SPARSE_USES = (
     " and use A.toarray() for anything else"
 )
 AS_OBJECTS = (
-    "np.array or np.asarray of a traced array gives an array of objects, which this cannot take; leave the"
+    "np.array or np.asarray of traced values gives an array of objects, which this cannot take; leave the"
     " conversion out, or use np.stack"
 )
 _ALSO_DIRECT = frozenset({(np.where, 1), (np.einsum, 2)})  # with so many arguments
@@ -276,6 +276,11 @@ class Traced(Symbolic):
             storage.write(where, node)
         if storage.watcher:
             storage.watcher.show_write(where.positions())
+
+    def __add__(self, other: Any) -> Any:
+        # NumPy sums an array of objects by adding them, where it would count flags and widen small integers.
+        summed = self.dtype.kind in "biu" and sys._getframe(1).f_globals.get("__name__", "").startswith("numpy._core")
+        return Symbolic.__add__(self.converted(dtypes.of_sums(self.dtype)) if summed else self, other)
 
     def __bool__(self) -> bool:
         if self.size != 1:

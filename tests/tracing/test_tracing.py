@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 import pytest
-from helpers import compiled_value_and_grad, complex_step, exhaustive, rosen, uniform
+from helpers import compiled_value_and_grad, complex_step, differences, exhaustive, rosen, uniform
 from hypothesis import given
 from hypothesis import strategies as st
 from samples import FUNCTIONS, STRUCTURES, every_function
@@ -97,10 +97,6 @@ def test_random_expressions_compiled(seed, n):
     np.testing.assert_allclose(gradient, complex_step(fun, x), atol=1e-8)
 
 
-def differences(fun, x):
-    return np.array([(fun(x + 1e-6 * unit) - fun(x - 1e-6 * unit)) / 2e-6 for unit in np.eye(len(x))])
-
-
 SHAPED = [
     lambda x: np.bincount([3, 0, 3, 1, 0, 3], x, minlength=6) ** 3 * np.bincount([2, 0], weights=x[:2])[2],
     lambda x: np.trace(np.triu(np.outer(x, x), -1)) + np.sum(np.vstack(np.split(x, 2)).max(axis=0) ** 2),
@@ -183,10 +179,6 @@ def test_compiled_hyperbolic_functions_are_exact_to_rounding(function, dtype):
     np.testing.assert_allclose(found, expected, rtol=4 * np.finfo(dtype).eps)
 
 
-def branches(x):
-    return x[0] if x[0] > 0 else 2 * x[0]
-
-
 def writes_into_zeros(x):
     out = np.zeros(2)
     out[0] = x[0]
@@ -196,12 +188,10 @@ def writes_into_zeros(x):
 @pytest.mark.parametrize(
     ("fun", "line"),
     [
-        (branches, "x[0] if x[0] > 0"),
         (lambda x: math.exp(x[0]), "math.exp"),
         (lambda x: float(x[0]), "float(x[0])"),
-        (lambda x: max(x[0], x[1]), "max(x[0]"),
         (lambda x: np.sort(x)[0], "np.sort"),
-        (lambda x: x[x > 0].sum(), "x[x > 0]"),
+        (lambda x: x[x > 0][0], "x[x > 0]"),
         (lambda x: np.asarray(x, dtype=float).sum(), "np.asarray"),
         (writes_into_zeros, "out[0] = x[0]"),
     ],
