@@ -14,7 +14,6 @@ from ..base.names import choose, look_up
 from ..base.resources import check_memory, folder
 from ..base.text import read_text
 from ..graph.evaluate import fixed_value
-from ..tracing.symbolic import Symbolic
 from ..tracing.tracer import Traced
 from .formula import Formula, standard_names
 from .record import trace
@@ -128,7 +127,7 @@ class Problem:
         return (value.copy(), gradient.copy()) if x.ndim == 2 else (float(value[0]), gradient[0].copy())
 
     def __call__(self, x: Any) -> Any:
-        return self.expression(x) if isinstance(x, Symbolic) else self.value_and_grad(x)[0]
+        return self.expression(x) if isinstance(x, Traced) else self.value_and_grad(x)[0]
 
 
 def _numbers(formula: Formula, n: int) -> np.ndarray:

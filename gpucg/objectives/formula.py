@@ -157,7 +157,7 @@ class _Interpreter:
         if isinstance(node, ast.Compare):
             return _OPERATORS[type(node.ops[0])](lift(self.value(node.left)), self.value(node.comparators[0]))
         if isinstance(node, ast.Constant):
-            return lift(node.value if node.value is None else float(node.value))
+            return lift(float(node.value) if isinstance(node.value, int) else node.value)
         if isinstance(node, ast.Name):
             return _as_floats(self.scope[self._name(node.id)])
         if isinstance(node, ast.Subscript):

@@ -101,7 +101,7 @@ class Steps:
         self.keys: dict[str, Any] = {}
 
     def given(self, samples: np.ndarray) -> Row:
-        return self._add(None, (), {}, None, np.ascontiguousarray(samples), ())
+        return self._add(None, ((), {}), None, np.ascontiguousarray(samples), ())
 
     def apply(self, function: Callable[..., Any], args: tuple[Any, ...], options: dict[str, Any]) -> Any:
         """A `Row`, or a tuple of them."""
@@ -118,15 +118,15 @@ class Steps:
             args, options = mapped((args, options), Row, lambda row: Batch(row.samples))
             found = over_lanes(function, args, options, len(rows[0].samples))
             if isinstance(found, tuple):
-                parts = (self._add(function, *kept, k, part, inputs) for k, part in enumerate(found))
+                parts = (self._add(function, kept, k, part, inputs) for k, part in enumerate(found))
                 self.keys[key] = getattr(found, "_make", tuple)(parts)
             else:
-                self.keys[key] = self._add(function, *kept, None, found, inputs)
+                self.keys[key] = self._add(function, kept, None, found, inputs)
         return self.keys[key]
 
-    def _add(self, function: Any, args: Any, options: Any, part: int | None, samples: Any, inputs: Any) -> Row:
+    def _add(self, function: Any, given: Any, part: int | None, samples: Any, inputs: Any) -> Row:
         blank = np.broadcast_to(np.zeros((), samples.dtype), samples.shape[1:])
-        self._steps.append(Step(function, args, options, part, blank, inputs))
+        self._steps.append(Step(function, given[0], given[1], part, blank, inputs))
         return Row(len(self._steps) - 1, samples)
 
     def resolved(self, value: Node) -> tuple[Node, Columns]:

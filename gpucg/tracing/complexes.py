@@ -3,7 +3,7 @@
 import itertools
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -44,20 +44,21 @@ class Complex(Symbolic):
             return cls(*(Traced.of(steps.apply(part, (value,), {})) for part in (np.real, np.imag)))
         array = to_host(as_array(value))
         if array.dtype == object:
-            found: Complex = np.stack([lift(item).astype(complex) for item in array.flat]).reshape(array.shape)
-            return found
+            items: Any = np.stack([lift(item).astype(complex) for item in array.flat])
+            return items.reshape(array.shape)  # type: ignore[no-any-return]
         return cls(Traced.of(array.real), Traced.of(array.imag))
 
     @classmethod
-    def joined(cls, real: Any, imag: Any, inputs: Sequence[Any], dtype: Any = None) -> "Complex":
+    def joined(cls, both: Iterable[Any], inputs: Sequence[Any], dtype: Any = None) -> "Complex":
         """A new array, of the shape and type that an elementwise function of `inputs` has."""
+        real, imag = both
         given = [a if type(a) in (float, int, complex) else lift(a).dtype for a in inputs]
         dtype = np.finfo(dtype or np.result_type(*given, 1j)).dtype
         shape = np.broadcast_shapes(*(np.shape(a) for a in (real, imag, *inputs)))
 
-        def own(part: Any) -> Traced:
+        def own(part: Any) -> Any:
             part = lift(part)
-            made: Traced = (part if part.shape == shape else np.broadcast_to(part, shape)).astype(dtype, order="C")
+            made: Any = (part if part.shape == shape else np.broadcast_to(part, shape)).astype(dtype, order="C")
             made.scalar = not shape
             return made
 
@@ -65,7 +66,7 @@ class Complex(Symbolic):
 
     @classmethod
     def widened(cls, value: Any, dtype: np.dtype) -> "Complex":
-        return cls.joined(*parts(value), [value], dtype)
+        return cls.joined(parts(value), [value], dtype)
 
     @classmethod
     def apply(cls, function: Any, args: tuple[Any, ...], options: dict[str, Any]) -> Any:
@@ -75,7 +76,7 @@ class Complex(Symbolic):
             return found
         if function in _FORMULAS and not options:
             found = _FORMULAS[function](*map(parts, args))
-            return cls.joined(*found, args) if isinstance(found, tuple) else _whole(found, args)
+            return cls.joined(found, args) if isinstance(found, tuple) else _whole(found, args)
         return run_meaning(function, args, options, _BY_PARTS.get(function))
 
     def each_part(self, change: Callable[[Any], Any]) -> "Complex":
@@ -120,7 +121,7 @@ def parts(value: Any) -> Parts:
     if type(value) in (float, int, complex):
         return value.real or 0, value.imag or 0
     value = lift(value)
-    both = (value.real, value.imag) if type(value) is Complex else (real(value), 0)
+    both: Parts = (value.real, value.imag) if type(value) is Complex else (real(value), 0)
     first, second = (0 if _is_zero(part) else part if part.dtype.kind == "f" else part * 1.0 for part in both)
     return first, second
 
@@ -154,7 +155,7 @@ def _divide(z: Parts, w: Parts) -> Parts:
         scale = 1 / lift(c if _is_zero(d) else d)
         return (_times(a, scale), _times(b, scale)) if _is_zero(d) else (_times(b, scale), -_times(a, scale))
     wide = lift(abs(d) <= abs(c))
-    large, small = np.where(wide, c, d), np.where(wide, d, c)
+    large, small = (lift(np.where(wide, *pair)) for pair in ((c, d), (d, c)))
     ratio = small / large
     scale = 1 / (large + small * ratio)
     return _multiply(z, (np.where(wide, 1, ratio) * scale, -np.where(wide, ratio, 1) * scale))
@@ -177,7 +178,7 @@ def _sqrt(z: Parts) -> Parts:
 
 
 def _power(z: Parts, w: Parts) -> Parts:
-    power = w[0].known.item() if isinstance(w[0], Traced) and w[0].is_known and w[0].known.shape == () else w[0]
+    power = w[0].node.attr if isinstance(w[0], Traced) and w[0].node.op == "const" else w[0]
     if _is_zero(w[1]) and isinstance(power, int | float) and (power == 0.5 or (abs(power) < 100 and not power % 1)):
         return _sqrt(z) if power == 0.5 else _whole_power(z, int(power))
     origin = lift((z[0] == 0) & (z[1] == 0) & (w[0] > 0))
@@ -263,7 +264,7 @@ def _summing(function: Any) -> Callable[..., Any]:
 
 
 def _concatenate(arrays: Sequence[Any], axis: Any = 0, *, dtype: Any = None) -> Any:
-    both = Complex(*(np.concatenate(own, axis) for own in zip(*map(_split, arrays), strict=True)))
+    both = Complex(*(lift(np.concatenate(own, axis)) for own in zip(*map(_split, arrays), strict=True)))
     return both if dtype is None else both.astype(dtype)
 
 
@@ -281,7 +282,7 @@ def _multilinear(function: Any, first: int, last: int | None) -> Callable[..., A
             turns, rest = sum(k for k, _ in choice), () if last is None else args[last:]
             term = call(function, *args[:first], *(part for _, part in choice), *rest, **options)
             sums[turns % 2] = sums[turns % 2] - term if turns % 4 > 1 else sums[turns % 2] + term
-        return Complex.joined(*sums, sums)
+        return Complex.joined(sums, sums)
 
     return meaning
 
@@ -292,7 +293,7 @@ _BY_PARTS: dict[Any, Callable[..., Any]] = {
     np.prod: _prod,
     np.concatenate: _concatenate,
     np.where: lambda condition, a, b: Complex.joined(
-        *(np.where(lift(condition), u, v) for u, v in zip(_split(a), _split(b), strict=True)), [a, b]
+        (np.where(lift(condition), u, v) for u, v in zip(_split(a), _split(b), strict=True)), [a, b]
     ),
     **{f: _multilinear(f, 0, 2) for f in (np.matmul, np.dot, np.inner, np.tensordot)},
     np.einsum: _multilinear(np.einsum, 1, None),

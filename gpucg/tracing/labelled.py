@@ -163,7 +163,7 @@ def _aligned(a: Labelled, b: Labelled) -> tuple[Any, Any]:
     return a._moved(first), b._moved(second)
 
 
-@implements(("pandas", "DataFrame.dot"), ("pandas", "Series.dot"))
+@implements(("pandas", "DataFrame.dot"), ("pandas", "Series.dot"), direct=True)
 def _dot(a: Any, b: Any) -> Any:
     a, b = lift(a), lift(b)
     if type(a) is Labelled and type(b) is Labelled:

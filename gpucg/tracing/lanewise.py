@@ -116,7 +116,7 @@ _REDUCTIONS = "sum prod mean max min amax amin var std any all ptp median count_
 _REDUCTIONS += " nansum nanmean nanmax nanmin nanvar nanstd nanmedian"
 _AT_ONCE: dict[Any, Callable[..., Any]] = {
     **dict.fromkeys(
-        (window, picked, assigned, converted, paired), lambda function, args, _: lanes_first(function, args)
+        (window, picked, assigned, converted, paired), lambda function, args, options: lanes_first(function, args)
     ),
     **{getattr(np, name): _along_axes for name in _REDUCTIONS.split()},
     **dict.fromkeys((np.diff, np.cumsum, np.sort, np.argsort, np.argmax, np.argmin, np.gradient), _along_the_row),

@@ -120,7 +120,7 @@ def _on_masked(function: Any) -> Callable[..., Any]:
     return lambda a, *args, **options: function(_masked(a), *args, **options)
 
 
-for _name in "add sub mul truediv floordiv pow eq ne lt le gt ge".split():
+for _name in ("add", "sub", "mul", "truediv", "floordiv", "pow", "eq", "ne", "lt", "le", "gt", "ge"):
     _in_ma(f"MaskedArray.__{_name}__", _on_masked(getattr(operator, _name)))
 for _name in ("add", "sub", "mul", "truediv"):
     _in_ma(f"MaskedArray.__i{_name}__", _on_masked(getattr(operator, _name)))

@@ -10,7 +10,7 @@ from numpy.lib.array_utils import normalize_axis_index
 from .. import graph
 from ..graph.maps import Rows, Strided, Table, listed, row_major, strided
 from .errors import TraceError
-from .symbolic import KINDS, Symbolic, implements, lift
+from .symbolic import KINDS, Symbolic, call, implements, lift
 from .tracer import Traced, by_numpy_only, is_traced, real, typed
 
 
@@ -172,7 +172,8 @@ def _astype(
 
 @implements(np.bincount)
 def _bincount(x: Any, weights: Any = None, minlength: int = 0) -> Any:
-    if isinstance(x, Symbolic):
+    if is_traced(x):
+        x = lift(x)
         if not (x.is_known and minlength and x.ndim == 1):
             raise TraceError("np.bincount needs fixed bins, or bins from the data and minlength=; weights may vary")
         bins = np.take_along_axis(np.arange(minlength), x, 0)  # which refuses a bin beyond the last
@@ -200,7 +201,7 @@ def _add_at(a: Any, indices: Any, b: Any) -> None:
     )
     if a.dtype.kind not in "fc" and sums.dtype.kind in "fc":
         raise TraceError("np.add.at rounds each term that it adds to integers; give the array dtype=float")
-    np.add(a, sums, out=a, casting="unsafe")
+    call(np.add, a, sums, out=a, casting="unsafe")
 
 
 def _split(function: Any) -> Callable[..., list[Any]]:
@@ -262,6 +263,7 @@ def _asking(function: Any) -> Callable[..., Any]:
     return lambda *args, **options: function(*map(blank, args), **options)
 
 
+_function: Any
 _VIEWS = "squeeze expand_dims flip fliplr flipud rot90 swapaxes moveaxis rollaxis transpose matrix_transpose"
 for _name in _VIEWS.split():
     implements(getattr(np, _name), direct=True)(_view(getattr(np, _name)))

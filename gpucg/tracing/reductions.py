@@ -134,8 +134,8 @@ def _ignoring_nan(function: Any) -> Callable[..., Any]:
 @implements(np.cumsum)
 def _cumsum(a: Any, axis: int | None = None, dtype: Any = None) -> Any:
     a = real(a) if dtype is None else real(a).astype(dtype, copy=False)
-    last = a.ravel() if axis is None else np.moveaxis(np.atleast_1d(a), axis, -1)
-    sums = typed(graph.cumsum(last.node), last.shape, dtypes.of_sums(a.dtype) if dtype is None else a.dtype)
+    last: Any = a.ravel() if axis is None else np.moveaxis(np.atleast_1d(a), axis, -1)
+    sums: Any = typed(graph.cumsum(last.node), last.shape, dtypes.of_sums(a.dtype) if dtype is None else a.dtype)
     return sums if axis is None else np.moveaxis(sums, -1, axis).copy().laid_out_like([a])
 
 

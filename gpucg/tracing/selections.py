@@ -20,7 +20,7 @@ class Selection(Symbolic):
 
     __slots__ = ("keep", "values")
     rank = 3
-    scalar = False
+    scalar = True  # in that `+=` makes a new one
 
     def __init__(self, values: Any, keep: Traced) -> None:
         super().__init__()
@@ -70,18 +70,6 @@ class Selection(Symbolic):
 
     def copy(self, order: Any = "C") -> "Selection":
         return Selection(self.values.copy(), self.keep)
-
-    def __iadd__(self, other: Any) -> Any:
-        return self + other
-
-    def __isub__(self, other: Any) -> Any:
-        return self - other
-
-    def __imul__(self, other: Any) -> Any:
-        return self * other
-
-    def __itruediv__(self, other: Any) -> Any:
-        return self / other
 
     def __repr__(self) -> str:
         return "<the elements that a traced mask picks>"

@@ -72,7 +72,7 @@ for _name, _build in SPECIAL.items():
 @implements(("scipy.special", "wofz"))
 def _wofz(z: Any) -> Any:
     made = (_meaning(partial(apply, op))(*parts(z)) for op in ("wofz_real", "wofz_imag"))
-    return Complex.joined(*made, [z])
+    return Complex.joined(made, [z])
 
 
 @implements(("scipy.special", "logsumexp"))

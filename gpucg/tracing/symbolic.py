@@ -197,7 +197,7 @@ class Symbolic:
 
     def __init__(self) -> None:
         active = recording.get()
-        self.run = active and active.run
+        self.run = active.run if active else None
         if active:
             active.count_operation()
 

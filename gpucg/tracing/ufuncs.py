@@ -131,7 +131,8 @@ def traced_ufunc(ufunc: Any, build: Callable[..., Node], inputs: tuple[Any, ...]
     if dtype is not None:
         return call(ufunc, *(lift(value).astype(dtype) for value in inputs))
     arrays = [value if type(value) in (float, int) else real(value) for value in inputs]
-    made = result_type(ufunc, *(a.dtype if isinstance(a, Symbolic) else type(a) for a in arrays))
+    given: list[Any] = [a.dtype if isinstance(a, Symbolic) else type(a) for a in arrays]
+    made = result_type(ufunc, *given)
     if made.kind != "f":
         if made.kind != "b" and ufunc in _BITWISE:
             raise TraceError("it takes the bits of an integer that depends on x; use // and %")

@@ -126,7 +126,7 @@ def test_a_value_kept_from_an_earlier_call():
 
 
 def test_the_functions_own_errors_arrive_as_they_are():
-    with pytest.raises(AttributeError, match="ndarray.*no attribute 'lenght'"):
+    with pytest.raises(AttributeError, match=r"ndarray.*no attribute 'lenght'"):
         gpucg.minimize(lambda x: x.lenght, X)
     with pytest.raises(TypeError, match="bitwise_and"):
         gpucg.minimize(lambda x, flags: np.sum((flags & 4) * x), X, data=(T[None],))

@@ -1,4 +1,4 @@
-"""Slopes where the chain rule meets 0 · ∞ though the value is finite, against the same function without the bad points."""
+"""Slopes where the chain rule meets 0 · ∞ though the value is finite, against the function without those points."""
 
 import numpy as np
 import pytest

@@ -122,8 +122,8 @@ def test_tables_as_data():
 
 
 def test_scipy_may_be_imported_by_the_objective():
-    code = "def f(x):\n from scipy.special import softmax\n return softmax(x)[0]\nprint(gpucg.value_and_grad(f, [0, 0])[1])"
-    assert python(f"import gpucg\n{code}")[0].split() == ["[", "0.25", "-0.25]"]
+    code = "def f(x):\n from scipy.special import softmax\n return softmax(x)[0]"
+    assert python(f"import gpucg\n{code}\nprint(*gpucg.value_and_grad(f, [0, 0])[1])")[0] == "0.25 -0.25\n"
 
 
 def count_traced(cases):
@@ -157,6 +157,6 @@ def test_the_models_of_astropy():
         return lambda p: mixed(model.evaluate(*inputs, *p)), x
 
     kinds = {kind for kind in vars(models).values() if inspect.isclass(kind) and not inspect.isabstract(kind)}
-    fittable = [kind for kind in kinds if issubclass(kind, Fittable1DModel | Fittable2DModel) and kind.param_names]
+    fittable = [kind for kind in kinds if issubclass(kind, (Fittable1DModel, Fittable2DModel)) and kind.param_names]
     fittable = [kind for kind in fittable if isinstance(kind.param_names, tuple)]  # not the polynomials of any degree
     assert count_traced({kind.__name__: case(kind()) for kind in fittable}) >= 0.85 * len(fittable) > 35
