@@ -227,11 +227,12 @@ def _result(request: Request, job: _Job, x0: Array, single: bool, reasons: dict[
 
 def _bad_data(task: Task, answers: Answers) -> str:
     """What to say if the first lane that could not start has numbers that are not finite."""
-    failed = np.flatnonzero(to_host(answers.status == Status.NON_FINITE))[:1]
-    if not failed.size or answers.nit[failed[0]]:
+    unstarted = (answers.status == Status.NON_FINITE) & (answers.nit == 0)
+    if not int(unstarted.sum()):
         return ""
+    lane = int(namespace(unstarted).flatnonzero(unstarted)[0])
     shared = task.objective.arrays if isinstance(task.objective, Objective) else ()
-    for array in (*(to_host(rows[failed[0] : failed[0] + 1]) for rows in task.data), *shared):
+    for array in (*(to_host(rows[lane : lane + 1]) for rows in task.data), *shared):
         if np.isnan(array).any():
             return NAN_IN_DATA
     return ""

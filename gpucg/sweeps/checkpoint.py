@@ -33,6 +33,7 @@ class Checkpoint:
     own: bool  # written by this version, so that a back end can tell whether the state is its own
     left_out: Finished | None  # of the saved run, because they had ended before it
     finished: Finished  # those, and the saved run's own
+    state: str  # the digest of an opaque objective's, if it raised
 
     @classmethod
     def find(cls, journal: Journal) -> "Checkpoint | None":
@@ -44,7 +45,8 @@ class Checkpoint:
             left_out = Finished(earlier["lanes"], _answers(earlier), _trace(earlier))
             finished = left_out.joined(finished)
         method = str(saved["method"]) if "method" in saved else None
-        return cls(journal, int(saved["chunk"]), method, str(saved.get("writer")) == _writer(), left_out, finished)
+        own = str(saved.get("writer")) == _writer()
+        return cls(journal, int(saved["chunk"]), method, own, left_out, finished, str(saved.get("objective", "")))
 
     def restore(self, run: Run) -> None:
         saved = self.journal.read(PIECE)
@@ -53,8 +55,8 @@ class Checkpoint:
         run.trace += _trace(saved)
 
 
-def save(journal: Journal, chunk: int, run: Run, left_out: Finished | None) -> None:
-    marks = {"chunk": chunk, "method": run.task.settings.recipe.rule.name, "writer": _writer()}
+def save(journal: Journal, chunk: int, run: Run, left_out: Finished | None, state: str = "") -> None:
+    marks = {"chunk": chunk, "method": run.task.settings.recipe.rule.name, "writer": _writer(), "objective": state}
     arrays = run.save() | _trace_arrays(run.trace) | {name: np.array(mark) for name, mark in marks.items()}
     if left_out:
         earlier = {"lanes": left_out.lanes, **left_out.answers._asdict(), **_trace_arrays(left_out.trace)}

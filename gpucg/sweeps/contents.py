@@ -73,6 +73,6 @@ def _state(item: Any) -> list[Any]:
     if inspect.isfunction(item):
         around = inspect.getclosurevars(item)
         return [item.__defaults__, item.__kwdefaults__, around.nonlocals, around.globals]
-    if inspect.ismodule(item) or isinstance(item, type):
+    if inspect.ismodule(item) or isinstance(item, type | BaseException):
         return []
     return [dict(getattr(item, "__dict__", {})), [getattr(item, name, None) for name in getattr(item, "__slots__", ())]]

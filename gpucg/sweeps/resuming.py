@@ -28,6 +28,7 @@ class Earlier:
     samples: Iterable[Finished]  # of its finished lanes, read only if they are needed
     backend: str | None = None  # these two are what `auto` stood for, where that is known
     method: str | None = None
+    last_state: str = ""  # an opaque objective may change its own state, as by counting its calls
 
     @classmethod
     def in_file(cls, out: Path, file: Any, request: Request) -> "Earlier":
@@ -55,7 +56,7 @@ class Earlier:
             method = checkpoint.method
         elif checkpoint and checkpoint.finished and not method:
             method = _unrecorded_method(record["options"], request)
-        return cls(journal.out, record, samples(), backend, method)
+        return cls(journal.out, record, samples(), backend, method, checkpoint.state if checkpoint else "")
 
     def check(
         self, wanted: dict[str, Any], left_open: set[str], request: Request, starts: Any, data: Sequence[Any]
@@ -68,7 +69,8 @@ class Earlier:
             if isinstance(request.objective, Objective):
                 unknowable.add("objective digest")
         check_same(self.out, self.record, wanted, left_open | unknowable)
-        if "objective digest" in unknowable or self.record.get(identity.STATE_KEY) != wanted.get(identity.STATE_KEY):
+        states = self.record.get(identity.STATE_KEY), self.last_state
+        if "objective digest" in unknowable or wanted.get(identity.STATE_KEY) not in states:
             for sample in self.samples:
                 if objection := witnesses.objection(sample, request, starts, data):
                     raise cannot_resume(self.out, f"the objective changed ({objection})")

@@ -184,12 +184,16 @@ class Sweeper:
         lowest_before = np.fmin.reduce(kept, initial=tally.lowest)
         due = time.monotonic() + how.checkpoint
 
-        def save(run: Run) -> None:
+        def save(run: Run, state: str = "") -> None:
             nonlocal due
             if journal and run.task.lanes == lanes:
                 began = time.monotonic()
-                checkpoint.save(journal, k, run, left_out)
+                checkpoint.save(journal, k, run, left_out, state)
                 due = time.monotonic() + max(how.checkpoint, SOLVING_PER_SAVING * (time.monotonic() - began))
+
+        def failed(run: Run) -> None:
+            if journal:
+                save(run, identity.opaque_record(self.request).get(identity.STATE_KEY, ""))
 
         def wants_stop(run: Run, before: int) -> bool:
             if time.monotonic() >= due:
@@ -199,7 +203,7 @@ class Sweeper:
             finished, lowest = progress_of(run)
             return self._report(tally.lanes + len(kept) + before + finished, float(np.fmin(lowest, lowest_before)))
 
-        return Watcher(wants_stop=wants_stop, objective_failed=save, eager=bool(how.callback) and not k)
+        return Watcher(wants_stop=wants_stop, objective_failed=failed, eager=bool(how.callback) and not k)
 
     def _picture(self, sweep: Sweep) -> Arrays:
         """For n = 2, what drawing the basins needs, so that no plot has to run the objective."""

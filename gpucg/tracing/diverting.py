@@ -6,6 +6,7 @@ us and all others to its own. It stays the same object, so this works by whateve
 
 import functools
 import inspect
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -26,6 +27,8 @@ _ON_OBJECTS += [
     getattr(np.linalg, name) for name in ("solve", "inv", "det", "slogdet", "cholesky", "norm", "matrix_power")
 ]
 _PUBLIC = {function.__wrapped__: function for function in _ON_OBJECTS}
+_METHODS = {"_mean": np.mean, "_var": np.var, "_std": np.std}  # of arrays: these would turn their result into a float
+_PUBLIC |= {getattr(sys.modules.get("numpy._core._methods"), name, None): public for name, public in _METHODS.items()}
 
 _lock = threading.Lock()
 _traces = 0

@@ -3,6 +3,7 @@
 import re
 import sys
 
+import numpy as np
 import pytest
 from benchmarks.jobs import JOBS
 from benchmarks.workloads import WORKLOADS
@@ -10,6 +11,7 @@ from fake_gpu import cupy as stand_in
 from fake_gpu.nvrtc import compile_for
 from helpers import exhaustive, kernel_of, python
 from samples import STRUCTURES, every_function
+from scipy import special
 
 from gpucg.backends import choice, cuda
 from gpucg.backends.kernel import build
@@ -90,6 +92,18 @@ def test_each_structure_compiles(name):
     job = JOBS[name].build()
     kernel = kernel_of(job.fun, job.n, "cuda", dtype="float32")
     assert ".f64" not in check_limits(kernel, 80).ptx
+
+
+def test_matrices_tables_and_special_functions_compile():
+    def fun(x):
+        matrix = x[:9].reshape(3, 3) @ x[:9].reshape(3, 3).T + np.eye(3)
+        algebra = np.linalg.slogdet(matrix)[1] + np.linalg.solve(matrix, x[9:]) @ np.linalg.cholesky(matrix)[2]
+        table = np.interp(x, np.arange(40.0), np.arange(40.0) ** 2)
+        peaks = special.voigt_profile(x, 1 + x[0] ** 2, 0.3) + special.gamma(x) + special.log_ndtr(x)
+        return algebra + np.sum(table + peaks + special.gammaln(x) + special.xlogy(x, x % 3) + special.erfc(x))
+
+    for dtype in ("float64", "float32"):
+        check_limits(kernel_of(fun, 12, "cuda", dtype=dtype), 80)
 
 
 def test_launches_match_the_compiled_parameters(monkeypatch):

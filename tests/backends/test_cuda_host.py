@@ -58,8 +58,9 @@ def test_device_arrays_stay_there_and_on_the_callers_stream(card):
     card.launches.clear(), card.downloads.clear()
     card.stream = 1234
     result = gpucg.minimize(rosen, on_device, x_scale=1.0)
-    assert max(card.downloads) == 8
-    assert len(card.downloads) == len(card.launches) < expected.nfev.max() / 5
+    checked_starts, counts = 4 * x0[0].nbytes, len(card.launches) + 1  # of live lanes, and last of failed ones
+    assert card.downloads == [checked_starts] + [8] * counts
+    assert len(card.launches) < expected.nfev.max() / 5
     assert {launch.stream for launch in card.launches} == {1234}
     assert isinstance(result.success, cp.ndarray)
     assert result.best.fun == expected.best.fun

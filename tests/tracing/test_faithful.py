@@ -46,6 +46,7 @@ def test_random_objectives_on_every_back_end(executor, turn, request):
         lambda x: x[0] if np.iterable(x[0]) or isinstance(x[:1], float) else x[1],
         lambda x: mixed(np.sum([x > 0, x > 0.35], axis=0) * x) + mixed(((x > 0) + (x > 0.35)) * x),
         lambda x: mixed(np.array([x > 0, x > 0.35]).sum(0) * x) + np.array([x[0] > 0, x[2] > 0]).mean() * x[0],
+        lambda x: np.array([x[0], x[1] ** 2, 3]).mean() + np.array([x[0], x[2]]).std(ddof=1) + np.array([*x]).var(0),
         lambda x: np.linalg.slogdet(np.array([[x[0], 2], [x[1] ** 2, x[2]]]))[1] + np.max([*x, *x**2]),
         lambda x: np.sum(3.1 * x, dtype=int) * x[0] + np.mean(x > 0) * x[1],
         lambda x: mixed((x > 0).astype(np.uint8) - np.uint8(1)) * x[0],
