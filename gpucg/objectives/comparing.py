@@ -19,8 +19,10 @@ from .traced import Objective
 ULPS = 32  # by which each number is disturbed, to see how much rounding can do
 SLACK = 16  # times what that showed
 TEMPORARIES = 8  # arrays of the largest size that NumPy may hold at once
+NUDGE = 2.0**-10  # the most by which a zero of the start is moved, for a second look
 
-_OTHERWISE = "it may test type(x), hide an error in an except, or write through an array that NumPy would share"
+_OTHERWISE = "it may test type(x), write through an array that NumPy would share, or rely on the sign of a zero"
+_CAUGHT = "an `except` for NumPy's own error, such as LinAlgError, is not followed; start where none is raised"
 
 
 @functools.lru_cache(maxsize=32)
@@ -31,22 +33,41 @@ def _evaluator(value: Node) -> Evaluator:
 def check_value(
     objective: Objective,
     raw: Node,
-    call: Callable[[int], Any],
+    call: Callable[[Sample, int], Any],
     sample: Sample,
     x_scale: np.ndarray | None,
     record: Recording,
 ) -> None:
-    """The first lane in which both are finite decides. A function that NumPy cannot run has no value to differ from."""
+    """A zero can hide any fault in what it multiplies, so a start that holds one is also looked at from nearby."""
     assert sample.starts is not None
     widest = max(node.size for node in graph.walk([raw]) if node.op != "array" or node is raw)
     try:
         check_memory(8 * TEMPORARIES * widest, "the real call", "")
     except TooLarge:
         return
+    for place in ["the start"] + ["a point near the start"] * (not sample.starts[0].all()):
+        near = place != "the start"
+        found = _difference(objective, call, sample.nudged(NUDGE) if near else sample, x_scale, record, widest)
+        if found and not (near and not np.isfinite(found).all()):
+            caught = record.pivots and np.isnan(found[1])
+            cause, where = (_CAUGHT, []) if caught else record.suspects[-1] if record.suspects else (_OTHERWISE, [])
+            raise refusal(f"at {place} it gives {found[0]:.12g}, but its trace {found[1]:.12g}; {cause}", where)
+
+
+def _difference(
+    objective: Objective,
+    call: Callable[[Sample, int], Any],
+    sample: Sample,
+    x_scale: np.ndarray | None,
+    record: Recording,
+    widest: int,
+) -> tuple[float, float] | None:
+    """The first lane in which both are finite decides. A function that NumPy cannot run has no value to differ from."""
+    assert sample.starts is not None
     difference = None
     for lane, start in enumerate(sample.starts):
         try:
-            true = float(to_host(as_array(call(lane))).item())
+            true = float(to_host(as_array(call(sample, lane))).item())
         except Exception:
             continue
 
@@ -58,17 +79,13 @@ def check_value(
 
         found = traced(_evaluator(objective.value))
         if np.isfinite(true) and np.isfinite(found):
-            if _within_rounding(true, found, objective.value, traced, float(np.finfo(record.coarsest).eps), widest):
-                return
-            difference = true, found
-            break
+            eps = float(np.finfo(record.coarsest).eps)
+            return None if _within_rounding(true, found, objective.value, traced, eps, widest) else (true, found)
         if np.isfinite(true) != np.isfinite(found) and np.isfinite(true) != np.isfinite(
             traced(_evaluator(objective.value), np.float32 if record.coarsest.itemsize < 8 else np.float64)
         ):
             difference = difference or (true, found)
-    if difference:
-        cause, where = record.suspects[-1] if record.suspects else (_OTHERWISE, [])
-        raise refusal(f"at the start it gives {difference[0]:.12g}, but its trace {difference[1]:.12g}; {cause}", where)
+    return difference
 
 
 def _within_rounding(

@@ -10,6 +10,7 @@ import numpy as np
 
 from .. import graph
 from ..graph import Node
+from ..graph.evaluate import Evaluator
 from ..tracing import errors
 from ..tracing.branches import Paths, Unsteady
 from ..tracing.columns import Columns, Row
@@ -61,6 +62,7 @@ def trace(
         if found := tracer.steady(before and before.trace):
             break
     else:
+        tracer.leave_plain_values()
         raise refusals.refusal(UNSTEADY, [], offer_jac=False)
     (raw, columns), record = found, tracer.record
     key, own = (raw, columns.key, record.contents), len(record.arrays)
@@ -73,7 +75,7 @@ def trace(
     if sample.starts is not None:
         start = b"".join(array[0].flat[:64].tobytes() for array in (sample.starts, *sample.data))
         if not before or before.start != start:
-            comparing.check_value(objective, raw, lambda lane: sample.call(fun, args, lane), sample, x_scale, record)
+            comparing.check_value(objective, raw, lambda at, lane: at.call(fun, args, lane), sample, x_scale, record)
         comparing.check_ties(objective, sample, x_scale, record)
         with contextlib.suppress(TypeError):
             _checked[origin] = _Checked(key, start, rolled, objective.arrays[own:])
@@ -104,6 +106,12 @@ class _Tracer:
                 last = value
         return None
 
+    def leave_plain_values(self) -> None:
+        """What the function has kept, such as its lowest value so far, turns into what that was at the start."""
+        if self.sample.starts is not None and not self.sample.data:
+            start, arrays = self.sample.starts[0] / (1 if self.x_scale is None else self.x_scale), self.record.arrays
+            self.record.readers.append(lambda node: Evaluator([node])(start[:, None], arrays, [])[0][:, 0])
+
     def _explored(self) -> Node | None:
         self.record.paths, self.record.operations = Paths(), 0
         noted: list[TraceError] = []
@@ -119,6 +127,7 @@ class _Tracer:
             errors.refusals.reset(tokens[1])
         if divert_loaded():
             return self._explored()
+        self.leave_plain_values()
         real_call = None if self.sample.starts is None else lambda: self.sample.call(self.fun, self.args, 0)
         refusals.explain(failure, noted, self.record.suspects, real_call, self.n)
 
@@ -131,9 +140,17 @@ class _Tracer:
                 for row, masked in zip_longest(self.rows, self.sample.masked)
             ]
             try:
-                return _one_number(self.fun(x, *self.args, *rows))
+                return _where_defined(_one_number(self.fun(x, *self.args, *rows)), self.record.pivots)
             finally:
                 refusals.raise_if_hidden(noted)
+
+
+def _where_defined(value: Node, pivots: Sequence[Node]) -> Node:
+    """A factor may be made only as a test, so the value is NaN where that fails, whether it is used or not."""
+    for pivot in pivots:
+        if all(node.op != "unknown" for node in graph.walk([pivot])):
+            value = value + graph.reduce("add", graph.apply("where", graph.apply("lt", 0, pivot), 0, np.nan))
+    return value
 
 
 def _one_number(returned: Any) -> Node:

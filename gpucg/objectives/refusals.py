@@ -1,6 +1,7 @@
 """Saying why a function cannot be traced: the user's line, the true cause, and a way out."""
 
 import linecache
+import re
 import sys
 import traceback
 from collections.abc import Callable, Sequence
@@ -8,11 +9,12 @@ from pathlib import Path
 from typing import NoReturn
 
 from ..tracing.errors import Call, TraceError, calls, way_out
-from ..tracing.symbolic import AS_INDEX
+from ..tracing.symbolic import AS_INDEX, AS_NUMBER
 from ..tracing.tracer import AS_OBJECTS
 
 _LIBRARIES = {"gpucg", "numpy", "scipy", "pandas", "xarray", "cupy", "cupyx", "numba", "jax", "torch"}
 _ON_DEVICES = {"cupy", "cupyx", "jax", "torch"}
+_DRAW = re.compile(r"\.(normal|lognormal|uniform|exponential|poisson|binomial|gauss)\(")  # these leave no frame
 _PROBING = {"pandas", "xarray", "logging", "gpucg"}  # an error that these catch changes no result
 
 
@@ -63,7 +65,9 @@ def _library(where: Sequence[Call]) -> str | None:
             public = [part for part in call.module.split(".") if not part.startswith("_")]
             known = public[:2] != ["scipy", "sparse"] and public[:2] != ["scipy", "lib"]
             if known and public[1:]:
-                return ".".join(public if public[:2] == ["scipy", "stats"] else [*public, call.function])
+                return ".".join(
+                    public if public[:2] == ["scipy", "stats"] or call.function[0] == "_" else [*public, call.function]
+                )
     return None
 
 
@@ -71,6 +75,8 @@ def refusal(reason: str, where: Sequence[Call], offer_jac: bool = True) -> Trace
     where = _inside(where)
     if library := _library(where):
         reason = f"it calls {library}, which takes only plain numbers{way_out(library)}"
+    elif reason == AS_NUMBER and (own := _own_line(where)) is not None and _DRAW.search(_text(where[own])):
+        reason = "it draws random numbers whose law depends on x; draw z once outside it, and write mean + sd * z"
     jac = ". Or pass its gradient with jac=, or jac='central' for finite differences"
     return TraceError(f"cannot trace the objective{_at(where)}: {reason}{jac * offer_jac}", [])
 

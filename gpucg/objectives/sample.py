@@ -1,7 +1,7 @@
 """The first few lanes of a solve, and the user's function called on them as plain NumPy."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import zip_longest
 from typing import Any
 
@@ -33,6 +33,12 @@ class Sample:
         with np.errstate(over="ignore"):
             first = to_host(starts[:lanes]).astype(dtype, copy=False)
         return cls(dtype, np.broadcast_to(first, (len(rows[0]), first.shape[1])) if rows else first, rows, masked)
+
+    def nudged(self, most: float) -> "Sample":
+        """With the zeros of its starts moved, each by another amount."""
+        assert self.starts is not None
+        moves = np.linspace(most / 2, most, self.starts.shape[1], dtype=self.dtype)
+        return replace(self, starts=np.where(self.starts == 0, moves, self.starts))
 
     def call(self, fun: Callable[..., Any], args: Sequence[Any], lane: int) -> Any:
         assert self.starts is not None

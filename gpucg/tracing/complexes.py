@@ -83,7 +83,7 @@ class Complex(Symbolic):
         return Complex(change(self._real), change(self._imag))
 
     def plain(self) -> Any:
-        raise TraceError("it has a complex value where only a real one is supported; take its .real, .imag or abs")
+        raise TraceError("it gives a complex value to what takes only real ones; use log and sqrt, or .real or abs")
 
     def converted(self, dtype: np.dtype) -> Any:
         return self != 0 if dtype.kind == "b" else self._real.converted(dtype)
@@ -212,6 +212,13 @@ def _cosh(z: Parts) -> Parts:
     return np.cosh(z[0]) * np.cos(z[1]), np.sinh(z[0]) * np.sin(z[1])
 
 
+def _arcsin(z: Parts) -> Parts:
+    """Kahan's form, which keeps to the right side of the cuts."""
+    left, right = _sqrt((1 - z[0], z[1])), _sqrt((1 + z[0], z[1]))  # the first is the conjugate of √(1 − z)
+    across = left[0] * right[0] + left[1] * right[1]
+    return np.arctan2(z[0], across), np.arcsinh(_multiply(left, right)[1])
+
+
 _FORMULAS: dict[Any, Callable[..., Any]] = {
     np.add: lambda z, w: (z[0] + w[0], z[1] + w[1]),
     np.subtract: lambda z, w: (z[0] - w[0], z[1] - w[1]),
@@ -237,6 +244,8 @@ _FORMULAS: dict[Any, Callable[..., Any]] = {
     np.sin: _turned(_sinh),
     np.cos: lambda z: _cosh((-z[1], z[0])),
     np.tan: _turned(_tanh),
+    np.arcsin: _arcsin,
+    np.arccos: lambda z: (math.pi / 2 - _arcsin(z)[0], -_arcsin(z)[1]),
     np.equal: lambda z, w: (z[0] == w[0]) & (z[1] == w[1]),
     np.not_equal: lambda z, w: (z[0] != w[0]) | (z[1] != w[1]),
     np.isnan: lambda z: np.isnan(z[0]) | np.isnan(z[1]),

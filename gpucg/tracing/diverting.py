@@ -15,7 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from .symbolic import DIRECT, Symbolic, adopt_loaded, call, operands, run_meaning
+from .reductions import WITHOUT_NAN
+from .symbolic import DIRECT, Symbolic, adopt_loaded, call, is_xarray, operands, run_meaning
 
 Version = tuple[CodeType, dict[str, Any] | None]  # a function's code, and its keywords' defaults
 
@@ -23,6 +24,7 @@ Version = tuple[CodeType, dict[str, Any] | None]  # a function's code, and its k
 _ON_OBJECTS = [
     getattr(np, name) for name in ("sum", "prod", "mean", "var", "std", "max", "min", "cumsum", "clip", "interp")
 ]
+_ON_OBJECTS += WITHOUT_NAN
 _ON_OBJECTS += [
     getattr(np.linalg, name) for name in ("solve", "inv", "det", "slogdet", "cholesky", "norm", "matrix_power")
 ]
@@ -60,9 +62,11 @@ def _versions(function: FunctionType) -> tuple[Version, Version]:
     original.__kwdefaults__ = defaults
 
     def instead(*args: Any, **options: Any) -> Any:
+        public = _PUBLIC.get(function, function)
+        if public in WITHOUT_NAN and args and is_xarray(args[0]):  # NumPy would take it apart into objects
+            args = (args[0].data, *args[1:])
         if not any(map(_holds_traced, operands((*args, *options.values())))):
             return original(*args, **options)
-        public = _PUBLIC.get(function, function)
         return run_meaning(public, args, options) if public in DIRECT else call(public, *args, **options)
 
     return (own, defaults), (_stand_in(len(own.co_freevars)), {**(defaults or {}), "_instead": instead})

@@ -49,6 +49,8 @@ _WAYS_OUT = {
     "scipy.integrate": "take fixed steps with gpucg.scan, or use np.trapezoid",
     "scipy.interpolate": "use np.interp",
     **dict.fromkeys(("scipy.ndimage", "scipy.signal"), "add up shifted slices of np.pad(a, ...), or use np.convolve"),
+    "np.emath": "use NumPy's plain function, on `z + 0j` where the result may be complex",
+    "np.trim_zeros": "in place of np.poly1d, use np.polyval",
     "numba": "call its .py_func",
     **dict.fromkeys(
         ("cupy", "jax", "torch"), "write NumPy's function in its place, and gpucg compiles that for the GPU"

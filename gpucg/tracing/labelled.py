@@ -50,6 +50,10 @@ class Labelled(Symbolic):
         name = getattr(function, "__name__", "").replace("amax", "max").replace("amin", "min")
         if first is not None and function is getattr(np, name, None) and name in _REDUCTIONS:
             return first._reduced(name, *args[1:], **{"axis": None} if len(args) < 2 else {} | options)
+        if first is not None and function in (np.cumsum, np.cumprod):
+            return first._accumulated(function, *args[1:], **options)
+        if first is not None and function in (np.transpose, np.squeeze, np.repeat):
+            return first._moved(function(first.places, *args[1:], **options))
         if function is np.matmul:
             return _dot(*args)
         return call(function, *mapped(args, Labelled, Labelled.plain), **mapped(options, Labelled, Labelled.plain))
@@ -97,6 +101,11 @@ class Labelled(Symbolic):
         found = skipping(_REDUCTIONS[name], self.values, keep, axis, **options)
         return Labelled(found, self.places.sum(axis=axis)) if found.ndim else found
 
+    def _accumulated(self, function: Any, axis: Any = None) -> "Labelled":
+        missing, axis = np.isnan(self.values), {None: 0, "index": 0, "columns": 1}.get(axis, axis)
+        found = function(np.where(missing, int(function is np.cumprod), self.values), axis)
+        return Labelled(np.where(missing, np.nan, found), self.places)
+
     def __getitem__(self, key: Any) -> Any:
         if is_traced(key):
             return self.values[key.values if type(key) is Labelled else key]
@@ -131,7 +140,9 @@ class Labelled(Symbolic):
             return getattr(self.places, name)
         if self.ndim == 2 and name in self.places.columns:
             return self[name]
-        if name[0] != "_" and hasattr(type(self.places), name) and name not in ("clip", "round"):
+        if name == "keys":  # pandas asks this of whatever it is given to hold
+            raise TraceError("it stores traced values in a DataFrame or Series; keep them in a variable of their own")
+        if name[0] != "_" and hasattr(type(self.places), name) and name not in ("clip", "round", "cumsum", "cumprod"):
             raise TraceError(f"pandas' .{name} is not supported on traced values; take `.to_numpy()` first")
         return super().__getattr__(name)
 

@@ -10,6 +10,7 @@ from .. import graph
 from ..graph import Node, algebra
 from ..graph.maps import Shape
 from .errors import TraceError
+from .recording import recording
 from .symbolic import implements, lift, run_meaning
 from .tracer import Traced, real, typed
 
@@ -85,7 +86,10 @@ def _cholesky(a: Any, *, upper: bool = False) -> Any:
     a = real(_square(a))
     if upper:
         return _cholesky(a.mT).mT
-    return np.sqrt(a) if a.shape[-1] == 1 else _of_stacks(algebra.cholesky, a.shape[-2:], a)
+    factor = np.sqrt(a) if a.shape[-1] == 1 else _of_stacks(algebra.cholesky, a.shape[-2:], a)
+    if record := recording.get():
+        record.pivots.append(factor[..., -1, -1].node)  # a failure anywhere reaches the last
+    return factor
 
 
 @implements(np.linalg.matrix_power)

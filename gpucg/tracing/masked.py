@@ -56,8 +56,6 @@ class Masked(Symbolic):
         if first is not None and function is np.cumsum:
             sums = np.cumsum(first.filled(0), *args[1:], **options)
             return cls(sums, first.mask.reshape(sums.shape).copy())
-        if function is np.average and first is not None and (weights := options.get("weights")) is not None:
-            return np.sum(first * weights, options.get("axis")) / np.sum(~first.mask * weights, options.get("axis"))
         if function in _KEEP_THE_MASK or function in DIRECT or function is np.average:
             return run_meaning(function, args, options)
         active("").suspect(f"{name_of(function)} ignores the mask of a masked array; give it `a.filled(0)`")
@@ -112,6 +110,12 @@ def _masked(value: Any, where: Any = False) -> Masked:
     return Masked(value.data, value.mask | where) if type(value) is Masked else Masked(value, lift(where))
 
 
+def _average(a: Any, axis: Any = None, weights: Any = None) -> Any:
+    """Unlike np.average, it leaves out the weights of what is hidden."""
+    a = _masked(a)
+    return a.mean(axis) if weights is None else np.average(a, axis, weights) / np.average(~a.mask, axis, weights)
+
+
 def _in_ma(name: str, meaning: Callable[..., Any]) -> None:
     implements(("numpy.ma", name), direct=True)(meaning)
 
@@ -124,10 +128,11 @@ for _name in ("add", "sub", "mul", "truediv", "floordiv", "pow", "eq", "ne", "lt
     _in_ma(f"MaskedArray.__{_name}__", _on_masked(getattr(operator, _name)))
 for _name in ("add", "sub", "mul", "truediv"):
     _in_ma(f"MaskedArray.__i{_name}__", _on_masked(getattr(operator, _name)))
-for _name in ("sum", "mean", "var", "std", "prod", "max", "min", "average", "power"):
+for _name in ("sum", "mean", "var", "std", "prod", "max", "min", "power"):
     _in_ma(_name, _on_masked(getattr(np, _name)))
 for _name in ("_MaskedUnaryOperation", "_MaskedBinaryOperation", "_DomainedBinaryOperation"):  # np.ma.log and its like
     _in_ma(f"core.{_name}.__call__", lambda self, a, *others: call(self.f, _masked(a), *others))
+_in_ma("average", _average)
 _in_ma("masked_invalid", lambda a: _masked(a, ~np.isfinite(_masked(a).data)))
 _in_ma("masked_where", lambda condition, a: _masked(a, _masked(condition).filled(True)))
 _in_ma("filled", _on_masked(Masked.filled))

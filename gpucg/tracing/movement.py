@@ -277,6 +277,8 @@ for _function in (np.split, np.array_split, np.hsplit, np.vsplit):
     implements(_function, direct=True)(_split(_function))
 for _function in (np.shape, np.ndim, np.size, np.result_type, np.iscomplexobj, np.isrealobj, np.can_cast):
     implements(_function, direct=True)(_asking(_function))
+for _function in (np.diag_indices_from, np.triu_indices_from, np.tril_indices_from):
+    implements(_function, direct=True)(_asking(_function))
 for _function, _value in ((np.zeros_like, 0), (np.ones_like, 1), (np.empty_like, math.nan)):
     implements(_function, direct=True)(_filled_with(_value))
 implements(np.lib.stride_tricks.sliding_window_view, direct=True)(_gather(np.lib.stride_tricks.sliding_window_view))

@@ -24,8 +24,9 @@ class Run:
 
     over = False
 
-    def __init__(self) -> None:
+    def __init__(self, readers: list[Callable[[graph.Node], np.ndarray]]) -> None:
         self.undo: list[Callable[[], object]] = []
+        self.readers = readers
 
 
 class Recording:
@@ -36,7 +37,10 @@ class Recording:
 
     def __init__(self, borrow: bool = False) -> None:
         self.arrays: list[np.ndarray] = []
-        self.steps, self.paths, self.run = Steps(), Paths(), Run()
+        # A function that is refused may then be called on plain arrays, and meet the values that it kept.
+        self.readers: list[Callable[[graph.Node], np.ndarray]] = []
+        self.steps, self.paths, self.run = Steps(), Paths(), Run(self.readers)
+        self.pivots: list[graph.Node] = []  # of this run's Cholesky factors; NumPy raises unless they are positive
         self.operations = 0
         self.coarsest = np.dtype(np.float64)  # of the floats in which NumPy would have computed
         self.suspects: list[tuple[str, list[Call]]] = []  # what to blame, should NumPy's value be another
@@ -46,7 +50,8 @@ class Recording:
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        self.run = run = Run()
+        self.run = run = Run(self.readers)
+        self.pivots = []
         try:
             yield
         finally:

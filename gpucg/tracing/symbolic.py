@@ -11,6 +11,7 @@ import numpy as np
 
 from ..graph.maps import Shape
 from .errors import MissingAttribute, TraceError, way_out
+from .lanewise import mapped
 from .recording import recording
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -76,9 +77,13 @@ def name_of(function: Any) -> str:
     owner, name = getattr(function, "__self__", None), getattr(function, "__name__", "a function")
     if isinstance(owner, np.ufunc):
         return f"{name_of(owner)}.{name}"
-    modules = ("numpy", "numpy.linalg", "numpy.fft", "scipy.special", "scipy.linalg")
+    modules = ("numpy", "numpy.linalg", "numpy.fft", "numpy.lib.scimath", "scipy.special", "scipy.linalg")
     home = next((module for module in modules if getattr(sys.modules.get(module), name, None) is function), None)
-    return f"{home.replace('numpy', 'np')}.{name}" if home else f"the function {name!r} of another library"
+    return (
+        f"{home.replace('numpy', 'np').replace('lib.scimath', 'emath')}.{name}"
+        if home
+        else f"the function {name!r} of another library"
+    )
 
 
 def run_meaning(function: Any, args: tuple[Any, ...], options: dict[str, Any], meaning: Any = None) -> Any:
@@ -141,7 +146,9 @@ def is_xarray(value: Any) -> bool:
 def call(function: Any, *args: Any, **options: Any) -> Any:
     """A NumPy function on arguments of which some are traced."""
     given = [*operands((*args, *options.values()) if options else args)]
-    if any(isinstance(value, Symbolic) and value.stale for value in given):
+    if stale := [value for value in given if isinstance(value, Symbolic) and value.stale]:
+        if not recording.get() and all(value.at_start() is not None for value in stale):
+            return function(*mapped(args, Symbolic, lambda value: value.at_start()), **options)
         if function not in (np.allclose, np.array_equal):
             raise TraceError(KEPT)
         return False  # a cache that asks whether x is the last call's
@@ -226,6 +233,10 @@ class Symbolic:
     def is_known(self) -> bool:
         """Whether it depends on no variable, so that NumPy can be given its `known` value."""
         return False
+
+    def at_start(self) -> Any:
+        """The plain value of one that outlives a refused trace, where that can be had."""
+        return None
 
     @property
     def stale(self) -> bool:

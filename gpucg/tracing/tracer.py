@@ -30,6 +30,7 @@ AS_OBJECTS = (
     "np.array or np.asarray of traced values gives an array of objects, which this cannot take; leave the"
     " conversion out, or use np.stack"
 )
+WITH_UNITS = "it computes with a quantity that has units; take its number first, as in q.to_value(unit) or q.m_as(unit)"
 _ALSO_DIRECT = frozenset({(np.where, 1), (np.einsum, 2)})  # with so many arguments
 
 
@@ -67,6 +68,8 @@ class Traced(Symbolic):
             raise TraceError("it uses an np.matrix; use a plain array and @")
         if is_sparse(value):
             raise TraceError(SPARSE_USES)
+        if type(value) is not np.ndarray and _has_units(value):
+            raise TraceError(WITH_UNITS)
         array = to_host(as_array(value))
         if array.dtype != object:
             return cls(array, array.shape)
@@ -102,6 +105,12 @@ class Traced(Symbolic):
         if self._last[0] is not whole:
             self._last = whole, graph.view(whole, self._map())
         return self._last[1]
+
+    def at_start(self) -> Any:
+        if not (self.run and self.run.readers):
+            return None
+        whole = self.run.readers[0](self._storage.node)
+        return whole[self._map().positions()].reshape(self._shape).astype(self.dtype)[()]
 
     @property
     def is_known(self) -> bool:
@@ -348,6 +357,12 @@ def _for_scipy_sparse(caller: str) -> np.ndarray:
     if caller != "dot" and not caller.endswith("mul_dispatch"):
         raise TraceError(SPARSE_USES)
     return np.empty((0,) * (caller == "dot"), object)
+
+
+def _has_units(value: Any) -> bool:
+    """As astropy's, unyt's and Pint's quantities do."""
+    is_quantity = hasattr(type(value), "to_value") or hasattr(type(value), "m_as")
+    return is_quantity and str(getattr(value, "unit", getattr(value, "units", ""))) not in ("", "dimensionless")
 
 
 def is_sparse(value: Any) -> bool:

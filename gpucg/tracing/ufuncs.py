@@ -8,15 +8,18 @@ from typing import Any
 
 import numpy as np
 
+from ..base.arrays import is_masked
 from ..graph import ONE, ZERO, Node, apply, number
 from ..graph.hazards import least_of_squares
 from ..graph.ops import MEANING
 from ..graph.partials import sign
 from .dtypes import BOOL, FLOAT, truncated
 from .errors import TraceError
+from .labelled import Labelled
+from .masked import Masked
 from .recording import active
 from .symbolic import OUT, Symbolic, call, implements, lift
-from .tracer import elementwise, is_sparse, real
+from .tracer import Traced, elementwise, is_sparse, real
 
 
 def _square(a: Node) -> Node:
@@ -159,9 +162,13 @@ def _into(out: Any, function: Any, args: tuple[Any, ...], options: dict[str, Any
     (out,) = out if isinstance(out, tuple) else (out,)
     where = options.pop("where", True) if isinstance(function, np.ufunc) else True
     casting = options.pop("casting", "same_kind")
+    if isinstance(function, np.ufunc) and type(out) in (Traced, np.ndarray):  # NumPy then looks beneath a mask
+        args = tuple(lift(a).data if is_masked(a) or type(a) is Masked else a for a in args)
     result = lift(call(function, *args, **options))
     if out is None:
         return result
+    if type(result) is Labelled and type(out) is not Labelled:  # pandas fills `out`, and returns it with labels
+        return Labelled(_into(out, np.positive, (result.values,), {"where": where}), result.places)
     if not np.can_cast(result.dtype, out.dtype, casting):
         raise TypeError(f"Cannot cast ufunc {function.__name__!r} output from {result.dtype!r} to {out.dtype!r}")
     result = result if where is True else np.where(where, result, out)

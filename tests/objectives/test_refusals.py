@@ -60,7 +60,7 @@ WAYS_OUT = {
         lambda x: np.interp(x, T, T**2, period=6).sum(),
         lambda x: np.interp(x % 6, T, T**2).sum(),
     ),
-    r"'sqrt' of another library": (lambda x: np.emath.sqrt(x).sum(), lambda x: np.sqrt(x).sum()),
+    r"np\.emath\.sqrt.*plain function": (lambda x: np.emath.sqrt(x).sum(), lambda x: np.sqrt(x).sum()),
 }
 
 
@@ -117,6 +117,53 @@ def test_a_trace_that_is_another_function_is_caught_at_a_start():
 
     with pytest.raises(TypeError, match=r"at the start it gives 2\.000001, but its trace 2; it may test type"):
         gpucg.minimize(fun, np.zeros(2), data=([[np.nan, 1], [1, 1]],))
+
+
+def test_a_start_of_zeros_hides_no_difference():
+    with pytest.raises(TypeError, match="at a point near the start it gives"):
+        gpucg.minimize(lambda x: np.sum((x * (2 if type(x) is np.ndarray else 1) - 1) ** 2), np.zeros(2))
+
+
+def test_units_are_not_dropped():
+    from astropy import units
+
+    angles = T * units.deg
+    for fun in (lambda x: np.sum(np.sin(x[0] * angles)), lambda x: np.sum(np.sin(angles * x[0]))):
+        with pytest.raises(TypeError, match=r"has units.*to_value"):
+            gpucg.minimize(fun, [0.0])
+    assert_as_numpy(lambda x: np.sum(np.sin(x[0] * angles.to_value(units.rad))), X)
+
+
+def test_a_factor_that_is_made_only_as_a_test():
+    def fun(p):
+        try:
+            np.linalg.cholesky(np.array([[1, p[0]], [p[0], 1]]))
+        except np.linalg.LinAlgError:
+            return 100.0
+        return (p[0] - 3) ** 2
+
+    found = gpucg.minimize(fun, [0.5], backend="numpy")
+    assert (found.status, found.x[0]) == (gpucg.Status.NON_FINITE, pytest.approx(1))
+    with pytest.raises(TypeError, match="LinAlgError, is not followed"):
+        gpucg.minimize(fun, [2.0])
+
+
+def test_a_draw_whose_law_is_traced():
+    with pytest.raises(TypeError, match=r"mean \+ sd \* z"):
+        gpucg.minimize(lambda p: np.random.default_rng(0).normal(p[0], p[1], 5).var(), X)
+
+
+def test_a_function_that_keeps_its_best_value_can_still_be_called():
+    best = [np.inf]
+
+    def fun(x):
+        best[0] = min(best[0], value := np.sum((x - 1) ** 2))
+        return value
+
+    with pytest.raises(TypeError, match="jac='central'"):
+        gpucg.minimize(fun, X)
+    assert gpucg.minimize(fun, X, jac="central").success
+    assert best[0] == pytest.approx(0, abs=1e-10)
 
 
 def test_a_value_kept_from_an_earlier_call():

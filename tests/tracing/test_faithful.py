@@ -53,6 +53,7 @@ def test_random_objectives_on_every_back_end(executor, turn, request):
         lambda x: mixed(np.full_like(x, 2.5, dtype=int) * x) + mixed(np.ones_like(x > 0) * x),
         lambda x: x[0] * ((x > 0) @ (x > 0.5)) + x[1] * np.diff(x > 0).sum(),
         lambda x: mixed(np.linalg.trace(x[:8].reshape(2, 2, 2))) + mixed(np.trace(x.reshape(2, 2, 3), 1, 1, 2)),
+        lambda x: mixed((square := x[:9].reshape(3, 3))[np.diag_indices_from(square)] ** 2),
         lambda x: mixed(np.inner(x[:2], x[4:].reshape(2, 2, 2))),
         lambda x: np.sum(x, where=x > 0, initial=2) + np.max(x, where=x < 0.75, initial=-5) + x.mean(where=x > 0),
         lambda x: np.sum(np.sum(x.reshape(3, 4), 0, None, keepdims=True, out=None) ** 2),

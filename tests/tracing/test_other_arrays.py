@@ -37,6 +37,8 @@ def layers(p):
         lambda p: np.vdot(z := np.exp(1j * np.outer(T, p)) @ (p + 1j), z).real + np.prod(z[:3]).imag,
         lambda p: mixed(np.polyval([1j, p[0], 2], p[1] * T + 1j).real) + np.sqrt(-p[2] + 0j).imag,
         lambda p: mixed(np.where(T > 1, 1j * p[0], p[1]).imag) + np.linalg.det(np.eye(2) * p[2] + 1j).real,
+        lambda p: mixed((z := np.arcsin(p[0] * T * np.array([[1], [-1], [1j - 1]]) + 0j)).real + 2 * z.imag),
+        lambda p: mixed(abs(np.arccos(p[0] * T - 1j * p[1]))),
         written,
         layers,
     ],
@@ -62,6 +64,31 @@ ANY_KIND = [
     lambda p, y: (np.subtract(y, line(p)) ** 2).sum() + (y + p[0]).std() * (p[1] ** y).var(),
     lambda p, y: np.sum((y - line(p))[2:] ** 2) + np.sum((y > p[0]) * p[1]),
 ]
+
+
+def less(p, y):
+    r = line(p)
+    r -= y
+    return r
+
+
+SHUFFLED = pd.Series(T, [3, 1, 0, 2, 7, 6, 5, 4])
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda p: np.average(p[0] * MASKED, weights=T) + np.ma.average(MASKED * p[1], weights=T) ** 2,
+        lambda p: np.nansum(less(p, MASKED) ** 2),
+        lambda p: np.sum(less(p, SHUFFLED) * pd.Series(T**2)),
+        lambda p: np.nansum(np.cumsum(p[0] * pd.Series(Y))) + (p[1] * pd.Series(Y)).cumprod().sum(),
+        lambda p: np.sum(np.cumsum(p[0] * SHUFFLED) * pd.Series(T**2) + np.repeat(SHUFFLED * p[1], 2)),
+        lambda p: np.nansum(p[0] * xr.DataArray(Y, dims="t")) + np.nanmean((p[1] * xr.DataArray(Y, dims="t")).values),
+        lambda p: np.nanstd(np.array([p[0], np.nan, p[1]])),
+    ],
+)
+def test_masks_labels_and_gaps_go_where_numpy_takes_them(fun):
+    assert_as_numpy(fun, P)
 
 
 @pytest.mark.parametrize("fun", ANY_KIND)
