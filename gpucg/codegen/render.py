@@ -18,7 +18,7 @@ LONG_LIFE = 1000  # lines
 
 
 def render(program: ir.Program, fixed_sizes: bool, inline: int = 0) -> Code:
-    """With `fixed_sizes`, sizes are compiled in. With `inline`, passes of so many trips are left to the host."""
+    """With `fixed_sizes`, sizes are compiled in. A pass of fewer than `inline` trips is never left to the host."""
     tables = Tables(program, fixed_sizes)
     scopes = {name: _Routine(tables, block, program.n, inline) for name, block in program.routines.items()}
     routines = [line for name, scope in scopes.items() for line in scope.function(name)]
@@ -73,7 +73,7 @@ class _Routine(Scope):
         self._block(self.block, "on", top=name == "step")
         # A staged routine returns at each pass, and must save what it needs afterwards.
         saved = (temp for temp, born in self.born.items() if self.last_read[temp].returns > born.returns)
-        kept = {temp: k for k, temp in enumerate(saved if self.inline else ())}
+        kept = {temp: k for k, temp in enumerate(() if self.tables.fixed else saved)}
         # A long recurrence holds thousands of values until its derivative needs them, and a compiler
         # takes quadratic time to find that they fit in no register.
         long_lived = (temp for temp, born in self.born.items() if self.last_read[temp].line - born.line > LONG_LIFE)
