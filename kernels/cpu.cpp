@@ -7,7 +7,7 @@ ROUTINE Size claim_row(Size* rows) { return (*rows)++; }
 
 #if PACKED
 struct LaneData {
-  Lane values[data_start(DATA) + 1];
+  Lane values[data_start(DATA) + ASIDE + 1];
   METHOD Lane* from(Size start) { return values + start; }
 };
 

@@ -15,6 +15,9 @@ struct LaneData {
   METHOD LaneData operator+(Size offset) const { return from(offset); }
   METHOD real& operator[](Size i) const { return first[i * stride]; }
 };
+template <class On, class... V> ROUTINE void put(LaneData to, On on, V... values) {
+  ((assign(to[0], on, real(values)), to = to + 1), ...);
+}
 struct Queue { METHOD Size take(const Job& job) { return claim(job.next); } };
 
 //@ include packed.h

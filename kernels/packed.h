@@ -72,7 +72,7 @@ ROUTINE unsigned advance(Context& c, const Job& job, const Params& p, Size* lane
         UNROLL for (int i = 0; i < N; ++i) set(c.rows[0][i], e, job.x0[next * job.x0_stride + i]);
         UNROLL for (int d = 0; d < DATA; ++d) {
           const Size size = data_start(d + 1) - data_start(d);
-          ROLLED for (Size i = 0; i < size; ++i) set(c.data(d)[i], e, job.data[d][next * size + i]);
+          ROLLED for (Size i = 0; i < size; ++i) set(c.data(d)[i], e, job.data[d][next * job.data_size[d] + i]);
         }
       }
       c.live = live |= fresh;

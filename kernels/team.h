@@ -106,6 +106,9 @@ ROUTINE void advance(Context& c, const Params& p, Size until) {
       return;
     }
     ++c.steps;
+#if RESUMES
+    if (job.resuming) { AWAIT(resume(c, p, true)) } else
+#endif
     if (!job.stop) { AWAIT(step(c, p, true)) }
     if (job.stop || c.s[s_status] >= 0) {
       AWAIT(settle(c, p, true))

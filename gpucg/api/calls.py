@@ -13,7 +13,9 @@ from ..backends.task import Answers, Run
 from ..base.arrays import check_real, namespace, real_array, to_host
 from ..base.progress import bar
 from ..methods.settings import whole
-from ..solving.request import Options, as_problem, check_rows, named, prepare, starts_and_data
+from ..objectives.catalogue import Problem
+from ..solving.bounds import read_bounds, variables_of
+from ..solving.request import Options, as_problem, check_rows, named, prepare, starts_and_data, with_bounds_read
 from ..solving.result import NAN_IN_DATA, Result, Trace
 from ..solving.solve import Progress, Watcher, ask, progress_of, solve
 from ..store import hdf
@@ -22,7 +24,7 @@ from ..studies.study import Study, read_study
 from ..sweeps.options import SweepOptions
 from ..sweeps.run import Sweeper
 from ..sweeps.starts import sampled
-from ..sweeps.summary import Sweep, read_run, stored_trace
+from ..sweeps.summary import Sweep, default_gtol_of, read_run, stored_trace
 
 PathLike = str | os.PathLike[str]
 Callback = Callable[[Progress], object]
@@ -46,8 +48,11 @@ def minimize(
     jac, batched: None traces and differentiates. Otherwise `fun` is called: True if it returns
         (value, gradient), a function, or "central". With batched=True it takes (k, n) at once.
     method, options, line_search, restart, protocol: see `gpucg methods`. All default to "auto".
-    gtol, norm, maxiter, maxfev, x_scale: stop at ‖g‖∞ ≤ 1e-6 (1e-3 in float32), where g is the
-        gradient in the variables x / x_scale.
+    bounds: (low, high), a pair for each variable, or scipy.optimize.Bounds. None is an open end.
+    precondition: g ↦ M⁻¹g as a function, a matrix, its diagonal, or a LinearOperator.
+    gtol, norm, x_scale: without gtol, the stop means the same in any units. With it, a lane stops
+        at ‖g‖∞ ≤ gtol, where g is the gradient in the variables x / x_scale.
+    maxiter, maxfev: limits for each lane.
     backend, dtype, threads, device: "auto" is the first of "cuda", "cpu" and "numpy" that works.
     trace, trace_every, trace_lanes: "scalars" or "x" keeps each step for `Result.history`.
     out, resume, overwrite: an HDF5 file to write. With it, a long solve can be resumed.
@@ -60,6 +65,9 @@ def minimize(
             raise TypeError("x0 is needed, unless fun is gpucg.problem(id, n)")
         x0 = problem.x0
     x0, data, single = starts_and_data(x0, given.data)
+    given = with_bounds_read(as_problem(fun), given, x0.shape[1])
+    if given.bounds and given.bounds.per_lane and len(x0) == 1 and not data:
+        x0, single = namespace(x0).repeat(x0, given.bounds.lanes, axis=0), False
     request = prepare(fun, x0.shape[1], x0, data, given)
     lanes = len(data[0]) if data else len(x0)
     if out is not None:
@@ -95,7 +103,8 @@ def _as_result(sweep: Sweep, xp: Any, single: bool) -> Result:
     answers = Answers(*(xp.asarray(getattr(sweep, name)[()]) for name in Answers._fields))
     trace = stored_trace(sweep._open())
     trace = trace and Trace(trace.offsets[()], {name: column[()] for name, column in trace.columns.items()})
-    return Result(answers, sweep.backend, sweep.method, single, trace, _note=NAN_IN_DATA * (NAN_IN_DATA in sweep.notes))
+    note, gtol = NAN_IN_DATA * (NAN_IN_DATA in sweep.notes), default_gtol_of(sweep.options)
+    return Result(answers, sweep.backend, sweep.method, single, trace, _note=note, _default_gtol=gtol)
 
 
 def multistart(
@@ -120,7 +129,8 @@ def multistart(
 ) -> Sweep:
     """Minimise from many starts in bounded memory, and merge where they end into distinct minima.
 
-    starts: how many to draw in `box` = (low, high), which is no constraint; or an array or file of them.
+    starts: how many to draw in `box` = (low, high), or else within finite `bounds`; or an array or file of them.
+        The box is no constraint.
     sampler, seed: "sobol" or "uniform".
     out, resume, overwrite: the HDF5 file that keeps every lane. Without it only the summary is kept.
     client: a Dask client. chunk: the lanes solved at a time.
@@ -132,12 +142,7 @@ def multistart(
     n = whole("n", n, 1) if n is not None else problem.n if problem else None
     data = [_rows("data", item) for item in named(given.data)[0]]
     if isinstance(starts, Real):
-        box = problem.box if box is None and problem else box
-        if box is None:
-            raise ValueError("give box=(low, high), where the starts are drawn")
-        if n is None and (n := next((len(edge) for edge in box if np.ndim(edge)), None)) is None:
-            raise ValueError("give n, the number of variables")
-        starts = sampled(starts, n, box, sampler, seed)
+        starts = sampled(starts, *_place_of_starts(n, box, problem, given), sampler, seed)
     else:
         starts = _rows("starts", starts, n)
         starts = starts[:][None] if len(starts.shape) == 1 else starts
@@ -157,6 +162,25 @@ def multistart(
         progress=progress,
     )
     return Sweeper(prepare(fun, starts.shape[1], starts, data, given), starts, data, how).run()
+
+
+def _place_of_starts(n: int | None, box: Any, problem: Problem | None, given: Options) -> tuple[int, Any]:
+    """The number of variables, and the box to draw in: the caller's, else finite bounds, else the problem's."""
+    limits, own = given.bounds, problem and problem.box
+    limits = problem.bounds if problem and limits is None else limits
+    if box is None and own is None and limits is None:
+        raise ValueError("give box=(low, high), where the starts are drawn")
+    edges = box if box is not None else own or ()
+    n = n or next((len(edge) for edge in edges if np.ndim(edge)), None) or variables_of(limits)
+    if n is None:
+        raise ValueError("give n, the number of variables")
+    ends = read_bounds(limits, n)
+    closed = ends and not ends.per_lane and all(np.isfinite(end).all() for end in ends)
+    if box is None and ends and closed and (given.bounds is not None or own is None):
+        return n, [end[0] if end.ndim else end for end in ends]
+    if box is None and own is None:
+        raise ValueError("give box=(low, high), where the starts are drawn; bounds serve only if finite and shared")
+    return n, edges
 
 
 def _rows(name: str, source: Any, columns: int | None = None) -> Any:

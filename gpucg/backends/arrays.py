@@ -14,7 +14,9 @@ from ..graph.evaluate import lane_order, reduce_axis
 from ..graph.nodes import Node
 from ..graph.ops import MEANING
 from ..methods.machine import ROUND
-from ..methods.step import Recipe, lane_program
+from ..methods.programs import lane_program, ports
+from ..methods.recipe import Recipe
+from ..methods.step import ASKED, INVERSE
 from ..objectives.traced import Objective, evaluator
 from .task import Answers, Run, Task
 
@@ -55,7 +57,8 @@ def _computer(roots: list[Node], known: set[Node]) -> Callable[["ArrayRun", dict
 def _statement(statement: ir.Statement, known: set[Node]) -> Action:
     if isinstance(statement, ir.Evaluate):
         point = _computer([statement.point], known)
-        sums = _statement(ir.sweep(0, (), statement.terms), known)
+        kept = [(statement.gradient, statement.stored)] if statement.stored else []
+        sums = _statement(ir.sweep(0, kept, statement.terms), known)
 
         def evaluate(lanes: "ArrayRun", values: dict[Node, Any], on: Any) -> None:
             point(lanes, values)
@@ -65,6 +68,16 @@ def _statement(statement: ir.Statement, known: set[Node]) -> Action:
             sums(lanes, values, on)
 
         return evaluate
+    if isinstance(statement, ir.Precondition):
+        source, sums = _computer([statement.source], known), _statement(ir.sweep(0, (), statement.terms), known)
+
+        def precondition(lanes: "ArrayRun", values: dict[Node, Any], on: Any) -> None:
+            source(lanes, values)
+            assert lanes.task.preconditioner
+            lanes.write(lanes.key(statement.target), lanes.task.preconditioner(values.pop(statement.source).T).T, on)
+            sums(lanes, values, on)
+
+        return precondition
     roots = ir.inputs(statement)
     compute = _computer(roots, known)
     passing = [node for node in graph.walk(roots, known) if node.op != "temp"]
@@ -77,7 +90,7 @@ def _statement(statement: ir.Statement, known: set[Node]) -> Action:
                 values[temp] = values[value]
             case ir.Set(name, value):
                 lanes.write(("state", name), values[value], on)
-            case ir.Put((ir.Store(place, _, elements),)) if place.kind == "row":
+            case ir.Put((ir.Store(place, _, elements),)) if place.kind != "scratch":
                 row = [np.broadcast_to(values[value], lanes.live.shape) for value in elements]
                 lanes.write(lanes.key(place), np.stack(row), on)
             case ir.Put((ir.Store(place, index, (value,)),)):
@@ -109,7 +122,7 @@ class ArrayRun(Run):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         program, self.routines = _compiled(task.settings.recipe, task.n, bool(task.tracing))
-        per_lane = task.n * (sum(program.rows.values()) + 4)
+        per_lane = task.n * (sum(program.rows.values()) + sum(program.aside.values()) + 4)
         if isinstance(task.objective, Objective):
             self.evaluator = evaluator(task.objective.value, task.n, task.settings.recipe.rule.second_order)
             per_lane += 8 * self.evaluator.widest
@@ -118,7 +131,9 @@ class ArrayRun(Run):
             self.window = max(1, 64 * WINDOW // per_lane)
         task.check_memory(per_lane * min(self.window, task.lanes))
         self.answers, self.data = Answers.blank(np, task), task.columns()
-        self.numbers = {name: task.dtype.type(value) for name, value in task.settings.numbers(task.n).items()}
+        self.numbers = {name: task.dtype.type(value) for name, value in task.numbers().items()}
+        if task.settings.recipe.reports:
+            self.inverse = np.zeros((task.lanes, ports(task.settings.recipe, task.n)[INVERSE]), task.dtype)
         self.memory: dict[tuple[Any, ...], Any] = defaultdict(task.dtype.type)
         self.lanes = np.arange(0)
         self.live = np.zeros(0, bool)
@@ -162,7 +177,7 @@ class ArrayRun(Run):
             scalars = [part[0] for part in (value, *hessian)]
         else:
             with np.errstate(**self.users_errstate):  # type: ignore[arg-type]
-                value, rows = self.call_objective(x.T.copy(), data)
+                value, rows = self.call_objective(x.T.copy(), data, self.lanes[self.live])
             gradient, scalars = rows.T, [value]
         if some:  # finished lanes borrow a neighbour's numbers
             spread = np.maximum(np.cumsum(self.live) - 1, 0)
@@ -173,11 +188,24 @@ class ArrayRun(Run):
         self.users_errstate = np.geterr()
         with np.errstate(all="ignore"):
             for _ in range(steps):
+                if "resume" in self.routines and self.live_count:
+                    self._precondition()
                 if not self.live_count and not self._refill():
                     break
-                self.routines["step"](self, {}, None)
-                self._retire(self.live & (self.memory["state", "status"] >= 0))
+                self._run("step")
         return bool(self.live_count) or self.next < self.task.lanes
+
+    def _run(self, routine: str) -> None:
+        self.routines[routine](self, {}, None)
+        self._retire(self.live & (self.memory["state", "status"] >= 0))
+
+    def _precondition(self) -> None:
+        if (waiting := self.live & (self.memory["state", "waiting"] != 0)).any():
+            asked = self._whole(self.memory["port", ASKED, 0]).copy()
+            with np.errstate(**self.users_errstate):  # type: ignore[arg-type]
+                asked[:, waiting] = self.call(self.task.preconditioner, asked.T[waiting]).T
+            self.memory["port", ASKED, 0] = asked
+            self._run("resume")
 
     def stop(self) -> None:
         with np.errstate(all="ignore"):
@@ -189,8 +217,11 @@ class ArrayRun(Run):
         self.live = np.ones(self.live_count, bool)
         self.memory.clear()
         if self.live_count:
-            x0 = self.task.part(start, self.next).x0.T
-            self.memory["row", "x", 0] = self._whole(np.asarray(x0, order=lane_order(self.task.n)))
+            part = self.task.part(start, self.next)
+            self.memory["row", "x", 0] = self._whole(np.asarray(part.x0.T, order=lane_order(part.n)))
+            for name, end in part.box._asdict().items() if part.box else ():
+                if end.ndim:
+                    self.memory["port", name, 0] = self._whole(end.T)
             self.routines["begin"](self, {}, None)
         return bool(self.live_count)
 
@@ -205,6 +236,9 @@ class ArrayRun(Run):
             answers.x[lanes] = self.memory["row", "x", 0].T[ended]
             for column, name in zip(answers[1:-1], ("best_f", "best_norm", "nit", "nfev"), strict=True):
                 column[lanes] = self._state(name, ended)
+            if self.inverse is not None:
+                rows = (self.memory["port", INVERSE, k] for k in range(self.inverse.shape[1] // self.task.n))
+                self.inverse[lanes] = np.concatenate([*map(self._whole, rows)]).T[ended]
             status = self._state("status", ended)
             answers.status[lanes] = np.where(status < 0, Status.STOPPED, status)
         if self.task.tracing and self.live_count:

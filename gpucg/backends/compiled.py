@@ -8,6 +8,8 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.status import RUNNING
 from ..codegen.tables import padded
+from ..methods.programs import ports
+from ..methods.step import ASKED, ASKING, INVERSE
 from .kernel import Kernel
 from .task import Answers, Run, Task
 
@@ -27,9 +29,15 @@ class KernelRun(Run):
         self.x0 = self._resident(task.x0, dtype)
         if task.opaque:  # values and gradients in, points out
             self.rows = [xp.asarray(d) for d in task.data]
-            self.data = [xp.empty((task.lanes, size), dtype) for size in kernel.data_sizes]
+            self.data = [xp.empty((task.lanes, size), dtype) for size in task.data_sizes]
         else:
             self.data = [self._resident(d, dtype) for d in task.columns()]
+        ends = task.box._asdict() if task.box else {}
+        self.ports = {
+            name: self._resident(ends[name], dtype) if name in ends else xp.zeros((task.lanes, size), dtype)
+            for name, size in ports(task.settings.recipe, task.n).items()
+        }
+        self.inverse = self.ports.get(INVERSE)
         self.tables = kernel.parameters(task)
         self.tables |= {name: xp.asarray(self.tables[name]) for name in ("arrays", "indices")}
         self.tables["large"] = [xp.asarray(array) for array in self.tables["large"]]
@@ -61,8 +69,8 @@ class KernelRun(Run):
             "x0": self.x0,
             "x0_stride": task.n * (len(self.x0) > 1),
             "next": self.next,
-            "data": self.data,
-            "data_size": self.kernel.data_sizes,
+            "data": [*self.data, *self.ports.values()],
+            "data_size": [*task.data_sizes, *(port.shape[1] * (len(port) > 1) for port in self.ports.values())],
             "rows": shape.rows,
             "scratch_start": padded(shape.rows),
             "rows_start": padded(shape.rows) + shape.scratch,
@@ -86,12 +94,15 @@ class KernelRun(Run):
         self.jobs.append(self.kernel.job.fill(self.workers[-1], self._address))
 
     def advance(self, steps: int) -> bool:
-        if not self.task.opaque:
+        if not self.task.exchanges:
             return self._go(min(steps, self.most_steps))
         if not self.steps:
             self._launch()
         for _ in range(steps):
-            self._evaluate()
+            if ASKED in self.ports and not self._precondition():
+                return False
+            if self.task.opaque:
+                self._evaluate()
             if not self._go(1):
                 return False
         return True
@@ -113,11 +124,26 @@ class KernelRun(Run):
     def _evaluate(self) -> None:
         values, gradients, points = self.data
         live = self.xp.flatnonzero(self.answers.status == RUNNING)
-        values[live, 0], gradients[live] = self.call_objective(points[live], [d[live] for d in self.rows])
+        values[live, 0], gradients[live] = self.call_objective(points[live], [d[live] for d in self.rows], live)
+
+    def _precondition(self) -> bool:
+        """Answer the lanes that ask, and let them turn. Returns whether work remains."""
+        asked = self.ports[ASKED]
+        waiting = self.xp.flatnonzero((self.ports[ASKING][:, 0] != 0) & (self.answers.status == RUNNING))
+        if not len(waiting):
+            return True
+        asked[waiting] = self.call(self.task.preconditioner, asked[waiting])
+        (job,) = self.jobs
+        job["resuming"] = 1
+        try:
+            return self._go(1)
+        finally:
+            job["resuming"] = 0
 
     def _saved(self) -> dict[str, Array]:
         state = {f"{name} {k}": w[name] for k, w in enumerate(self.workers) for name in ("slots", "memory")}
         exchange = {"points": self.data[2]} if self.task.opaque else {}
+        exchange |= {name: self.ports[name] for name in (ASKED, ASKING) if name in self.ports}
         return {**state, **exchange, **self.answers._asdict(), "next": self.next}
 
     def _identity(self) -> str:

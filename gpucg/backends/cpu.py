@@ -43,7 +43,7 @@ def layout(shape: Shape) -> Layout:
     lanes = width if cost.picked > ALL_PAIRS * shape.n**2 else min(max(likely, 1), width)
     spilt = (shape.rows * shape.n + shape.scratch + shape.data) * VECTOR_BYTES / CACHE_BYTES
     across = (cost.looped + unshared) / lanes * max(1, spilt**0.5)
-    if shape.opaque or across > 0.8 * along:
+    if shape.hosted or across > 0.8 * along:
         return looped_layout(shape)
     return Layout("cpu.cpp", packed=True, twin=shape.widest <= TWIN_WIDEST and cost.operations <= TWIN_OPERATIONS)
 
@@ -65,7 +65,7 @@ def _aligned(count: int, dtype: Any) -> np.ndarray:
 
 def _workers(task: Task, kernel: Kernel) -> int:
     """How many threads take lanes of their own. With one, the others share the passes of a staged kernel."""
-    if task.opaque:
+    if task.exchanges:
         return 1
     if kernel.layout.staged:
         small = kernel.shape.memory * kernel.shape.itemsize <= OWN_BYTES
@@ -87,8 +87,8 @@ class CpuRun(KernelRun):
         shape, packed, staged = kernel.shape, kernel.layout.packed, kernel.layout.staged
         self.pool: ThreadPoolExecutor | None = None
         workers = _workers(task, kernel)
-        slots = max(1, min(task.lanes, 2**26 // shape.memory)) if task.opaque and not staged else 1
-        task.check_memory(workers * slots * shape.memory + task.opaque * 4 * task.lanes * task.n)
+        slots = max(1, min(task.lanes, 2**26 // shape.memory)) if task.exchanges and not staged else 1
+        task.check_memory(workers * slots * shape.memory + task.exchanges * 4 * task.lanes * task.n)
         self.library = _declared(compiler.load(kernel.source))
         super().__init__(task, kernel)
         self.first_steps = max(1, 2**21 // (100 + shape.widest + shape.cost.steps + shape.rows * task.n))

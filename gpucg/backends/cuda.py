@@ -33,15 +33,16 @@ def layout(shape: Shape) -> Layout:
         tile = TILE * (shape.n >= FOLDED_FROM)
         return Layout("cuda.cu", staged=True, team=256, block=256, inline=STAGED_FROM // 32, tile=tile)
     cost = shape.cost
-    if cost.steps and cost.serial > cost.looped and shape.memory <= THREAD_HISTORY:  # a warp would only repeat it
+    serial = cost.steps and cost.serial > cost.looped  # a warp would only repeat it
+    if serial and shape.memory <= THREAD_HISTORY and not shape.hosted:
         return Layout("cuda.cu", packed=True, block=128)
     in_registers = (
         shape.scalars + shape.rows * shape.n + shape.scratch
     ) * shape.itemsize <= THREAD_BYTES and shape.n <= 16
-    if shape.widest <= THREAD_DATA and (shape.n <= 4 if shape.opaque else in_registers):
-        return Layout("cuda.cu", packed=not shape.opaque, block=128)
+    if shape.widest <= THREAD_DATA and (shape.n <= 4 if shape.hosted else in_registers):
+        return Layout("cuda.cu", packed=not shape.hosted, block=128)
     team = 32 if shape.widest <= WARP_WIDEST and shape.n <= 256 else 256
-    return Layout("cuda.cu", team=team, block=max(team, 128), shared=not shape.opaque)
+    return Layout("cuda.cu", team=team, block=max(team, 128), shared=not shape.hosted)
 
 
 def device_count() -> int:
@@ -72,7 +73,7 @@ def free_bytes() -> int:
 def chunk_lanes(task: Task) -> int:
     """How many lanes to hold on the device at once."""
     kernel, free = build(task, layout), free_bytes()
-    exchange = 2 * task.n * task.opaque  # the rows that the function gets and returns
+    exchange = 2 * task.n * task.exchanges  # the rows that the function gets and returns
     per_lane = (2 * task.n + kernel.shape.data + exchange + 5) * task.dtype.itemsize
     needed = per_lane + _slot_bytes(kernel)
     if needed > free:
@@ -89,7 +90,8 @@ def shared_bytes(kernel: Kernel) -> int:
 
 def _slot_numbers(kernel: Kernel) -> int:
     code, shape = kernel.code, kernel.shape
-    return len(code.state) + code.rows * shape.n + code.lasting + shape.data if kernel.layout.packed else shape.memory
+    packed = len(code.state) + code.rows * shape.n + code.lasting + shape.data + code.aside
+    return packed if kernel.layout.packed else shape.memory
 
 
 def _slot_bytes(kernel: Kernel) -> int:
@@ -120,7 +122,7 @@ class CudaRun(KernelRun):
         attributes = xp.cuda.Device().attributes
         resident = attributes["MultiProcessorCount"] * THREADS_PER_PROCESSOR // plan.team
         room = free_bytes() // 2 // _slot_bytes(kernel)
-        self.slots = 1 if plan.staged else max(1, min(task.lanes, room, task.lanes if task.opaque else resident))
+        self.slots = 1 if plan.staged else max(1, min(task.lanes, room, task.lanes if task.exchanges else resident))
         self.parts = min(max(shape.widest // (TRIPS_PER_THREAD * plan.block), 1), 2048) * plan.staged
         self.live = xp.zeros(1, np.int64)
         self._add_worker(
@@ -161,7 +163,7 @@ class CudaRun(KernelRun):
         plan = self.kernel.layout
         if plan.staged:
             while True:  # once the slot has paused, further launches do nothing
-                for _ in range(4 if self.task.opaque else PASSES_PER_LOOK):
+                for _ in range(4 if self.task.exchanges else PASSES_PER_LOOK):
                     self._call("advance", 1, self.steps)
                     self._call("pass", self.parts)
                 if (live := int(self._to_host(self.live)[0])) >= 0:

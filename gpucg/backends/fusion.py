@@ -12,12 +12,14 @@ from ..codegen.lower import Scratch, lower
 from ..codegen.tiles import with_update
 from ..graph import Node
 from ..graph.derive import gradient, hessian
-from ..methods.step import Recipe, lane_program, outputs
+from ..methods.programs import lane_program, outputs
+from ..methods.recipe import Recipe
 from ..objectives.traced import variable
 from .layouts import Layout
 
 # An opaque objective is evaluated by the host between steps, through three rows of data.
 VALUE, GRADIENT, NEXT_POINT = (ir.Place("data", slot) for slot in range(3))
+AFTER_THE_OBJECTIVE = 2**30  # beyond the numbers of its scratch arrays
 
 
 @functools.lru_cache(maxsize=128)
@@ -26,8 +28,9 @@ def _gradient(value: Node, n: int) -> Node:
 
 
 @functools.lru_cache(maxsize=128)
-def evaluation_cost(value: Node | None, n: int) -> Estimate:
-    return estimate([value, _gradient(value, n)]) if value else Estimate(n)
+def evaluation_cost(value: Node | None, image: Node | None, n: int) -> Estimate:
+    roots = [*([value, _gradient(value, n)] if value else []), *filter(None, [image])]
+    return estimate(roots) if roots else Estimate(n)
 
 
 @functools.lru_cache(maxsize=16)
@@ -37,13 +40,35 @@ def _lowered(evaluate: ir.Evaluate, value: Node, n: int, worker: Worker) -> tupl
 
 def _given(evaluate: ir.Evaluate, n: int) -> ir.Block:
     own, given = ir.load(evaluate.gradient, ir.EACH), ir.load(GRADIENT, ir.EACH)
-    read = (graph.substitute(term.value, lambda leaf: given if leaf is own else None) for term in evaluate.terms)
-    terms = tuple(term._replace(value=value) for term, value in zip(evaluate.terms, read, strict=True))
-    return ir.sweep(n, [(evaluate.gradient, given)], terms), ir.Let(evaluate.value, ir.load(VALUE, Index()))
+
+    def read(vector: Node) -> Node:
+        return graph.substitute(vector, lambda leaf: given if leaf is own else None)
+
+    terms = tuple(term._replace(value=read(term.value)) for term in evaluate.terms)
+    stores = [(evaluate.gradient, read(evaluate.stored or own))]
+    return ir.sweep(n, stores, terms), ir.Let(evaluate.value, ir.load(VALUE, Index()))
 
 
-def fuse(recipe: Recipe, n: int, traced: bool, value: Node | None, layout: Layout) -> ir.Program:
-    """`value` is None for an opaque objective."""
+def _preconditioned(block: ir.Block, image: Node, worker: Worker, scratch: Scratch) -> ir.Block:
+    """The preconditioner is lowered as a gradient would be. Its memory is added to `scratch`."""
+    found: list[ir.Statement] = []
+    for statement in block:
+        if isinstance(statement, ir.Precondition):
+            evaluate = ir.Evaluate(
+                statement.source, graph.make("temp", attr="unused"), statement.target, statement.terms
+            )
+            lowered, own = lower(evaluate, graph.ZERO, image, (), worker, AFTER_THE_OBJECTIVE)
+            found += lowered
+            scratch |= own
+        elif isinstance(statement, ir.When):
+            found.append(ir.When(statement.condition, _preconditioned(statement.body, image, worker, scratch)))
+        else:
+            found.append(statement)
+    return tuple(found)
+
+
+def fuse(recipe: Recipe, n: int, traced: bool, value: Node | None, image: Node | None, layout: Layout) -> ir.Program:
+    """`value` is None for an opaque objective. `image` is the graph of a preconditioner."""
     program = lane_program(recipe, n, traced, deferred=bool(layout.tile and value))
     step = program.routines["step"]
     at, evaluate = next((k, s) for k, s in enumerate(step) if isinstance(s, ir.Evaluate))
@@ -55,6 +80,8 @@ def fuse(recipe: Recipe, n: int, traced: bool, value: Node | None, layout: Layou
         block, scratch = _lowered(evaluate, value, n, layout.worker)
     for update in (statement for statement in before if isinstance(statement, ir.When)):
         before, block = tuple(s for s in before if s is not update), with_update(update, block, n, layout.tile)
-    routines = dict(program.routines, step=(*before, *block, *step[at + 1 :], *offer))
-    routines["begin"] += offer
+    after, scratch = step[at + 1 :], dict(scratch)
+    after = _preconditioned(after, image, layout.worker, scratch) if image else after
+    routines = dict(program.routines, step=(*before, *block, *after))
+    routines |= {name: own + offer for name, own in routines.items() if name != "settle"}
     return prune(ir.Program(n, routines, program.sizes | scratch), [*outputs(traced), NEXT_POINT.whole])

@@ -3,7 +3,7 @@
 import functools
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,8 @@ from ..codegen.render import render
 from ..codegen.tables import Code, padded
 from ..graph import Node
 from ..graph.evaluate import fixed_value
-from ..methods.step import Recipe, lane_program
+from ..methods.programs import lane_program, ports
+from ..methods.recipe import Recipe
 from ..objectives.traced import Objective
 from .fusion import evaluation_cost, fuse
 from .layouts import SHARED_BYTES, Layout, Shape
@@ -33,7 +34,6 @@ class Kernel:
     layout: Layout
     job: Struct
     params: Struct
-    data_sizes: tuple[int, ...]
 
     @property
     def slot_bytes(self) -> int:
@@ -46,8 +46,8 @@ class Kernel:
 
     def parameters(self, task: Task) -> dict[str, Any]:
         """The run-time tables, with the shared arrays as host arrays."""
-        code, named = self.code, task.settings.numbers(task.n)
-        shared = task.objective.arrays if isinstance(task.objective, Objective) else ()
+        code, named = self.code, task.numbers()
+        shared = task.arrays
         with np.errstate(over="ignore"):
             return {
                 "number": np.array([named[key] if isinstance(key, str) else key for key in code.numbers], task.dtype),
@@ -72,36 +72,42 @@ def _slot_bytes(code: Code, layout: Layout) -> int:
 
 def build(task: Task, choose_layout: Callable[[Shape], Layout]) -> Kernel:
     value = task.objective.value if isinstance(task.objective, Objective) else None
-    found = _build(value, task.n, task.data_sizes, task.settings.recipe, bool(task.tracing), choose_layout)
+    image = task.preconditioner.image if task.preconditioner else None
+    found = _build(value, image, task.n, task.data_sizes, task.settings.recipe, bool(task.tracing), choose_layout)
     if isinstance(found, str):
         raise Unavailable(f"the objective does not fit a kernel: {found}")
     return found
 
 
-def _shape(value: Node | None, n: int, data: int, recipe: Recipe) -> Shape:
-    """Tracing the steps changes nothing here, so it changes no lane's bits."""
-    method, cost = lane_program(recipe, n, False), evaluation_cost(value, n)
+def _shape(value: Node | None, image: Node | None, n: int, data: int, recipe: Recipe) -> Shape:
+    """Neither the stop nor tracing the steps changes anything here, so a trace changes no lane's bits."""
+    method, cost = lane_program(replace(recipe, scale_free=False), n, False), evaluation_cost(value, image, n)
     rows, scratch = sum(method.rows.values()), sum(map(padded, method.scratch.values()))
     # A method goes through each of its vectors about twice in a step.
     cost = cost._replace(
         widest=max(n, cost.widest), looped=cost.looped + 3 * rows * n, passes=cost.passes + 2 * rows - 6
     )
-    return Shape(n, len(method.state), rows, scratch + cost.scratch, data, recipe.dtype.itemsize, value is None, cost)
+    hosted = value is None or recipe.preconditioner == "host" or recipe.reports
+    return Shape(n, len(method.state), rows, scratch + cost.scratch, data, recipe.dtype.itemsize, hosted, cost)
 
 
 @functools.lru_cache(maxsize=128)
 def _build(
     value: Node | None,
+    image: Node | None,
     n: int,
     data_sizes: tuple[int, ...],
     recipe: Recipe,
     traced: bool,
     choose_layout: Callable[[Shape], Layout],
 ) -> Kernel | str:
-    shape = _shape(value, n, sum(data_sizes), recipe)
+    own = ports(recipe, n)
+    slots = {name: slot for slot, name in enumerate(own, len(data_sizes))}
+    data_sizes += tuple(own.values())
+    shape = _shape(value, image, n, sum(data_sizes), recipe)
     layout = choose_layout(shape)
     try:
-        program = fuse(recipe, n, traced, value, layout)
+        program = fuse(recipe, n, traced, value, image, layout)
     except TooIrregular as reason:
         return str(reason)
     code = render(program, layout.packed, layout.inline)
@@ -110,8 +116,8 @@ def _build(
     shape = shape._replace(rows=code.rows, scratch=code.scratch)
     layout = layout._replace(shared=layout.shared and layout.block_bytes(shape) <= SHARED_BYTES)
 
-    slots = max(len(data_sizes), 1)
-    job = Struct("Job", [*JOB, Field("data", "real", True, slots), Field("data_size", length=slots)], recipe.dtype)
+    count = max(len(data_sizes), 1)
+    job = Struct("Job", [*JOB, Field("data", "real", True, count), Field("data_size", length=count)], recipe.dtype)
     tables = [Field("size", length=len(code.sizes) + 1), Field("number", "real", length=len(code.numbers))]
     arrays = [
         *pointers("real", "arrays"),
@@ -119,10 +125,12 @@ def _build(
         *pointers("int", "indices"),
     ]
     params = Struct("Params", arrays + tables, recipe.dtype)
-    source = [*_head(code, shape, layout, traced, data_sizes), *(s.declaration() for s in (job, params, PROGRESS)), ""]
+    source = [*_head(code, shape, layout, traced, data_sizes), *(s.declaration() for s in (job, params, PROGRESS))]
+    source += [f"enum {{ port_{name} = {slot} }};" for name, slot in slots.items()]
+    source += [f"#define RESUMES {int('resume' in program.routines)}", ""]
     algebra = any(isinstance(statement, ir.Factor) for statement in program.statements())
     source.append(_skeleton(layout.skeleton, layout, algebra).replace("//@ generated", code.text))
-    return Kernel("\n".join(source), program, code, shape, layout, job, params, data_sizes)
+    return Kernel("\n".join(source), program, code, shape, layout, job, params)
 
 
 def _head(code: Code, shape: Shape, layout: Layout, traced: bool, data_sizes: tuple[int, ...]) -> list[str]:
@@ -135,7 +143,7 @@ def _head(code: Code, shape: Shape, layout: Layout, traced: bool, data_sizes: tu
     counts |= {"RUNNING": RUNNING, "STOPPED": Status.STOPPED}
     if layout.packed:
         counts |= {"N": shape.n, "ROWS": code.rows, "SCRATCH": code.scratch, "LASTING": code.lasting}
-        counts["DATA"] = len(data_sizes)
+        counts |= {"DATA": len(data_sizes), "ASIDE": code.aside}
     starts = " + ".join(["0", *(f"(which > {k}) * {size}" for k, size in enumerate(data_sizes))])
     return [
         "// Generated by gpucg.",

@@ -18,7 +18,7 @@ class Shape(NamedTuple):
     scratch: int
     data: int
     itemsize: int
-    opaque: bool
+    hosted: bool  # the host works on its numbers between steps, as for an opaque objective
     cost: Estimate  # of a step: the evaluation and the method
 
     @property

@@ -66,7 +66,7 @@ class Struct:
 
 JOB = [
     *map(Field, ("lanes", "n", "x0_stride", "stop", "batch", "slot_count", "part_count", "trace_width", "trace_every")),
-    *map(Field, ("memory_size", "rows", "rows_start", "row_stride", "scratch_start")),
+    *map(Field, ("resuming", "memory_size", "rows", "rows_start", "row_stride", "scratch_start")),
     *pointers("real", "x0 x fun grad_norm memory parts trace"),
     *pointers("Size", "next live trace_rows trace_lane"),
     *pointers("int", "nit nfev"),

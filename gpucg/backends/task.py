@@ -6,13 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, to_host
+from ..base.box import Box
 from ..base.resources import check_memory
 from ..base.status import Status
 from ..methods.settings import Settings
+from ..objectives.preconditioner import Preconditioner
 from ..objectives.traced import Objective
 
-Opaque = Callable[[Array, Sequence[Array]], tuple[Array, Array]]  # rows of x and of data → values, gradients
+Opaque = Callable[..., tuple[Array, Array]]  # rows of x and of data, and their box if any → values, gradients
 
 DERIVED_NUMBERS = 2**25
 TRACE_SCALARS = ("nit", "fun", "grad_norm", "step", "nfev", "restarted")  # a trace row; x may follow
@@ -34,6 +36,8 @@ class Task:
     tracing: Tracing | None = None
     threads: int = 1
     looped: bool = False  # prefer a kernel that serves every n to one that is fastest for many lanes
+    box: Box | None = None  # the starts lie in it
+    preconditioner: Preconditioner | None = None
 
     @property
     def n(self) -> int:
@@ -46,6 +50,22 @@ class Task:
     @property
     def opaque(self) -> bool:
         return not isinstance(self.objective, Objective)
+
+    @property
+    def exchanges(self) -> bool:
+        """Whether the host has work between each two steps."""
+        return self.opaque or self.settings.recipe.preconditioner == "host"
+
+    @property
+    def arrays(self) -> Sequence[np.ndarray]:
+        """Those that its graphs refer to."""
+        if self.preconditioner and self.preconditioner.image:
+            return self.preconditioner.arrays
+        return self.objective.arrays if isinstance(self.objective, Objective) else ()
+
+    def numbers(self) -> dict[str, float]:
+        ends = self.box._asdict() if self.box else {}
+        return self.settings.numbers(self.n) | {name: float(end) for name, end in ends.items() if not end.ndim}
 
     @property
     def data_sizes(self) -> tuple[int, ...]:
@@ -68,11 +88,14 @@ class Task:
         return len(TRACE_SCALARS) + self.n * self.tracing.with_x if self.tracing else 0
 
     def part(self, start: int, stop: int) -> "Task":
-        tracing = self.tracing
+        return self.of_lanes(slice(start, stop), stop - start)
+
+    def of_lanes(self, which: slice | np.ndarray, count: int) -> "Task":
+        tracing, box = self.tracing, self.box and self.box.of_lanes(which)
         if tracing and tracing.lanes is not None:
-            tracing = tracing._replace(lanes=tracing.lanes[start:stop])
-        x0 = self.x0 if len(self.x0) == 1 else self.x0[start:stop]
-        return replace(self, x0=x0, lanes=stop - start, data=tuple(d[start:stop] for d in self.data), tracing=tracing)
+            tracing = tracing._replace(lanes=tracing.lanes[which])
+        x0, data = self.x0 if len(self.x0) == 1 else self.x0[which], tuple(rows[which] for rows in self.data)
+        return replace(self, x0=x0, lanes=count, data=data, tracing=tracing, box=box)
 
     def check_memory(self, working: int) -> None:
         """Refuse if the answers and `working` further numbers do not fit in the host's memory."""
@@ -111,15 +134,21 @@ class Run:
     answers: Answers
     first_steps = 1  # how many steps make a first slice that is surely short
     most_steps = 2**30
-    evaluating = False  # inside an opaque objective
+    evaluating = False  # inside an opaque objective or preconditioner
+    inverse: Array = None  # a row for each lane, if the recipe reports it
 
     def __init__(self, task: Task) -> None:
         self.task = task
         self.trace: list[tuple[np.ndarray, np.ndarray]] = []  # lanes and their rows, oldest first
 
-    def call_objective(self, x: Array, data: Sequence[Array]) -> tuple[Array, Array]:
+    def call_objective(self, x: Array, data: Sequence[Array], lanes: Array) -> tuple[Array, Array]:
+        box = self.task.box
+        box = box.of_lanes(to_host(lanes)) if box and box.per_lane else box
+        return self.call(self.task.objective, x, data, *filter(None, [box]))  # type: ignore[no-any-return]
+
+    def call(self, users: Any, *args: Any) -> Any:
         self.evaluating = True
-        found = self.task.objective(x, data)
+        found = users(*args)
         self.evaluating = False
         return found
 

@@ -11,6 +11,7 @@ class Status(IntEnum):
     NON_FINITE = 4
     UNBOUNDED = 5
     STOPPED = 6
+    INDEFINITE = 8
 
     @property
     def message(self) -> str:
@@ -18,13 +19,15 @@ class Status(IntEnum):
 
 
 RUNNING = -1
+CODES = max(Status) + 1
 
 _MESSAGES = {
     Status.CONVERGED: "the gradient test holds",
-    Status.MAXITER: "the iteration limit was reached; raise maxiter, or give x_scale",
-    Status.MAXFEV: "the evaluation limit was reached; raise maxfev, or give x_scale",
-    Status.PRECISION_LIMIT: "rounding or a kink allows no further progress; loosen gtol, or give x_scale",
+    Status.MAXITER: "the iteration limit was reached; raise maxiter, or precondition",
+    Status.MAXFEV: "the evaluation limit was reached; raise maxfev, or precondition",
+    Status.PRECISION_LIMIT: "rounding, a kink or a plateau allows no further progress",
     Status.NON_FINITE: "the value or gradient is not finite at the start, or just beyond the point returned",
     Status.UNBOUNDED: "the objective appears to fall without bound",
     Status.STOPPED: "the run was stopped early",
+    Status.INDEFINITE: "the preconditioner is not positive definite, or gave numbers that are not finite",
 }

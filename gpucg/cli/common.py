@@ -12,9 +12,10 @@ from typing import Any
 import click
 import numpy as np
 
+from ..base.box import Box
 from ..base.names import choose
+from ..methods.recipe import RESTARTS
 from ..methods.rule import Rule
-from ..methods.step import RESTARTS
 from ..solving.request import as_problem
 from ..store.arrays import open_array
 from ..studies.tables import FORMATS
@@ -71,7 +72,9 @@ solver_flags = together(
     click.option("--line-search", help="approx-wolfe, strong-wolfe, wolfe or bunday."),
     click.option("--restart", help=f"{', '.join(RESTARTS)}; several with commas."),
     click.option("--protocol", help="A paper's search, restarts and stopping test."),
-    click.option("--gtol", type=float, help="Stop at this gradient norm. [1e-6; 1e-3 in float32]"),
+    click.option(
+        "--gtol", type=float, help="Stop at this gradient norm. [a test that suits any units; in bench, 1e-6]"
+    ),
     click.option("--norm", help="inf or 2."),
     click.option("--maxiter", type=COUNT, help="Iteration limit of each lane."),
     click.option("--maxfev", type=COUNT, help="Evaluation limit of each lane."),
@@ -90,6 +93,8 @@ problem_flags = together(
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark of text tables, if it is unclear."),
     click.option("--method", help="A name from `gpucg methods`, or file.py:rule. [auto]"),
     click.option("--option", "options", multiple=True, metavar="NAME=VALUE", help="A parameter of the method."),
+    click.option("--bounds", nargs=2, metavar="LO HI", help="Each a number, none, n of them with commas, or a file."),
+    click.option("--precondition", metavar="FILE", help="M⁻¹: a matrix or its diagonal, A,B,… or file.py:function."),
     click.option("--x-scale", metavar="A,B,…", help="The typical size of each variable."),
     click.option("--jac", metavar="HOW", help="For file.py:function: true, central or file.py:gradient. [traced]"),
     click.option("--batched", is_flag=True, help="With --jac: the function takes many rows at once."),
@@ -167,6 +172,9 @@ def read_problem_flags(flags: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
     }
     flags["method"] = flags["method"] and method_named(flags["method"])
     flags["x_scale"] = flags["x_scale"] and numbers("--x-scale", flags["x_scale"])
+    flags["bounds"] = Box(*(_bound(text, decimal) for text in flags["bounds"])) if flags["bounds"] else None
+    if text := flags["precondition"]:
+        flags["precondition"] = from_python(text) or np.atleast_1d(_shared(text, decimal))
     if jac := flags["jac"]:
         flags["jac"] = jac.lower() == "true" or from_python(jac) or jac
     return fun, present(flags)
@@ -189,6 +197,17 @@ def _shared(text: str, decimal: str | None) -> Any:
     except ValueError:
         array = open_array(text, decimal=decimal)
         return np.squeeze(array) if type(array) is np.ndarray else np.asarray(array)
+
+
+def _bound(text: str, decimal: str | None) -> Any:
+    try:
+        return [None if part.strip().lower() in ("", "none") else float(part) for part in text.split(",")]
+    except ValueError:
+        if not Path(text.partition(":")[0]).suffix and not Path(text).exists():
+            raise ValueError(
+                f"--bounds takes numbers or none, with commas between them, or a file; not {text!r}"
+            ) from None
+        return _shared(text, decimal)
 
 
 def print_json(value: Any) -> None:

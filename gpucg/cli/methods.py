@@ -4,9 +4,9 @@ import sys
 
 import click
 
+from ..methods.recipe import RESTARTS
 from ..methods.searches import SEARCHES
 from ..methods.settings import ALIASES, METHODS, PROTOCOLS
-from ..methods.step import RESTARTS
 from ..studies import tables
 from . import common
 

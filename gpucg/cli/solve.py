@@ -20,7 +20,7 @@ from .show import print_sweep
 @common.problem_flags
 @click.option("--x0", metavar="FILE", help="Starts, one in each row; or one start as A,B,…")
 @click.option("--starts", type=COUNT, help="How many starts to draw.")
-@click.option("--box", nargs=2, metavar="LO HI", help="Where to draw them. Each is a number, or n numbers with commas.")
+@click.option("--box", nargs=2, metavar="LO HI", help="Where to draw them: numbers, or n with commas. [the bounds]")
 @click.option("--sampler", help="sobol or uniform.")
 @click.option("--seed", type=COUNT)
 @common.solver_flags

@@ -57,7 +57,10 @@ class Scope:
         return self.tables.size(value)
 
     def pointer(self, place: ir.Place) -> str:
-        return f"c.row({self.index(self.tables.row(place))})" if place.kind == "row" else self.tables.pointer(place)
+        if place.kind == "row":
+            return f"c.row({self.index(self.tables.row(place))})"
+        first = self.tables.pointer(place)
+        return first if place.row == Index() else f"({first} + ({self.index(place.row.times(self.tables.n))}))"
 
     def positions(self, table: Table) -> str:
         return self.tables.positions(table)

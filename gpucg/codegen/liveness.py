@@ -55,8 +55,8 @@ def _needed(statement: ir.Statement, live: set[Any], keep: Callable[[ir.Block], 
         case ir.Pass():
             loops = _needed_loops(statement.loops, live)
             return ir.Pass(loops) if loops else None
-        case ir.Evaluate():
-            live.add(statement.gradient.whole)
+        case ir.Evaluate() | ir.Precondition():
+            live.add((statement.gradient if isinstance(statement, ir.Evaluate) else statement.target).whole)
             return replace(statement, terms=tuple(term for term in statement.terms if term.total in live))
     body = keep(statement.body)
     return replace(statement, body=body) if body else None

@@ -32,15 +32,15 @@ Scratch = dict[ir.Memory, int]
 
 
 def lower(
-    evaluate: ir.Evaluate, value: Node, gradient: Node, hessian: Sequence[Node], worker: Worker
+    evaluate: ir.Evaluate, value: Node, gradient: Node, hessian: Sequence[Node], worker: Worker, first: int = 0
 ) -> tuple[ir.Block, Scratch]:
-    """The statements that replace `evaluate`, and the scratch memory that they need."""
+    """The statements that replace `evaluate`, and the scratch memory that they need, numbered from `first`."""
     roots = suited([value, gradient, *hessian], worker)
     validate(roots)
     unrolling = Unrolling.of(roots)
-    found = [_lower(evaluate, roots, worker, unrolling)]
+    found = [_lower(evaluate, roots, worker, unrolling, first)]
     if unrolling.short > FEW and _length(found[0]) > MOST_UNROLLED // (1 if worker is Worker.SERIAL else 2):
-        found.append(_lower(evaluate, roots, worker, Unrolling(FEW)))  # it is kept if it saves a third of the code
+        found.append(_lower(evaluate, roots, worker, Unrolling(FEW), first))  # kept if it saves a third of the code
     best = found[-1] if 3 * _length(found[-1]) < 2 * _length(found[0]) else found[0]
     if _length(best) > MOST_SCALARS:
         raise TooIrregular(TOO_LONG)
@@ -56,19 +56,21 @@ def _length(lowered: tuple[ir.Block, Scratch]) -> int:
 
 
 def _lower(
-    evaluate: ir.Evaluate, roots: Sequence[Node], worker: Worker, unrolling: Unrolling
+    evaluate: ir.Evaluate, roots: Sequence[Node], worker: Worker, unrolling: Unrolling, first: int
 ) -> tuple[ir.Block, Scratch]:
     value, gradient, *hessian = roots
     point = {"x": lambda node, index: ir.at_index(evaluate.point, index)}
-    lowering = _Lowering(roots, point, _Shared(worker, unrolling, {}, itertools.count()), last=value)
-    pieces = lowering.fill(evaluate.gradient, gradient, Index())
+    lowering = _Lowering(roots, point, _Shared(worker, unrolling, {}, itertools.count(first)), last=value)
+    pieces = lowering.written(gradient, Index())
+
+    def at(vector: Node, index: Index, slope: Node) -> Node:
+        own = ir.load(evaluate.gradient, index)
+        return graph.substitute(ir.at_index(vector, index), lambda leaf: slope if leaf is own else None)
+
+    stored = evaluate.stored or ir.load(evaluate.gradient, ir.EACH)
+    lowering.store(evaluate.gradient, [(p, [(index, at(stored, index, g)) for index, g in made]) for p, made in pieces])
     for total, op, term in evaluate.terms:
-
-        def at(index: Index, slope: Node, term: Node = term) -> Node:
-            own = ir.load(evaluate.gradient, index)
-            return graph.substitute(ir.at_index(term, index), lambda leaf: slope if leaf is own else None)
-
-        lowering.accumulate(total, op, [(piece, [at(*pair) for pair in made]) for piece, made in pieces])
+        lowering.accumulate(total, op, [(piece, [at(term, *pair) for pair in made]) for piece, made in pieces])
     results = [ir.Let(evaluate.value, lowering.element(value, Index()))]
     entries = graph.rewrite([lowering.element(entry, Index()) for entry in hessian], _without_zeros)
     results += itertools.starmap(ir.Let, zip(evaluate.hessian, entries, strict=True))
@@ -121,7 +123,7 @@ class _Lowering(Elements):
     def accumulate(self, total: Node, op: str, pieces: Iterable[tuple[Piece, list[Node]]]) -> None:
         self.jobs += [Job(p.spans, terms=tuple(ir.Term(total, op, value) for value in values)) for p, values in pieces]
 
-    def _store(
+    def store(
         self, place: Place, pieces: Iterable[tuple[Piece, list[Written]]], stage: int = 0, add: bool = False
     ) -> None:
         for piece, written in pieces:
@@ -132,10 +134,11 @@ class _Lowering(Elements):
                 stores.append(ir.Store(place, first, (*values, graph.number(value)), add))
             self.jobs.append(Job(piece.spans, tuple(stores), stage=stage))
 
-    def fill(self, place: Place, node: Node, start: Index, stage: int = 0) -> list[tuple[Piece, list[Written]]]:
-        pieces = self._cut(node.shape, lambda at: (start.plus(at), self.element(node, at)))
-        self._store(place, pieces, stage)
-        return pieces
+    def fill(self, place: Place, node: Node, start: Index, stage: int = 0) -> None:
+        self.store(place, self.written(node, start), stage)
+
+    def written(self, node: Node, start: Index) -> list[tuple[Piece, list[Written]]]:
+        return self._cut(node.shape, lambda at: (start.plus(at), self.element(node, at)))
 
     def _allocate(self, key: Any, size: int) -> Place:
         self.places[key] = Place("scratch", next(self.shared.serial))
@@ -151,7 +154,7 @@ class _Lowering(Elements):
 
     def _compute(self, place: Place, node: Node) -> None:
         def store(shape: Sequence[int], body: Body, keep_loops: bool = False) -> None:
-            self._store(place, self._cut(shape, lambda at: (at, body(at)), keep_loops=keep_loops))
+            self.store(place, self._cut(shape, lambda at: (at, body(at)), keep_loops=keep_loops))
 
         if node.op == "cumsum":
             self.fill(place, node.args[0], Index())
@@ -164,7 +167,7 @@ class _Lowering(Elements):
             source, where = embed.args[0], embed.attr
             inside = partial(self.element, graph.embed(graph.ONE, where, node.shape))
             border = (piece for piece, marks in self._cut(node.shape, inside) if set(marks) != {graph.ONE})
-            self._store(place, [(piece, [(at, graph.ZERO) for at in piece.indices]) for piece in border])
+            self.store(place, [(piece, [(at, graph.ZERO) for at in piece.indices]) for piece in border])
             self._push(place, source, lambda at: self.range.follow(where, at))
         elif node.op == "concat" and node.size > self.unrolling.short:
             rows, start = node.attr.rows, 0
@@ -183,12 +186,12 @@ class _Lowering(Elements):
                 self._push(place, part, partial(self._listed, rows), add=True)
         elif node.op == "scatter" or (self.unrolling.is_long_sum(node) and self.unrolling.is_accumulated(node)):
             elements = [(Index(at), self.element(node, Index(at))) for at in range(node.size)]
-            self._store(place, [(Piece((), tuple(index for index, _ in elements)), elements)])
+            self.store(place, [(Piece((), tuple(index for index, _ in elements)), elements)])
         else:
             store(node.shape, partial(self.element, node, computed=True), keep_loops=self.unrolling.is_long_sum(node))
 
     def _push(self, place: Place, part: Node, target: Callable[[Index], Index], add: bool = False) -> None:
-        self._store(place, self._cut(part.shape, lambda at: (target(at), self.element(part, at))), 1, add)
+        self.store(place, self._cut(part.shape, lambda at: (target(at), self.element(part, at))), 1, add)
 
     def _result(self, node: Node, index: Index) -> Node:
         loop, (kind, which) = node.args[0], node.attr

@@ -28,7 +28,8 @@ Memory = tuple[str, Any]
 
 
 class Place(NamedTuple):
-    """Memory: a `row` of length n, `scratch`, the lane's `data`, or an `array` that all lanes share.
+    """Memory: a `row` of length n, `scratch`, the lane's `data`, or an `array` that all lanes share. A vector that is
+    `aside` is a row that never takes registers, and a `port` is one that the host reads or writes.
 
     An array's name is the fixed node whose value it holds. Scratch with a number for its name lasts
     for one evaluation.
@@ -210,9 +211,19 @@ class Evaluate:
     gradient: Place
     terms: tuple[Term, ...]
     hessian: tuple[Node, ...] = ()  # temporaries for its lower triangle, row by row
+    stored: Node | None = None  # what is kept in the gradient's place; like the sums, it reads the gradient itself
 
 
-Statement = Let | Set | Put | Pass | RunningSum | Factor | Move | When | Repeat | Evaluate
+@dataclass(frozen=True)
+class Precondition:
+    """`target` takes what the preconditioner makes of `source`, and sums may read that."""
+
+    source: Node
+    target: Place
+    terms: tuple[Term, ...]
+
+
+Statement = Let | Set | Put | Pass | RunningSum | Factor | Move | When | Repeat | Evaluate | Precondition
 Block = tuple[Statement, ...]
 
 
@@ -228,6 +239,10 @@ class Program:
     @property
     def rows(self) -> dict[str, int]:
         return {name: count for (kind, name), count in self.sizes.items() if kind == "row"}
+
+    @property
+    def aside(self) -> dict[str, int]:
+        return {name: count for (kind, name), count in self.sizes.items() if kind == "aside"}
 
     @property
     def scratch(self) -> dict[Any, int]:
@@ -256,7 +271,9 @@ def inputs(statement: Statement) -> list[Node]:
         case When():
             return [statement.condition]
         case Evaluate():
-            return [statement.point, *(term.value for term in statement.terms)]
+            return [statement.point, *filter(None, [statement.stored]), *(term.value for term in statement.terms)]
+        case Precondition():
+            return [statement.source, *(term.value for term in statement.terms)]
     return []
 
 

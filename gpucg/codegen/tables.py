@@ -41,6 +41,7 @@ class Code:
     rows: int = 0
     scratch: int = 0
     lasting: int = 0  # the first part of scratch, which a lane keeps between steps
+    aside: int = 0  # numbers, which a packed lane keeps after its data, and any other at the end of its scratch
     kept: int = 1  # the most temporaries that a routine needs again after a pass
     passes: list[int] = field(default_factory=list)  # the trips that each makes
     width: int = 1  # the most values that enter or leave a pass
@@ -59,6 +60,11 @@ class Tables:
         self.first_scratch, code.scratch = scratch_offsets(program, int if fixed else padded)
         lasting = (self.first_scratch[name] + size for name, size in program.scratch.items() if isinstance(name, str))
         code.lasting = max(lasting, default=0)
+        self.n, self.first_aside = program.n, {}
+        for name, count in program.aside.items():
+            self.first_aside[name] = code.aside + code.scratch * (not fixed)
+            code.aside += padded(count * program.n) if not fixed else count * program.n
+        code.scratch += code.aside * (not fixed)
         self.pool = self.index_pool = 0
 
     def size(self, value: int) -> str:
@@ -83,8 +89,11 @@ class Tables:
         code, name = self.code, place.name
         if place.kind == "scratch":
             return f"c.scratch({self.size(self.first_scratch[name])})"
-        if place.kind == "data":
-            return f"c.data({name})"
+        if place.kind in ("data", "port"):
+            return f"c.data({name})" if place.kind == "data" else f"c.data(port_{name})"
+        if place.kind == "aside":
+            start = self.size(self.first_aside[name])
+            return f"(c.data(DATA) + {start})" if self.fixed else f"c.scratch({start})"
         if name not in code.large and name.size >= LARGE and len(code.large) < MOST_LARGE:
             code.large.append(name)
         if name in code.large:

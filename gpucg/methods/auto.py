@@ -7,15 +7,21 @@ from .. import graph
 from ..codegen.estimate import estimate
 from ..graph.ops import MASKS
 from ..objectives.traced import Objective
+from .directions import OWN_METRIC
 
 _KINKS = MASKS | {"abs", "maximum", "minimum", "floor", "rint", "hypot", "sqrt", "cbrt"}
 
 
-def choose_method(n: int, objective: Objective | None, backend: str) -> tuple[str, Mapping[str, float]]:
+def choose_method(
+    n: int, objective: Objective | None, backend: str, bounded: bool = False, preconditioned: bool = False
+) -> tuple[str, Mapping[str, float]]:
     """A method and its options. `objective` is None if it is opaque. Then evaluations are what costs."""
-    if objective is None:
-        return "bfgs" if n <= 32 else "lbfgs", {}
-    return _for_graph(n, objective.value, backend)
+    name, options = _for_graph(n, objective.value, backend) if objective else ("ssbfgs" if n <= 32 else "lbfgs", {})
+    if preconditioned and name in OWN_METRIC:
+        return "lbfgs", {}
+    if bounded and name == "dk":  # it would restart whenever a variable meets or leaves a bound
+        return ("ssbfgs", {}) if n <= 32 and not preconditioned else ("lbfgs", {"m": 5})
+    return name, options
 
 
 @functools.lru_cache(maxsize=128)

@@ -7,9 +7,10 @@ from typing import Any, Protocol
 import numpy as np
 
 from . import products
-from .machine import Machine, Value, dot
+from .machine import Bank, Machine, Value, dot
 from .matrices import Dense, Identity, Matrix, SampledPairs
 from .newton import Newton
+from .recipe import Recipe
 from .rule import Rule, Step, Vectors
 
 
@@ -42,7 +43,7 @@ class Coefficients:
         return np.where(restart, -scale, a), b, c
 
     def propose(self, step: Step, v: Vectors, restart: Value, scale: Value) -> Value:
-        terms = zip(self.coefficients(step, restart, scale), (v.g, v.d, v.y), strict=True)
+        terms = zip(self.coefficients(step, restart, scale), (v.z, v.d, v.w), strict=True)
         return sum(coefficient * vector for coefficient, vector in terms if coefficient is not None)
 
 
@@ -55,12 +56,20 @@ class QuasiNewton:
 
     def __init__(self, product: products.Product) -> None:
         self.product = product
+        self.dense: products.Direct | products.Lagging | None = None
+        if isinstance(product, products.Direct | products.Lagging) and isinstance(product.matrix, Dense):
+            self.dense = product
+
+    def report(self, target: Bank, scale: Value, per_level: Value) -> None:
+        """What it knows of the inverse Hessian, in the user's units."""
+        assert isinstance(self.product, products.Direct)
+        self.product.matrix.report(target, scale, per_level)
 
     def forget(self) -> None:
         self.product.clear()
 
     def propose(self, step: Step, v: Vectors, restart: Value, scale: Value) -> Value:
-        return -np.where(restart, scale * v.g, self.product.after(step, v, ~restart))
+        return -np.where(restart, scale * v.z, self.product.after(step, v, ~restart))
 
 
 class PowellBeale:
@@ -68,7 +77,7 @@ class PowellBeale:
 
     def __init__(self, machine: Machine, matrix: Matrix) -> None:
         self.machine, self.matrix = machine, matrix
-        self.preconditioned = not isinstance(matrix, Identity)
+        self.has_memory = not isinstance(matrix, Identity)
 
     def forget(self) -> None:
         self.matrix.clear()
@@ -79,12 +88,12 @@ class PowellBeale:
         m, state = self.machine, self.machine.state
         z, saved_d, saved_y = m.vector("z"), m.vector("dt"), m.vector("yt")
         with m.when(~restart):
-            if self.preconditioned:
+            if self.has_memory:
                 state.since_reset = state.since_reset + 1
                 with m.when(state.since_reset == m.param("option reset")):
                     self.matrix.clear()
                     state.since_reset = 0
-            self.matrix.apply(v.g, z)
+            self.matrix.apply(v.z, z)
             sums = m.sweep(zg=dot(z, v.g), zg0=dot(z, v.g0), yz=dot(v.y, z), ytz=dot(saved_y, z), dtg=dot(saved_d, v.g))
             zg, beta, gamma = sums["zg"], sums["yz"] / step.dy, sums["ytz"] / state.saved_dy
             slope = beta * step.dg + gamma * sums["dtg"] - zg
@@ -96,14 +105,17 @@ class PowellBeale:
                 m.sweep((saved_d, v.d), (saved_y, v.y))
                 state.saved_dy, state.since_beale = step.dy, 0
             self.matrix.update(step, step.alpha * v.d, v.y)
-        return np.where(restart, -scale * v.g, z)
+        return np.where(restart, -scale * v.z, z)
 
 
-def direction(machine: Machine, rule: Rule, size: int) -> Direction:
-    return rule.function(machine, size) if rule.memory else Coefficients(machine, rule)  # type: ignore[no-any-return]
+def direction(machine: Machine, recipe: Recipe) -> Direction:
+    rule = recipe.rule
+    return rule.function(machine, recipe) if rule.memory else Coefficients(machine, rule)  # type: ignore[no-any-return]
 
 
-def _method(name: str, build: Callable[[Machine, int], Direction], formula: str, source: str, **options: Any) -> Rule:
+def _method(
+    name: str, build: Callable[[Machine, Recipe], Direction], formula: str, source: str, **options: Any
+) -> Rule:
     limits: Mapping[str, tuple[float, float]] = {"m": (1, 100_000), "reset": (0, 2**24)}
     return Rule(name, build, formula, source, options, limits, memory=True, unit_step=name.endswith("bfgs"))
 
@@ -114,7 +126,7 @@ WITH_MEMORY = [
     _method("ppb", lambda m, _: PowellBeale(m, Dense(m)), "pb on H·g, with the dense BFGS H", _SAMPLING, reset=0),
     _method(
         "sampled-pb",
-        lambda m, size: PowellBeale(m, SampledPairs(m, size)),
+        lambda m, recipe: PowellBeale(m, SampledPairs(m, recipe.pairs)),
         "pb on H·g, with a self-scaled H from m sampled pairs",
         f"{_SAMPLING}; sampling by Morales and Nocedal",
         m=9,
@@ -122,18 +134,22 @@ WITH_MEMORY = [
     ),
     _method(
         "bfgs",
-        lambda m, _: QuasiNewton(products.dense(m)),
+        lambda m, recipe: QuasiNewton(products.dense(m, recipe)),
         "−H·g, H dense",
         "Broyden, Fletcher, Goldfarb and Shanno",
     ),
     _method(
         "ssbfgs",
-        lambda m, _: QuasiNewton(products.dense(m, growing=True)),
+        lambda m, recipe: QuasiNewton(products.dense(m, recipe, growing=True)),
         "bfgs, with H scaled by max(1, sy/y·Hy) before each update",
         "Oren and Luenberger; Al-Baali",
     ),
     _method(
-        "lbfgs", lambda m, size: QuasiNewton(products.limited(m, size)), "−H·g, H from the last m pairs", "Nocedal", m=9
+        "lbfgs",
+        lambda m, recipe: QuasiNewton(products.limited(m, recipe)),
+        "−H·g, H from the last m pairs",
+        "Nocedal",
+        m=9,
     ),
     Rule(
         "newton",
@@ -146,3 +162,4 @@ WITH_MEMORY = [
     ),
 ]
 DENSE = {"bfgs": "lbfgs", "ssbfgs": "lbfgs", "ppb": "sampled-pb"}  # and what to use where the matrix does not fit
+OWN_METRIC = (*DENSE, "sampled-pb", "newton")  # these take no preconditioner

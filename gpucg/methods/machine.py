@@ -17,6 +17,7 @@ from ..tracing.symbolic import lift
 from ..tracing.tracer import Traced, elementwise
 
 Value = Any  # a traced or plain number
+Sum = tuple[str, Value]  # an operation, and the vector that it reduces
 ROUND = "k0"  # the counter of `repeat`
 
 
@@ -25,11 +26,11 @@ def fma(a: Value, b: Value, c: Value) -> Value:
     return elementwise(lambda *args: graph.apply("fma", *args), a, b, c)
 
 
-def dot(a: Value, b: Value) -> tuple[str, Value]:
+def dot(a: Value, b: Value) -> Sum:
     return "add", a * b
 
 
-def peak(a: Value) -> tuple[str, Value]:
+def peak(a: Value) -> Sum:
     return "peak", a
 
 
@@ -64,11 +65,11 @@ class State:
 class Bank:
     """Vectors picked by a loop's counter."""
 
-    def __init__(self, name: str) -> None:
-        self.name = name
+    def __init__(self, kind: str, name: str) -> None:
+        self.kind, self.name = kind, name
 
     def __getitem__(self, row: Index) -> Value:
-        return Traced(ir.load(Place("row", self.name, row), EACH))
+        return Traced(ir.load(Place(self.kind, self.name, row), EACH))
 
 
 class Table:
@@ -108,7 +109,17 @@ class Machine:
 
     def bank(self, name: str, rows: int) -> Bank:
         self._sizes["row", name] = rows
-        return Bank(name)
+        return Bank("row", name)
+
+    def aside(self, name: str, rows: int) -> Bank:
+        """Vectors that are seldom used, and so take no registers."""
+        self._sizes["aside", name] = rows
+        return Bank("aside", name)
+
+    @staticmethod
+    def port(name: str) -> Bank:
+        """Vectors that the host reads or writes."""
+        return Bank("port", name)
 
     def vector(self, name: str) -> Value:
         return self.bank(name, 1)[Index()]
@@ -123,7 +134,7 @@ class Machine:
         def read(leaf: Node) -> Node | None:
             return self.let(ir.load(leaf.attr[0], index)) if leaf.op == "load" else None
 
-        return Traced(graph.substitute(vector.node, read))
+        return Traced(graph.substitute(lift(vector).node, read))
 
     def assemble(self, vector: Value, elements: Sequence[Value]) -> None:
         self.block.append(ir.Put((ir.Store(_place(vector), Index(), tuple(map(_node, elements))),)))
@@ -142,18 +153,24 @@ class Machine:
         self.block.append(ir.Let(temp, value))
         return temp
 
-    def sweep(self, *stores: tuple[Value, Value], **sums: tuple[str, Value]) -> dict[str, Value]:
+    def sweep(self, *stores: tuple[Value, Value], **sums: Sum) -> dict[str, Value]:
         """One pass over the vectors: each (vector, new value), and the named sums."""
         terms = self._terms(sums)
         self.block.append(ir.sweep(self.n, [(_place(vector), _node(value)) for vector, value in stores], terms))
         return {name: Traced(term.total) for name, term in zip(sums, terms, strict=True)}
 
-    def evaluate(self, point: Value, gradient: Value, hessian: bool, **sums: tuple[str, Value]) -> dict[str, Value]:
-        """The objective's value `f` at `point`, with its gradient stored and the named sums."""
+    def evaluate(self, point: Value, gradient: Value, hessian: bool, stored: Value, **sums: Sum) -> dict[str, Value]:
+        """The objective's value `f` at `point`, and the named sums. The gradient is kept as it is, or as `stored`."""
         terms, value = self._terms(sums), self._temp()
         self._hessian = tuple(self._temp() for _ in range(hessian * self.n * (self.n + 1) // 2))
-        self.block.append(ir.Evaluate(point.node, value, _place(gradient), terms, self._hessian))
+        kept = None if stored is None else stored.node
+        self.block.append(ir.Evaluate(point.node, value, _place(gradient), terms, self._hessian, kept))
         return {"f": Traced(value)} | {name: Traced(t.total) for name, t in zip(sums, terms, strict=True)}
+
+    def precondition(self, source: Value, target: Value, **sums: Sum) -> dict[str, Value]:
+        terms = self._terms(sums)
+        self.block.append(ir.Precondition(source.node, _place(target), terms))
+        return {name: Traced(term.total) for name, term in zip(sums, terms, strict=True)}
 
     def hessian(self, i: int, j: int) -> Value:
         """An entry with j ≤ i, from an evaluation that asked for them."""
@@ -189,7 +206,7 @@ class Machine:
         changed = {s.name for s in ir.flatten(self.block) if isinstance(s, ir.Set)}
         self.block, self.known = outer, {k: v for k, v in outer_known.items() if k not in changed}
 
-    def _terms(self, sums: dict[str, tuple[str, Value]]) -> tuple[ir.Term, ...]:
+    def _terms(self, sums: dict[str, Sum]) -> tuple[ir.Term, ...]:
         return tuple(ir.Term(self._temp(), op, _node(value)) for op, value in sums.values())
 
     def _temp(self) -> Node:

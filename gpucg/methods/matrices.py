@@ -5,7 +5,7 @@ from typing import Protocol
 import numpy as np
 
 from ..codegen.indices import Index
-from .machine import Machine, Value, dot
+from .machine import Bank, Machine, Value, dot
 from .rule import Step
 from .symmetric import Rows, Triangle
 
@@ -48,10 +48,23 @@ class Dense:
 
     def __init__(self, machine: Machine, scaled: bool = False, growing: bool = False) -> None:
         self.machine, self.scaled, self.growing = machine, scaled, growing
-        self.store = Triangle(machine) if machine.n <= Triangle.MOST else Rows(machine)
+        self.store = (
+            Triangle(machine)
+            if machine.n <= Triangle.MOST
+            else Rows(machine, machine.bank("H", machine.n), machine.vector("u"))
+        )
 
     def clear(self) -> None:
         self.machine.state.empty = True
+
+    def adopt(self, inverse: Bank) -> None:
+        self.store.take(inverse)
+        self.machine.state.empty = False
+
+    def report(self, target: Bank, scale: Value, per_level: Value) -> None:
+        with self.machine.when((self.machine.state.empty != 0) | (self.machine.state.nit < 1)):
+            self.store.fill(1)
+        self.store.give(target, scale, per_level)
 
     def apply(self, vector: Value, into: Value) -> None:
         with self.machine.when(self.machine.state.empty):
@@ -80,12 +93,14 @@ class Dense:
 class Pairs:
     """H from the newest `size` pairs by the two-loop recursion, on I scaled by the newest sy/yy.
 
-    Pairs are kept oldest first and end at the last row. An empty row has rho = 0.
+    Pairs are kept oldest first and end at the last row. An empty row has rho = 0. With a preconditioner P in place of
+    I, each y is kept with P·y, so that P is applied only to the gradient.
     """
 
-    def __init__(self, machine: Machine, size: int) -> None:
+    def __init__(self, machine: Machine, size: int, preconditioned: bool = False) -> None:
         self.machine, self.size = machine, size
         self.s, self.y = machine.bank("S", size), machine.bank("Y", size)
+        self.w = machine.bank("PY", size) if preconditioned else None
         self.rho, self.sigma, self.first = (machine.table(name, size) for name in ("rho", "sigma", "first"))
 
     def clear(self) -> None:
@@ -93,30 +108,42 @@ class Pairs:
         with self.machine.repeat(self.size) as k:
             self.rho[k] = 0
 
-    def apply(self, vector: Value, into: Value) -> None:
+    def apply(self, vector: Value, into: Value, z: Value = None) -> None:
+        """`z` is P·vector."""
         m = self.machine
-        m.sweep((into, vector))
+        image = into if self.w is None else m.vector("u")
+        m.sweep((into, vector), *[(image, z)] * (self.w is not None))
         with m.repeat(self.size, reverse=True) as k, m.when((rho := self.rho[k]) > 0):
             self.first[k] = first = rho * m.sweep(sq=dot(self.s[k], into))["sq"]
-            m.sweep((into, into - first * self.y[k]))
-        m.sweep((into, m.state.diagonal * into))
+            m.sweep((into, into - first * self.y[k]), *([] if self.w is None else [(image, image - first * self.w[k])]))
+        m.sweep((into, m.state.diagonal * image))
         with m.repeat(self.size) as k, m.when((rho := self.rho[k]) > 0):
             second = rho * m.sweep(yr=dot(self.y[k], into))["yr"]
             m.sweep((into, into + (self.sigma[k] * self.first[k] - second) * self.s[k]))
 
-    def update(self, step: Step, s: Value, y: Value) -> None:
+    def update(self, step: Step, s: Value, y: Value, w: Value = None) -> None:
         with self.machine.when(is_usable(step)):
             self.machine.state.diagonal = step.sy / step.yy
             self._drop(0, self.size)
             self._write(self.size - 1, step, s, y, 1)
+            if self.w is not None:
+                self.machine.sweep((self.w[Index(self.size - 1)], w))
+
+    def report(self, target: Bank, scale: Value, per_level: Value) -> None:
+        """Each s, and then each y. Empty rows are zero."""
+        m = self.machine
+        with m.repeat(self.size) as k:
+            used = (self.rho[k] > 0) & (m.state.nit > 0)
+            s, y = np.where(used, self.s[k] * scale, 0), np.where(used, self.y[k] / (scale * per_level), 0)
+            m.sweep((target[k], s), (target[k.shifted(self.size)], y))
 
     def _drop(self, row: Value, rows: int) -> None:
         """Close up the first `rows` rows over `row`, which frees the last of them."""
         m = self.machine
         with m.repeat(rows - 1) as k, m.when(m.position(k) >= row):
             after = k.shifted(1)
-            m.move(self.s[k], self.s[after])
-            m.move(self.y[k], self.y[after])
+            for bank in filter(None, (self.s, self.y, self.w)):
+                m.move(bank[k], bank[after])
             self.rho[k], self.sigma[k] = self.rho[after], self.sigma[after]
 
     def _write(self, row: int, step: Step, s: Value, y: Value, sigma: Value) -> None:
@@ -138,7 +165,7 @@ class SampledPairs(Pairs):
         state = self.machine.state
         state.pairs, state.gap, state.turn = 0, 2, 1
 
-    def update(self, step: Step, s: Value, y: Value) -> None:
+    def update(self, step: Step, s: Value, y: Value, w: Value = None) -> None:
         m, state, work = self.machine, self.machine.state, self.machine.vector("u")
         even = self.size - self.size % 2
         half = np.floor(m.param("option m") / 2)

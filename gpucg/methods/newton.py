@@ -21,14 +21,23 @@ class Newton:
 
     def __init__(self, machine: Machine) -> None:
         self.machine, self.z = machine, machine.vector("z")
+        self.diagonal: list[Value] = []  # of the last H
 
     def forget(self) -> None:
         pass
 
     def propose(self, step: Step, v: Vectors, restart: Value, scale: Value) -> Value:
+        return -np.where(restart, scale * v.g, self.z)
+
+    def solve(self, g: Value, unit: Value, per_level: Value, held: Value) -> None:
+        """Sets z to (H + E)⁻¹·g, in the lane's units and among the variables that are not `held`."""
         m, n = self.machine, self.machine.n
-        z = [m.element(v.g, Index(i)) for i in range(n)]
-        rest = {(i, j): m.hessian(i, j) for i in range(n) for j in range(i + 1)}
+        z, units = ([m.element(vector, Index(i)) for i in range(n)] for vector in (g, unit))
+        rest = {(i, j): m.hessian(i, j) * (units[i] * per_level) * units[j] for i in range(n) for j in range(i + 1)}
+        if held is not None:
+            out = [m.element(held, Index(i)) for i in range(n)]
+            rest = {(i, j): np.where(out[i] | out[j], 0, entry) for (i, j), entry in rest.items()}
+        self.diagonal = [rest[j, j] for j in range(n)]
         # No pivot is lost in its diagonal's rounding, nor zero for a variable that f ignores.
         least = [m.param("epsilon") * (16 * abs(rest[j, j]) + abs(z[j])) + m.param("tiny") for j in range(n)]
         largest = reduce(larger, map(abs, rest.values()))
@@ -50,4 +59,3 @@ class Newton:
         for i, j in sorted(factors, reverse=True):
             z[j] = z[j] - factors[i, j] * z[i]
         m.assemble(self.z, z)
-        return -np.where(restart, scale * v.g, self.z)

@@ -4,9 +4,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from ..base.box import OPEN
 from ..codegen.indices import Index
-from .machine import Machine, Value, dot, fma
+from .machine import Bank, Machine, Value, dot, fma
 from .matrices import Dense, Pairs, is_usable
+from .recipe import Recipe
 from .rule import Step, Vectors
 from .symmetric import Rows
 
@@ -21,36 +23,57 @@ class Product(Protocol):
         """Take in the step's pair, and give H·g as a vector expression; both only where `wanted` holds."""
 
 
-def dense(machine: Machine, growing: bool = False) -> Product:
+def _is_plain(recipe: Recipe) -> bool:
+    """The forms that save passes need g0 to be the last step's g, and do not hold H as it stands."""
+    return recipe.bounds == OPEN and not recipe.preconditioner and not recipe.reports
+
+
+def dense(machine: Machine, recipe: Recipe, growing: bool = False) -> Product:
     matrix = Dense(machine, scaled=True, growing=growing)
-    return _Lagging(matrix, matrix.store) if isinstance(matrix.store, Rows) else _Direct(matrix)
+    return Lagging(matrix, matrix.store) if isinstance(matrix.store, Rows) and _is_plain(recipe) else Direct(matrix)
 
 
-def limited(machine: Machine, size: int) -> Product:
-    return _FewPairs(machine, size) if size <= _FewPairs.MOST else _Direct(Pairs(machine, size))
+def limited(machine: Machine, recipe: Recipe) -> Product:
+    if recipe.pairs <= _FewPairs.MOST and _is_plain(recipe):
+        return _FewPairs(machine, recipe.pairs)
+    return Direct(Pairs(machine, recipe.pairs, bool(recipe.preconditioner)))
 
 
-class _Direct:
+class Direct:
     def __init__(self, matrix: Dense | Pairs) -> None:
         self.matrix, self.z, self.clear = matrix, matrix.machine.vector("z"), matrix.clear
 
+    def adopt(self, inverse: Bank, g: Value) -> None:
+        assert isinstance(self.matrix, Dense)
+        self.matrix.adopt(inverse)
+
     def after(self, step: Step, v: Vectors, wanted: Value) -> Value:
-        with self.matrix.machine.when(wanted):
+        m = self.matrix.machine
+        with m.when(wanted):
             if isinstance(self.matrix, Dense):
                 self.matrix.update(step, step.alpha * v.d, v.y, v.g, self.z)
             else:
-                self.matrix.update(step, step.alpha * v.d, v.y)
-                self.matrix.apply(v.g, self.z)
+                with m.when(True if self.matrix.w is None else np.logical_not(v.changed)):
+                    self.matrix.update(step, step.alpha * v.d, v.y, v.w)
+                self.matrix.apply(v.g, self.z, v.z)
         return self.z
 
 
-class _Lagging:
+class Lagging:
     """A dense H that is visited once in a step. H·y is H·g less the last step's H·g0, and the update
     that follows from it waits for the next visit.
     """
 
     def __init__(self, matrix: Dense, store: Rows) -> None:
         self.matrix, self.store, self.clear = matrix, store, matrix.clear
+
+    def adopt(self, inverse: Bank, g: Value) -> None:
+        """H = `inverse`, where the gradient is `g`."""
+        m = self.matrix.machine
+        self.matrix.adopt(inverse)
+        m.sweep((m.vector("z"), self.store.times(g)))
+        m.sweep((m.vector("u"), 0), (m.vector("s"), 0))
+        m.state.growth = 1
 
     def after(self, step: Step, v: Vectors, wanted: Value) -> Value:
         m, usable = self.matrix.machine, is_usable(step)

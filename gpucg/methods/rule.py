@@ -57,10 +57,17 @@ class Vectors(NamedTuple):
     d: Value
     g: Value
     g0: Value
+    z: Value  # what the preconditioner makes of g; without one, g itself
+    z0: Value
+    changed: Value = False  # whether g and g0 are masked otherwise, so that z − z0 is not that of y
 
     @property
     def y(self) -> Value:
         return self.g - self.g0
+
+    @property
+    def w(self) -> Value:
+        return self.z - self.z0
 
 
 @dataclass(frozen=True, eq=False)

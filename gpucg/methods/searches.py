@@ -59,6 +59,14 @@ class Search:
         """Begin the search that follows `step`. Its first trial is the state's `alpha`."""
         self.machine.state.tries = 0
 
+    def noise(self) -> Value:
+        """How much of a difference in f may be rounding."""
+        return 0
+
+    def is_low(self, trial: Point) -> Value:
+        s = self.machine.state
+        return trial.value <= s.f + self.machine.param("c1") * trial.alpha * s.slope
+
     def judge(self, trial: Point) -> Verdict:
         raise NotImplementedError
 
@@ -104,25 +112,17 @@ class Wolfe(Search):
     As in Andrei's programs, the first trial must also have |φ′(α)| ≤ 0.5·|φ′(0)|.
     """
 
-    def _noise(self) -> Value:
-        """How much of a difference in f may be rounding."""
-        return 0
-
-    def _low(self, trial: Point) -> Value:
-        s = self.machine.state
-        return trial.value <= s.f + self.machine.param("c1") * trial.alpha * s.slope
-
     def _flat(self, trial: Point) -> Value:
         s = self.machine.state
         return (trial.slope >= 0.9 * s.slope) & ((s.tries > 0) | (abs(trial.slope) <= -0.5 * s.slope))
 
     def judge(self, trial: Point) -> Verdict:
-        accept = self._low(trial) & self._flat(trial)
+        accept = self.is_low(trial) & self._flat(trial)
         return Verdict(accept, accept)
 
     def retry(self, trial: Point, finite: Value) -> Value:
-        s, noise = self.machine.state, self._noise()
-        falling = finite & self._low(trial) & (trial.slope <= 0) & (trial.value <= self._ends()[0].value + noise)
+        s, noise = self.machine.state, self.noise()
+        falling = finite & self.is_low(trial) & (trial.slope <= 0) & (trial.value <= self._ends()[0].value + noise)
         low, far, bracketed = self._narrow(trial, ~falling)
         # Where f cannot tell the two apart, their slopes still can.
         blurred = abs(far.value - low.value) < 100 * noise
@@ -168,11 +168,11 @@ class ApproximateWolfe(Wolfe):
         s.level, s.root_alpha = 0.7 * s.level + 0.3 * abs(s.f), np.sqrt(step.alpha)
         super().open(step)
 
-    def _noise(self) -> Value:
+    def noise(self) -> Value:
         return (1e-10 if self.dtype == np.float64 else 1e-5) * self.machine.state.level
 
-    def _low(self, trial: Point) -> Value:
-        return super()._low(trial._replace(value=trial.value - self._noise()))
+    def is_low(self, trial: Point) -> Value:
+        return super().is_low(trial._replace(value=trial.value - self.noise()))
 
     def _flat(self, trial: Point) -> Value:
         s = self.machine.state
@@ -184,7 +184,7 @@ class ApproximateWolfe(Wolfe):
         return abs(trial.slope) <= -share * s.slope
 
     def judge(self, trial: Point) -> Verdict:
-        low = self._low(trial)
+        low = self.is_low(trial)
         return Verdict(low & self._flat(trial), low)
 
 

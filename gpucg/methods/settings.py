@@ -14,9 +14,9 @@ from ..tracing.symbolic import lift
 from . import three_term, two_term
 from .directions import WITH_MEMORY
 from .machine import Machine
+from .recipe import RESTARTS, Recipe
 from .rule import Rule, Step
 from .searches import SEARCHES
-from .step import RESTARTS, Recipe
 
 METHODS: dict[str, Rule] = {
     found.name: found
@@ -132,8 +132,9 @@ def resolve(
     norm = base.norm if is_auto(norm) else {"inf": math.inf, "2": 2}.get(canonical(norm), norm)
     if norm not in (2, math.inf):
         raise ValueError(f"norm must be 2 or inf, not {norm!r}")
+    scale_free = gtol is None and not protocol
     if gtol is None:
-        gtol = base.gtol or (1e-6 if dtype == np.float64 else 1e-3)
+        gtol = base.gtol or default_gtol(dtype)
     if not isinstance(gtol, Real) or not 0 <= gtol < math.inf:
         raise ValueError(f"gtol must be a finite number, zero or more, not {gtol!r}")
     most = 2**31 - 1 if dtype == np.float64 else 2**24  # counts are kept in the lane's own type
@@ -149,11 +150,24 @@ def resolve(
         int(values.get("m", 0)) if rule.memory else 0,
         dtype,
         None if METHODS.get(rule.name) is rule else _fingerprint(rule),
+        scale_free,
     )
-    c1, c2 = (default if given is None else given for given, default in zip(wolfe, (1e-4, 0.1), strict=True))
+    return Settings(recipe, values, float(gtol), maxiter, maxfev, *_wolfe(*wolfe, scale_free))
+
+
+def default_gtol(dtype: np.dtype) -> float:
+    return 1e-6 if dtype == np.float64 else 1e-3
+
+
+def _wolfe(c1: float | None, c2: float | None, scale_free: bool) -> tuple[float, float]:
+    if c1 is None and c2 is None:
+        return 0.1 if scale_free else 1e-4, 0.1  # a weak demand for decrease lets a step leap onto a plateau
+    c1 = 1e-4 if c1 is None else c1
+    if c2 is None:  # ours, or else that of SciPy's CG or BFGS
+        c2 = next((own for own in (0.1, 0.4) if c1 < own), 0.9)
     if not 0 < c1 < c2 < 1:
         raise ValueError(f"c1 and c2 must satisfy 0 < c1 < c2 < 1, not {c1!r} and {c2!r}")
-    return Settings(recipe, values, float(gtol), maxiter, maxfev, c1, c2)
+    return c1, c2
 
 
 def whole(name: str, value: Any, least: int) -> int:

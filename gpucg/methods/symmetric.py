@@ -5,15 +5,14 @@ from typing import Any
 import numpy as np
 
 from ..codegen.indices import Index
-from .machine import Machine, Value, dot, fma
+from .machine import Bank, Machine, Value, dot, fma
 
 
 class Rows:
     """As n vectors, which passes go through. Its vectors are the machine's own."""
 
-    def __init__(self, machine: Machine) -> None:
-        self.machine = machine
-        self.rows, self.work = machine.bank("H", machine.n), machine.vector("u")
+    def __init__(self, machine: Machine, rows: Bank, work: Value) -> None:
+        self.machine, self.rows, self.work = machine, rows, work
 
     def read(self, vector: Value) -> Value:
         return vector
@@ -35,6 +34,21 @@ class Rows:
         with m.repeat(m.n) as k:  # the rows serve as the columns
             m.sweep((self.work, self.work + m.element(vector, k) * self.rows[k]))
         return self.work
+
+    def take(self, source: Bank) -> None:
+        with self.machine.repeat(self.machine.n) as k:
+            self.machine.sweep((self.rows[k], source[k]))
+
+    def give(self, target: Bank, scale: Value, factor: Value) -> None:
+        """`factor` times the matrix, with its rows and columns multiplied by `scale`."""
+        m = self.machine
+        with m.repeat(m.n) as k:
+            m.sweep((target[k], factor * m.element(scale, k) * scale * self.rows[k]))
+
+    def add_square(self, weight: Value, vector: Value) -> None:
+        m = self.machine
+        with m.repeat(m.n) as k:
+            m.sweep((self.rows[k], self.rows[k] + weight * m.element(vector, k) * vector))
 
     def held(self, vector: Value) -> Value:
         self.write(self.work, vector)
@@ -76,6 +90,18 @@ class Triangle:
         for name, (i, j) in self.entries.items():
             self._gather(product, getattr(self.machine.state, name), i, j, vector)
         return product
+
+    def take(self, source: Bank) -> None:
+        for name, (i, j) in self.entries.items():
+            setattr(self.machine.state, name, self.machine.element(source[Index(i)], Index(j)))
+
+    def give(self, target: Bank, scale: Value, factor: Value) -> None:
+        m, scales = self.machine, self.read(scale)
+        for i, own in enumerate(scales):
+            row = (getattr(m.state, f"h{max(i, j)}_{min(i, j)}") for j in range(m.n))
+            m.assemble(
+                target[Index(i)], [factor * own * other * entry for other, entry in zip(scales, row, strict=True)]
+            )
 
     def held(self, vector: Any) -> Any:
         return vector

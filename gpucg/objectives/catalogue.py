@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ..base.box import Box
 from ..base.names import choose, look_up
 from ..base.resources import check_memory, folder
 from ..base.text import read_text
@@ -24,6 +25,7 @@ _KEYS = {
     "start": (str, int, float, list),
     "n": (int, dict),
     "box": list,
+    "bounds": (list, dict),
     "minimum": (str, int, float, dict),
     "local": bool,
     "structure": str,
@@ -75,6 +77,7 @@ class Problem:
     structure: str = ""
     note: str = ""
     n: int | None = None
+    bounds: Any = None
 
     def at(self, n: int | None) -> "Problem":
         """This problem with n variables."""
@@ -175,7 +178,15 @@ def _from_entries(name: str, entries: dict[str, Any]) -> Problem:
         entries.get("local", False),
         entries.get("structure", ""),
         entries.get("note", ""),
+        bounds=_bounds(entries.get("bounds")),
     ).at(None)
+
+
+def _bounds(entry: Any) -> Any:
+    if not isinstance(entry, dict):
+        return entry
+    ends = {choose("key of bounds", key, Box._fields): value for key, value in entry.items()}
+    return Box(ends.get("low"), ends.get("high"))  # type: ignore[arg-type]
 
 
 @functools.cache

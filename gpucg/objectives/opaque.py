@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..base.arrays import Array, as_array, cupy, moved, namespace
+from ..base.box import Box
+from .differences import Line
 
 
 @dataclass(frozen=True)
@@ -22,17 +24,25 @@ class Batched:
     gpu: bool = False  # whether the functions take CuPy arrays
     absolute_step: Any = None  # of central differences, in place of the default
     relative_step: Any = None
+    adaptive: bool = False  # whether the default step may change to suit a variable's unit
 
-    def __call__(self, x: Array, data: Sequence[Array] = ()) -> tuple[Array, Array]:
+    def __call__(self, x: Array, data: Sequence[Array] = (), box: Box | None = None) -> tuple[Array, Array]:
         outer = namespace(x)
         xp = cupy() if self.gpu else np
         x, *data = (moved(a, xp) for a in (x, *data))
         scale = None if self.x_scale is None else xp.asarray(self.x_scale.astype(x.dtype))
         point = x if scale is None else x * scale
         value, gradient = xp.empty(len(x), x.dtype), xp.empty(x.shape, x.dtype)
+        size = 1.0 if scale is None else scale
+        ends = (
+            [xp.zeros(x.shape, x.dtype) + xp.asarray(end) * size for end in box]
+            if box and self.jac == "central"
+            else []
+        )
         for rows in [slice(None)] if self.batched else range(len(x)):
-            size = 1.0 if scale is None else scale
-            value[rows], gradient[rows] = self._both(point[rows], [d[rows] for d in data], size)
+            value[rows], gradient[rows] = self._both(
+                point[rows], [d[rows] for d in data], size, [e[rows] for e in ends]
+            )
         if scale is not None:
             gradient *= scale
         return moved(value, outer), moved(gradient, outer)
@@ -44,7 +54,7 @@ class Batched:
                 return function(x, *self.args, **dict(zip(self.names, rows, strict=True)))
             return function(x, *self.args, *rows)
 
-    def _both(self, x: Array, rows: Sequence[Array], size: Any) -> tuple[Array, Array]:
+    def _both(self, x: Array, rows: Sequence[Array], size: Any, box: Sequence[Array]) -> tuple[Array, Array]:
         if self.jac is True:
             pair = self._call(self.fun, x.copy(), rows)
             if not isinstance(pair, tuple | list) or len(pair) != 2:
@@ -52,7 +62,8 @@ class Batched:
             value, gradient = self._value(pair[0], x), pair[1]
         else:
             value = self._value(self._call(self.fun, x.copy(), rows), x)
-            gradient = self._call(self.jac, x.copy(), rows) if callable(self.jac) else self._central(x, rows, size)
+            exact = callable(self.jac)
+            gradient = self._call(self.jac, x.copy(), rows) if exact else self._central(x, rows, value, size, box)
         gradient = self._real("jac", gradient, x)
         if gradient.shape != x.shape and not (x.shape[-1] == 1 and gradient.size == x.size):
             raise ValueError(f"jac gave a gradient of shape {gradient.shape} for x of shape {x.shape}")
@@ -75,17 +86,19 @@ class Batched:
             )
         return value.reshape(x.shape[:-1]).copy()
 
-    def _central(self, x: Array, rows: Sequence[Array], size: Any) -> Array:
-        xp = namespace(x)
-        relative = float(np.finfo(x.dtype).eps) ** (1 / 3) if self.relative_step is None else self.relative_step
+    def _central(self, x: Array, rows: Sequence[Array], value: Array, size: Any, box: Sequence[Array]) -> Array:
+        xp, eps = namespace(x), float(np.finfo(x.dtype).eps)
+        relative = eps ** (1 / 3) if self.relative_step is None else self.relative_step
         steps = relative * xp.maximum(abs(x), size) if self.absolute_step is None else 0 * x + self.absolute_step
+        adaptive = self.adaptive and self.absolute_step is None and self.relative_step is None
         gradient = xp.empty(x.shape, x.dtype)
         for k in range(x.shape[-1]):
-            above, below = x.copy(), x.copy()
-            above[..., k] += steps[..., k]
-            below[..., k] -= steps[..., k]
-            width = above[..., k] - below[..., k]
-            high, low = (self._value(self._call(self.fun, side, rows), x) for side in (above, below))
-            with np.errstate(all="ignore"):
-                gradient[..., k] = (high - low) / width
+
+            def at(place: Array, k: int = k) -> Array:
+                point = x.copy()
+                point[..., k] = place
+                return self._value(self._call(self.fun, point, rows), x)
+
+            line = Line(at, x[..., k], value, *(end[..., k] for end in box))
+            gradient[..., k] = line.adapted_slope(steps[..., k]) if adaptive else line.slope(steps[..., k])[0]
         return gradient

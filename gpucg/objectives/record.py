@@ -26,6 +26,7 @@ from . import comparing, refusals
 from .sample import Sample
 from .traced import Objective, variable
 
+MAP_OPERATIONS = 5000  # a function that takes more is better called
 UNSTEADY = (
     "it gives another function at each call, so it draws random numbers or keeps some state; draw them once outside"
     " it, or seed its generator inside it"
@@ -82,12 +83,27 @@ def trace(
     return objective
 
 
+def trace_map(
+    fun: Callable[[Any], Any], at: np.ndarray, arrays: Sequence[np.ndarray]
+) -> tuple[Node, tuple[np.ndarray, ...]] | None:
+    """The graph of a function from a vector like `at`'s row to another, with `arrays` and its own; if it has one."""
+    n, record = at.shape[1], Recording(True, arrays, MAP_OPERATIONS)
+    tracer = _Tracer(fun, n, (), Sample(at.dtype, at), None, record)
+    tracer.result = lambda returned: real(returned).reshape(n).node
+    try:
+        found = tracer.steady(None)
+    except TraceError:
+        return None
+    return found and (graph.number(found[0]), tuple(record.arrays))
+
+
 class _Tracer:
     def __init__(
         self, fun: Any, n: int, args: Sequence[Any], sample: Sample, x_scale: np.ndarray | None, record: Recording
     ) -> None:
         self.fun, self.n, self.args, self.sample, self.x_scale, self.record = fun, n, args, sample, x_scale, record
         self.rows: list[Row] = [*map(record.steps.given, sample.data)]
+        self.result: Callable[[Any], Node] = _one_number
         record.coarsest = sample.dtype
 
     def steady(self, checked: object) -> tuple[Node, Columns] | None:
@@ -140,7 +156,7 @@ class _Tracer:
                 for row, masked in zip_longest(self.rows, self.sample.masked)
             ]
             try:
-                return _where_defined(_one_number(self.fun(x, *self.args, *rows)), self.record.pivots)
+                return _where_defined(self.result(self.fun(x, *self.args, *rows)), self.record.pivots)
             finally:
                 refusals.raise_if_hidden(noted)
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..base.arrays import as_array, on_gpu, to_host
+from ..base.box import Box
 
 LANES = 4  # so that one lane's bad numbers decide nothing
 NUMBERS = 2**16  # fewer lanes are taken if they would hold more
@@ -19,9 +20,10 @@ class Sample:
     starts: np.ndarray | None = None  # without them, a trace is not compared with anything
     data: Sequence[np.ndarray] = ()
     masked: Sequence[bool] = ()  # for each item of the data: whether it was masked where it now holds NaN
+    box: Box | None = None
 
     @classmethod
-    def of(cls, dtype: np.dtype, starts: Any, data: Sequence[Any], masked: Sequence[bool]) -> "Sample":
+    def of(cls, dtype: np.dtype, starts: Any, data: Sequence[Any], masked: Sequence[bool], box: Box | None) -> "Sample":
         """Each array may be on disk or on a GPU. One start serves every lane."""
         lanes = min(LANES, max(1, NUMBERS // starts.shape[-1] if starts.shape[-1] else 1))
         rows = [
@@ -32,13 +34,16 @@ class Sample:
             return cls(dtype, None, rows, masked)
         with np.errstate(over="ignore"):
             first = to_host(starts[:lanes]).astype(dtype, copy=False)
-        return cls(dtype, np.broadcast_to(first, (len(rows[0]), first.shape[1])) if rows else first, rows, masked)
+        first = np.broadcast_to(first, (len(rows[0]), first.shape[1])) if rows else first
+        box = box and box.of_lanes(slice(len(first)))
+        return cls(dtype, box.clip(first) if box else first, rows, masked, box)
 
     def nudged(self, most: float) -> "Sample":
         """With the zeros of its starts moved, each by another amount."""
         assert self.starts is not None
         moves = np.linspace(most / 2, most, self.starts.shape[1], dtype=self.dtype)
-        return replace(self, starts=np.where(self.starts == 0, moves, self.starts))
+        starts = np.where(self.starts == 0, moves, self.starts)
+        return replace(self, starts=self.box.clip(starts) if self.box else starts)
 
     def call(self, fun: Callable[..., Any], args: Sequence[Any], lane: int) -> Any:
         assert self.starts is not None

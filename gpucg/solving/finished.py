@@ -1,6 +1,6 @@
 """Lanes that have ended, so that a solve can leave them out and still return them."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -32,11 +32,8 @@ class Finished:
         return np.setdiff1d(np.arange(len(self) + count), self.lanes, assume_unique=True)[:count]
 
     def rest_of(self, task: Task) -> Task:
-        rest, tracing = self._others(task.lanes - len(self)), task.tracing
-        if tracing and tracing.lanes is not None:
-            tracing = tracing._replace(lanes=tracing.lanes[rest])
-        x0 = task.x0 if len(task.x0) == 1 else task.x0[rest]
-        return replace(task, x0=x0, lanes=len(rest), data=tuple(rows[rest] for rows in task.data), tracing=tracing)
+        rest = self._others(task.lanes - len(self))
+        return task.of_lanes(rest, len(rest))
 
     def joined(self, later: "Finished") -> "Finished":
         """`later` numbers its lanes as `rest_of` does."""

@@ -12,18 +12,21 @@ import numpy as np
 
 from ..backends.task import Task, Tracing
 from ..base.arrays import Array, is_masked, namespace, on_gpu, real_array, to_host
+from ..base.box import OPEN, Box
 from ..base.names import canonical, choose, unknown
 from ..base.resources import TooLarge, check_memory, cores
 from ..methods import newton, settings
 from ..methods.auto import choose_method
-from ..methods.directions import DENSE
+from ..methods.directions import DENSE, OWN_METRIC
 from ..methods.rule import Rule
 from ..methods.settings import Settings
 from ..objectives.catalogue import Problem, from_text
 from ..objectives.opaque import Batched
+from ..objectives.preconditioner import Preconditioner, preconditioner
 from ..objectives.record import trace
 from ..objectives.sample import Sample
 from ..objectives.traced import Objective
+from .bounds import in_solvers_units, read_bounds
 
 BACKENDS = ("cuda", "cpu", "numpy")
 DENSE_LIMIT = 20_000  # beyond this n, a dense matrix takes gigabytes for each lane in hand
@@ -54,13 +57,15 @@ class Options:
     trace: str | None = None
     trace_every: int = 1
     trace_lanes: Any = None
+    bounds: Any = None
+    precondition: Any = None
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Options":
         names = [option.name for option in fields(cls)]
         for name in given.keys() - set(names):
-            if name in ("bounds", "constraints"):
-                raise TypeError(f"gpucg minimises without {name}; substitute variables, as in x = exp(z) for x > 0")
+            if name == "constraints":
+                raise TypeError("gpucg takes bounds, but no other constraints; substitute variables, or add a penalty")
             raise TypeError(str(unknown("argument", name, names, "see help(gpucg.minimize)")))
         return cls(**given)
 
@@ -93,7 +98,10 @@ class Request:
     x_scale: np.ndarray | None
     tracing: Tracing | None
     trace_lanes: np.ndarray | None
+    box: Box | None = None  # in the solver's variables, as is the preconditioner
+    preconditioner: Preconditioner | None = None
     looped: bool = False
+    reports: bool = False  # the inverse Hessian, if the method has one
     wolfe: tuple[float | None, float | None] = (None, None)  # SciPy's c1 and c2
 
     _settings: dict[str, Settings] = field(default_factory=dict, init=False, repr=False, compare=False)
@@ -109,7 +117,9 @@ class Request:
         traced = self.objective if isinstance(self.objective, Objective) else None
         if settings.is_auto(given.method):
             plain = given.protocol is None and settings.is_auto(given.line_search) and settings.is_auto(given.restart)
-            name, options = choose_method(n, traced, backend) if plain else ("dk", {})
+            name, options = (
+                choose_method(n, traced, backend, bool(self.box), bool(self.preconditioner)) if plain else ("dk", {})
+            )
             rule = settings.METHODS[name]
             if given.options:
                 raise ValueError("options belong to a method: name one with method=")
@@ -117,15 +127,40 @@ class Request:
             rule, options = settings.find_rule(given.method), given.options
         if rule.second_order and (n > newton.MOST_VARIABLES or not traced):
             raise ValueError(f"{rule.name} needs a traced objective with n ≤ {newton.MOST_VARIABLES}; use bfgs")
+        if self.preconditioner and rule.memory and rule.name in OWN_METRIC:
+            raise ValueError(f"{rule.name} builds its own preconditioner; with precondition, use lbfgs or a CG rule")
         if rule.memory and rule.name in DENSE:
             way_out = f"use {DENSE[rule.name]}, which keeps only a few vectors"
             if n > DENSE_LIMIT:
                 raise TooLarge(f"{rule.name} keeps an n × n matrix, so n is limited to {DENSE_LIMIT:,}; {way_out}")
             check_memory(n * n * self.dtype.itemsize, f"{rule.name} at n = {n:,}", way_out)
         passed = ("line_search", "restart", "protocol", "gtol", "norm", "maxiter", "maxfev")
-        return settings.resolve(
+        found = settings.resolve(
             n, self.dtype, rule, options=options, wolfe=self.wolfe, **{name: getattr(given, name) for name in passed}
         )
+        recipe = replace(
+            found.recipe,
+            bounds=self.box.kinds if self.box else OPEN,
+            preconditioner=("inline" if self.preconditioner.image else "host") if self.preconditioner else None,
+            reports=self.reports and rule.unit_step and not rule.second_order,
+        )
+        return replace(found, recipe=recipe)
+
+    def absolute(self) -> "Request":
+        """With the absolute test, if the stop was left to the default."""
+        objective = replace(self.objective, adaptive=False) if isinstance(self.objective, Batched) else self.objective
+        return replace(self, objective=objective, given=replace(self.given, gtol=self.settings("cpu").gtol))
+
+    def evaluate(self, z: np.ndarray, data: Sequence[Array] = (), lanes: Any = None) -> tuple[np.ndarray, np.ndarray]:
+        """On the host, as the solver sees them: at the nearest points in the box, and with no slope where it holds."""
+        if not self.box:
+            return self.objective(z, data)
+        box = self.box.of_lanes(lanes)
+        z = box.clip(z)
+        value, gradient = (
+            self.objective(z, data, box) if isinstance(self.objective, Batched) else self.objective(z, data)
+        )
+        return value, box.free_part(z, gradient)
 
     def task(self, backend: str, x0: Array, data: Sequence[Array], first_lane: int = 0) -> Task:
         lanes = len(data[0]) if data else len(x0)
@@ -139,7 +174,9 @@ class Request:
         threads = cores() if self.given.threads is None else self.given.threads
         with np.errstate(over="ignore"):
             x0 = x0.astype(self.dtype, copy=False)
-        return Task(self.objective, self.settings(backend), x0, lanes, tuple(data), tracing, threads, self.looped)
+        box = self.box and self.box.of_lanes(slice(first_lane, first_lane + lanes))
+        posed = self.objective, self.settings(backend), box.clip(x0) if box else x0, lanes, tuple(data)
+        return Task(*posed, tracing, threads, self.looped, box, self.preconditioner)
 
 
 def prepare(fun: Any, n: int, like: Array, data: Sequence[Array], given: Options) -> Request:
@@ -154,7 +191,11 @@ def prepare(fun: Any, n: int, like: Array, data: Sequence[Array], given: Options
     }
     x_scale = None if given.x_scale is None else _x_scale(given.x_scale, n)
     (args, arg_names), data_names = named(given.args), named(given.data)[1]
-    jac = _jac(given.jac)
+    jac, box = _jac(given.jac), with_bounds_read(problem, given, n).bounds
+    box = None if box and box.kinds == OPEN else box
+    if box:
+        _check_lanes(box, data[0].shape[0] if data else like.shape[0])
+        x_scale = None if x_scale is None else 2.0 ** np.round(np.log2(x_scale))  # so that the bounds stay exact
 
     if problem:
         if problem.n not in (None, n):
@@ -180,16 +221,31 @@ def prepare(fun: Any, n: int, like: Array, data: Sequence[Array], given: Options
         if given.batched:
             raise ValueError("batched=True needs jac: True, a function, or 'central'")
         masked = [not problem and _was_masked(item) for item in named(given.data)[0]]
-        sample = Sample.of(dtype, like, data, masked)
+        sample = Sample.of(dtype, like, data, masked, box and in_solvers_units(box, None, dtype))
         sample = replace(sample, starts=None) if problem else sample  # a formula is nothing but its trace
         objective = trace(_by_name(fun, len(args), data_names), n, args, sample, x_scale, origin)
     else:
         gpu = backend == "cuda" or any(map(on_gpu, (like, *data, *named(given.args)[0])))
-        objective = Batched(fun, jac, bool(given.batched), args, x_scale, data_names, gpu)
-    light = replace(given, args=(), data=(), jac=None, **counts)
-    request = Request(name, n, dtype, objective, light, backend, x_scale, *_tracing(light))
+        adaptive = given.gtol is None and settings.is_auto(given.protocol)
+        objective = Batched(fun, jac, bool(given.batched), args, x_scale, data_names, gpu, adaptive=adaptive)
+    light = replace(given, args=(), data=(), jac=None, bounds=None, precondition=None, **counts)
+    inverse, arrays = None, objective.arrays if isinstance(objective, Objective) else ()
+    if given.precondition is not None:
+        inverse = preconditioner(given.precondition, n, dtype, x_scale, on_gpu(like), arrays)
+    box = box and in_solvers_units(box, x_scale, dtype)
+    request = Request(name, n, dtype, objective, light, backend, x_scale, *_tracing(light), box, inverse)
     request.settings("cpu")  # bad options are refused before any work
     return request
+
+
+def with_bounds_read(problem: Problem | None, given: Options, n: int) -> Options:
+    """The caller's bounds take the place of the problem's."""
+    return replace(given, bounds=read_bounds(problem.bounds if problem and given.bounds is None else given.bounds, n))
+
+
+def _check_lanes(box: Box, lanes: int) -> None:
+    if box.per_lane and box.lanes != lanes:
+        raise ValueError(f"the bounds have {box.lanes:,} rows, one for each lane, but the lanes number {lanes:,}")
 
 
 def _was_masked(rows: Any) -> bool:

@@ -1,6 +1,6 @@
 """What a solve returns."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from ..backends.task import TRACE_SCALARS, Answers, Tracing
 from ..base.arrays import to_host
-from ..base.status import Status
+from ..base.status import CODES, Status
 
 NAN_IN_DATA = "the data hold NaN: leave those points out, or add the terms up with np.nansum"
 TRACE_TYPES = {"nit": np.int32, "nfev": np.int32, "restarted": np.bool_}
@@ -97,11 +97,34 @@ def best_lane(answers: Answers) -> Lane:
 
 
 def status_counts(status: Any) -> np.ndarray:
-    return np.bincount(to_host(status), minlength=len(Status))
+    return np.bincount(to_host(status), minlength=CODES)
 
 
-def describe_counts(counts: Sequence[int] | np.ndarray) -> str:
-    parts = [f"{counts[0]:,} of {sum(counts):,} lanes converged"]
+def by_status(counts: np.ndarray) -> dict[Status, int]:
+    return {status: int(counts[status]) for status in Status}
+
+
+def count_at_floor(answers: Answers, gtol: float) -> int:
+    """The lanes that converged though their gradient is not small."""
+    return int(((answers.status == 0) & (answers.grad_norm > answers.grad_norm.dtype.type(gtol))).sum())
+
+
+def describe_tests(converged: int, at_floor: int, gtol: float | None, moved: bool) -> list[str]:
+    """Which test ended the lanes that converged. `gtol` is None for the absolute one, which is then the only one."""
+    if not converged or gtol is None:
+        return ["the start already met gtol: if it is no minimum, leave gtol out"] * bool(converged and not moved)
+    tests = {
+        f"the gradient is at most {gtol:g}": converged - at_floor,
+        "the gradient is at its rounding floor": at_floor,
+    }
+    both = all(tests.values())
+    ways = [f"in {count:,} {test}" if both else test for test, count in tests.items() if count]
+    unmoved = ["the start passed that test as it was: if it is no minimum, it lies on a plateau"] * (not moved)
+    return [f"the step still to go is small, and {', and '.join(ways)}", *unmoved]
+
+
+def describe_counts(counts: Mapping[Status, int]) -> str:
+    parts = [f"{counts[Status.CONVERGED]:,} of {sum(counts.values()):,} lanes converged"]
     return "; ".join(parts + [f"{counts[s]:,} {s.name}: {s.message}" for s in Status if s and counts[s]])
 
 
@@ -119,6 +142,7 @@ class Result:
     _opaque: bool = False
     fallback: dict[str, str] = field(default_factory=dict)  # why each faster back end was not used
     _note: str = ""
+    _default_gtol: float | None = None  # None if the test was absolute
 
     def _column(self, name: str) -> Any:
         if not self._single:
@@ -144,11 +168,13 @@ class Result:
 
     @property
     def message(self) -> str:
-        counts, nit = status_counts(self._answers.status), to_host(self._answers.nit)
+        counts, nit = by_status(status_counts(self._answers.status)), to_host(self._answers.nit)
         parts = [f"{self.status.name}: {self.status.message}" if self._single else describe_counts(counts)]
-        parts += [self._note] * bool(self._note)
-        if counts[0] and not nit.any():
-            parts.append("the start already met gtol: if it is no minimum, lower gtol and give x_scale")
+        at_floor = count_at_floor(self._answers, self._default_gtol or 0)
+        tests = describe_tests(counts[Status.CONVERGED], at_floor, self._default_gtol, bool(nit.any()))
+        if self._single and self._default_gtol and tests:
+            parts = [f"{self.status.name}: {tests.pop(0)}"]
+        parts += [*tests, *[self._note] * bool(self._note)]
         if self._opaque and counts[Status.PRECISION_LIMIT]:
             parts.append("check that jac is the gradient of the objective")
         parts += [f"ran on {self.backend} because {why}" for why in self.fallback.values() if "does not fit" in why][:1]

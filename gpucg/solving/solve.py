@@ -211,7 +211,8 @@ def _result(request: Request, job: _Job, x0: Array, single: bool, reasons: dict[
             trace.columns["x"] *= scale.astype(task.dtype)
     if scale is not None or job.stopped:  # a lane that never moved returns exactly its start
         unmoved = xp.flatnonzero(answers.nit == 0)
-        answers.x[unmoved] = x0[unmoved] if len(x0) > 1 else x0
+        starts = x0 if not task.box else xp.asarray(task.x0) * (1 if scale is None else xp.asarray(scale))
+        answers.x[unmoved] = starts[unmoved] if len(starts) > 1 else starts
     jac_given = isinstance(request.objective, Batched) and not isinstance(request.objective.jac, str)
     return Result(
         answers,
@@ -222,6 +223,7 @@ def _result(request: Request, job: _Job, x0: Array, single: bool, reasons: dict[
         jac_given,
         reasons,
         _bad_data(task, answers),
+        task.settings.gtol if task.settings.recipe.scale_free else None,
     )
 
 

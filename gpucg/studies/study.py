@@ -186,7 +186,7 @@ class _Work:
         for own in self.methods.values():
             given = own | {"options": own["options"](case.n)} if callable(own.get("options")) else own
             request = prepare(case, case.n, np.zeros(0), [], Options.of(given))
-            requests.append(replace(request, looped=self.starts < 8))
+            requests.append(replace(request.absolute(), looped=self.starts < 8))  # nothing but the method at work
         return requests
 
     def _solve(self, journal: Journal | None, progress: bool) -> Study:

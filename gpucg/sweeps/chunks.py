@@ -11,7 +11,7 @@ from ..base.arrays import to_host
 from ..objectives.traced import Objective
 from ..solving.finished import Finished
 from ..solving.request import Request
-from ..solving.result import Result, best_lane, status_counts
+from ..solving.result import Result, best_lane, count_at_floor, status_counts
 from ..solving.solve import Watcher, solve
 from ..store.journal import Arrays
 from .minima import Landscape, Minima
@@ -79,6 +79,7 @@ class Plan:
         chunk = {
             "ran on": np.array([result.backend, result.method]),
             **({"note": np.array(result._note)} if result._note else {}),
+            "at floor": np.array(count_at_floor(answers, result._default_gtol or np.inf)),
             "counts": status_counts(answers.status),
             "tallies": np.array(
                 [

@@ -90,6 +90,10 @@ def opaque_record(request: Request) -> dict[str, str]:
     return {ARGUMENTS_KEY: digest(*contents(parts)), STATE_KEY: digest(*contents(parts, DEEPEST))}
 
 
+def _as_json(end: np.ndarray) -> Any:
+    return np.where(np.isinf(end), np.array(None), end.astype(object)).squeeze().tolist()
+
+
 def describe(request: Request, starts: Any, data: list[Any], lanes: int) -> tuple[dict[str, Any], dict[str, Any]]:
     """The `problem` and `options` records of a run file."""
     objective, given = request.objective, request.given
@@ -117,6 +121,7 @@ def describe(request: Request, starts: Any, data: list[Any], lanes: int) -> tupl
         problem["x0 digest"] = digest(starts)
     settings = request.settings("cpu" if request.backend == "auto" else request.backend)
     options = settings.describe() | {
+        "stop": "scale-free" if settings.recipe.scale_free else "absolute",
         "backend": request.backend,
         "trace": given.trace and given.trace.lower(),
         "trace_every": given.trace_every,
@@ -126,4 +131,12 @@ def describe(request: Request, starts: Any, data: list[Any], lanes: int) -> tupl
     if request.x_scale is not None and not request.x_scale.ndim:  # a digest does not look into such an array
         options["x_scale"] = float(request.x_scale)
     extras = {"x_scale": request.x_scale, "trace_lanes": request.trace_lanes, "rule": settings.recipe.fingerprint}
+    if request.box:
+        extras["bounds"] = [np.atleast_1d(end) for end in request.box]
+        if not request.box.per_lane and request.n <= 100:
+            options["bounds"] = [
+                _as_json(end * (1 if request.x_scale is None else request.x_scale)) for end in request.box
+            ]
+    if inverse := request.preconditioner:
+        extras["precondition"] = [inverse.image, inverse.arrays] if inverse.image else [*contents(inverse.source)]
     return problem, options | {f"{name} digest": digest(value) for name, value in extras.items() if value is not None}

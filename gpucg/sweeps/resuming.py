@@ -62,7 +62,8 @@ class Earlier:
         self, wanted: dict[str, Any], left_open: set[str], request: Request, starts: Any, data: Sequence[Any]
     ) -> None:
         """Raise unless this is the run that `wanted` describes, but for the keys that are `left_open`."""
-        unknowable = {identity.STATE_KEY} | {identity.ARGUMENTS_KEY} - self.record.keys()
+        unknowable = {identity.STATE_KEY} | {identity.ARGUMENTS_KEY, "stop"} - self.record.keys()
+        request = request if "stop" in self.record else request.absolute()
         if not identity.is_current(self.record):
             unknowable |= {identity.VERSION_KEY, *({"rule digest"} & self.record.keys() & wanted.keys())}
             unknowable |= {"x_scale"} - self.record.keys()  # version 1 left it out
@@ -82,6 +83,7 @@ class Earlier:
             # The record describes auto's method on a CPU. A GPU may have run another, with its defaults.
             described = find_rule(self.method or "").defaults.keys() == self.record["options"].keys()
             choices = (choices if described else {}) | {"method": self.method}
+        request = request if "stop" in self.record else request.absolute()  # one file holds one test
         return replace(request, given=replace(request.given, **choices), backend=self.backend or request.backend)
 
 

@@ -42,6 +42,7 @@ class Sweeper:
         self.lanes: int = data[0].shape[0] if data else starts.shape[0]
         if not self.lanes:
             raise ValueError("there are no starts")
+        self.distinct = "data" if data else "bounds" if request.box and request.box.per_lane else ""
         self.sampled = starts if isinstance(starts, Sampled) else None
         derived = request.objective.columns.derived_size if isinstance(request.objective, Objective) else 0
         numbers = max(sum(math.prod(d.shape[1:]) for d in data), derived)
@@ -72,6 +73,7 @@ class Sweeper:
                 earlier.check(*this_run)
                 if earlier.method:  # otherwise nothing was done that today's choices could contradict
                     options |= {key: earlier.record[key] for key in left_open}
+                    options["stop"] = earlier.record.get("stop", "absolute")
                     self.request, self.size = earlier.adopted(self.request, left_open), options["chunk"]
             journal.declare(problem | options)
             sweep, tally = self._sweep(problem, options)
@@ -83,7 +85,7 @@ class Sweeper:
 
     def _landscape(self) -> Landscape | None:
         request = self.request
-        if self.data or self.lanes == 1 or not self.options.find_minima:
+        if self.distinct or self.lanes == 1 or not self.options.find_minima:
             return None
         scale = 1.0 if request.x_scale is None else request.x_scale
         if self.sampled:
@@ -94,7 +96,7 @@ class Sweeper:
             )
         unit = np.where(spread > 0, np.minimum(spread / scale, 1), 1)
         dtype = np.dtype(np.float64) if isinstance(request.objective, Objective) else request.dtype
-        return Landscape(request.objective, scale, unit, request.settings("cpu").gtol, dtype)
+        return Landscape(request.evaluate, scale, unit, request.settings("cpu").gtol, dtype)
 
     def _sweep(self, problem: dict[str, Any], options: dict[str, Any]) -> tuple[Sweep, Tally]:
         self.plan = Plan(self.request, self.sampled, self._landscape(), keep_lanes=bool(self.journal))
@@ -114,8 +116,8 @@ class Sweeper:
         notes = [self.sampled.note] if self.sampled and self.sampled.note else []
         if self.ended and (tally.lanes < self.lanes or tally.counts[Status.STOPPED]):
             notes.append(f"ended after {tally.lanes:,} of {self.lanes:,} starts: {self.ended}")
-        if self.data:
-            notes.append("each lane has its own data, so minima are not merged")
+        if self.distinct:
+            notes.append(f"each lane has its own {self.distinct}, so minima are not merged")
         return tally.summary(problem, options, notes), tally
 
     def _report(self, finished: int, lowest: float) -> bool:
@@ -208,7 +210,7 @@ class Sweeper:
     def _picture(self, sweep: Sweep) -> Arrays:
         """For n = 2, what drawing the basins needs, so that no plot has to run the objective."""
         request = self.request
-        if request.n != 2 or self.data:
+        if request.n != 2 or self.distinct:
             return {}
         starts = to_host(self.starts[: min(sweep.lanes, PICTURE_LANES)])
         extras = {"picture/starts": starts.astype(np.float32)}
@@ -217,8 +219,10 @@ class Sweeper:
         if isinstance(request.objective, Objective) and all(map(len, columns)):
             low, high = (np.array(list(map(edge, columns)), np.float64) for edge in (np.min, np.max))
             margin = np.where(high > low, (high - low) * (0.5 if sweep.lanes < 100 else 0), 1)
-            axes = np.linspace(low - margin, high + margin, 160).T
+            edges, scale = np.array([low - margin, high + margin]), 1 if request.x_scale is None else request.x_scale
+            edges = request.box.clip(edges / scale) * scale if request.box else edges
+            axes = np.linspace(edges[0], edges[1], 160).T
             grid = np.stack(np.meshgrid(*axes), -1).reshape(-1, 2)
-            values = request.objective(grid if request.x_scale is None else grid / request.x_scale)[0]
+            values = request.evaluate(grid / scale)[0]
             extras |= {"picture/axes": axes, "picture/fun": values.reshape(160, 160)}
         return extras

@@ -46,7 +46,7 @@ class Sweep:
 
     @property
     def message(self) -> str:
-        return "; ".join([describe_counts(list(self.counts.values())), *self.notes])
+        return "; ".join([describe_counts(self.counts), *self.notes])
 
     def _open(self) -> Any:
         if self.path is None:
@@ -83,6 +83,11 @@ class Sweep:
             f"<Sweep of {self.problem['problem']}: {len(self.minima)} minima, best f = {self.best.fun:.10g};"
             f" {self.message}>"
         )
+
+
+def default_gtol_of(options: Mapping[str, Any]) -> float | None:
+    """None for a run with the absolute test, which is what one with no record of its stop had."""
+    return options["gtol"] if options.get("stop") == "scale-free" else None
 
 
 def stored_trace(file: Any) -> Trace | None:
@@ -131,7 +136,7 @@ def read_run(file: Any, path: Path) -> Sweep:
         hdf.record(file, "options"),
         summary["backend"],
         summary["method"],
-        {status: summary["counts"][status.name] for status in Status},
+        {status: summary["counts"].get(status.name, 0) for status in Status},
         summary["evaluations"],
         lane_of(Answers(*(file[name] for name in Answers._fields)), summary["best_lane"]),
         minima,

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ..base.status import Status
-from ..solving.result import Lane
+from ..base.status import CODES, Status
+from ..solving.result import Lane, by_status, describe_tests
 from ..store.journal import Arrays
 from .chunks import Plan, group
 from .minima import Minima
-from .summary import Sweep
+from .summary import Sweep, default_gtol_of
 
 
 class Tally:
@@ -18,8 +18,8 @@ class Tally:
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
-        self.chunks = self.evaluations = self.iterations = self.dropped = self.trace_rows = 0
-        self.counts = np.zeros(len(Status), np.int64)
+        self.chunks = self.evaluations = self.iterations = self.dropped = self.trace_rows = self.at_floor = 0
+        self.counts = np.zeros(CODES, np.int64)
         self.found = Minima.none(plan.request.n, plan.request.dtype)
         self.best: Lane | None = None
         self.ran_on: list[str] = []
@@ -44,7 +44,8 @@ class Tally:
         self.ran_on = chunk["ran on"].tolist()
         self.note = self.note or str(chunk.get("note", ""))
         self.chunks += 1
-        self.counts += chunk["counts"]
+        self.counts[: len(chunk["counts"])] += chunk["counts"]
+        self.at_floor += int(chunk.get("at floor", 0))
         for name, amount in zip(
             ("evaluations", "iterations", "dropped", "trace_rows"), chunk["tallies"].tolist(), strict=True
         ):
@@ -69,9 +70,8 @@ class Tally:
             notes.append(
                 f"the table was cut to the {len(found):,} lowest points; {self.dropped:,} lanes converged above them"
             )
-        if self.counts[0] and not self.iterations:
-            notes.append("the start already met gtol: if it is no minimum, lower gtol and give x_scale")
-        counts = dict(zip(Status, self.counts.tolist(), strict=True))
+        counts, gtol = by_status(self.counts), default_gtol_of(options)
+        notes += describe_tests(counts[Status.CONVERGED], self.at_floor, gtol, self.iterations > 0)
         return Sweep(
             problem,
             options,

@@ -44,7 +44,7 @@ def objection(witnesses: Finished, request: Request, starts: Any, data: Sequence
     lanes, stored = witnesses.lanes[usable], Answers(*(column[usable] for column in witnesses.answers))
     rows = [np.concatenate([to_host(source[lane : lane + 1]) for lane in lanes]) for source in data]
     with np.errstate(all="ignore"):
-        value, value_noise, norm, norm_noise = _measure(request, z[usable], size[usable], rows)
+        value, value_noise, norm, norm_noise = _measure(request, z[usable], size[usable], rows, lanes)
         was_finite, is_finite = np.isfinite(stored.fun), np.isfinite(value)
         other_value = was_finite & is_finite & (abs(value - stored.fun) > SLACK * value_noise)
         other_norm = (
@@ -59,11 +59,13 @@ def objection(witnesses: Finished, request: Request, starts: Any, data: Sequence
     return None
 
 
-def _measure(request: Request, z: np.ndarray, size: np.ndarray, rows: Sequence[np.ndarray]) -> tuple[np.ndarray, ...]:
+def _measure(
+    request: Request, z: np.ndarray, size: np.ndarray, rows: Sequence[np.ndarray], lanes: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """The value at each row of z and a bound on its rounding; then the same for the gradient's norm."""
 
     def evaluate(at: np.ndarray) -> list[np.ndarray]:
-        return [part.astype(np.float64) for part in request.objective(at.astype(request.dtype), rows)]
+        return [part.astype(np.float64) for part in request.evaluate(at.astype(request.dtype), rows, lanes)]
 
     eps, order = float(np.finfo(request.dtype).eps), 2 if request.settings("cpu").recipe.euclidean else np.inf
     long, short = eps**0.5, ULPS * eps  # f is flat at a minimum, so it takes the longer move to show its rounding

@@ -3,7 +3,7 @@
 import contextvars
 import hashlib
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -35,8 +35,8 @@ class Recording:
     Equal arrays are one, so equal calls of the function give the very same nodes.
     """
 
-    def __init__(self, borrow: bool = False) -> None:
-        self.arrays: list[np.ndarray] = []
+    def __init__(self, borrow: bool = False, arrays: Sequence[np.ndarray] = (), limit: int = MAX_OPERATIONS) -> None:
+        self.arrays, self.limit = list(arrays), limit
         # A function that is refused may then be called on plain arrays, and meet the values that it kept.
         self.readers: list[Callable[[graph.Node], np.ndarray]] = []
         self.steps, self.paths, self.run = Steps(), Paths(), Run(self.readers)
@@ -61,8 +61,8 @@ class Recording:
 
     def count_operation(self) -> None:
         self.operations += 1
-        if self.operations > MAX_OPERATIONS:
-            raise TraceError(f"it takes over {MAX_OPERATIONS:,} operations; use arrays or gpucg.scan, not loops")
+        if self.operations > self.limit:
+            raise TraceError(f"it takes over {self.limit:,} operations; use arrays or gpucg.scan, not loops")
 
     def suspect(self, reason: str) -> None:
         if all(reason != known for known, _ in self.suspects):

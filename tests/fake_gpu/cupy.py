@@ -136,7 +136,7 @@ class ndarray(np.lib.mixins.NDArrayOperatorsMixin):
     def fill(self, value):
         _inner(self).fill(value)
 
-    copy, sum = _on_device(np.copy), _on_device(np.sum)
+    copy, sum, any = map(_on_device, (np.copy, np.sum, np.any))
 
 
 def empty(shape, dtype=float):
@@ -164,8 +164,8 @@ def from_dlpack(tensor):
     return tensor.__dlpack__(stream=card.stream or 1)
 
 
-zeros, full, flatnonzero, concatenate, maximum = map(
-    _on_device, (np.zeros, np.full, np.flatnonzero, np.concatenate, np.maximum)
+zeros, full, flatnonzero, concatenate, maximum, minimum, where, repeat = map(
+    _on_device, (np.zeros, np.full, np.flatnonzero, np.concatenate, np.maximum, np.minimum, np.where, np.repeat)
 )
 
 

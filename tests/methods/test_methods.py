@@ -392,8 +392,8 @@ def test_a_users_rule_runs_everywhere_and_is_never_stale(backend):
 
 def test_a_kernel_sums_only_what_its_rule_reads():
     from gpucg.codegen.program import Evaluate
+    from gpucg.methods.programs import lane_program
     from gpucg.methods.settings import resolve
-    from gpucg.methods.step import lane_program
 
     def needs(name, restart):
         program = lane_program(resolve(50, np.dtype(float), METHODS[name], restart=restart).recipe, 50, False)

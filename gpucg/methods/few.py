@@ -1,0 +1,186 @@
+"""The default stop for a few variables: each may have its own unit, and a Hessian says whether the lane is settled."""
+
+import numpy as np
+
+from ..base.status import RUNNING, Status
+from ..codegen.indices import Index
+from .directions import QuasiNewton
+from .machine import Sum, Value, dot, fma, peak
+from .newton import Newton
+from .probes import Probes
+from .recipe import Recipe
+from .scale_free import FLOOR, MEMORY, STRIDE, ScaleFree
+from .searches import larger, smaller
+from .step import Arrival
+
+FEW = 32
+ODD = 30  # the spread of sizes and slopes at the start beyond which each variable gets its own unit
+EVEN = 300  # the spread of the variables' largest values up to which the quick test trusts one unit
+
+
+class Few(ScaleFree):
+    def __init__(self, recipe: Recipe, n: int, traced: bool, deferred: bool) -> None:
+        super().__init__(recipe, n, traced, deferred=False)
+        # Each variable's unit, the largest that it has been, a guess at that, and the root of its curvature.
+        self.scale, self.most, self.guess, self.root = (
+            self.m.aside(name, 1)[Index()] for name in ("scale", "most", "guess", "root")
+        )
+        self.size = larger(abs(self.x), MEMORY * self.most)
+        self.room = larger(self.most, self.guess)
+
+    def begin(self) -> None:
+        super().begin()
+        extent = self.m.sweep((self.scale, 1), (self.most, abs(self.x)), extent=peak(self.x))["extent"]
+        self.m.sweep((self.guess, extent))
+
+    def units(self) -> tuple[Value, Value]:
+        return self.scale, self.s.per_level
+
+    def ahead(self, alpha: Value) -> Value:
+        return fma(alpha, self.scale * self.v.d, self.x)
+
+    def move(self, to: Value, *stores: tuple[Value, Value], **sums: Sum) -> dict[str, Value]:
+        found = super().move(to, *stores, (self.most, larger(abs(to), self.most)), extent=peak(to), **sums)
+        self.s.extent = found["extent"]
+        return found
+
+    def is_odd(self, extent: Value, work: Value, largest: Value) -> Value:
+        """In one unit, the steepest variable would not be tiny beside the largest."""
+        if self.recipe.preconditioner:
+            return np.False_
+        g = self.v.g
+        steep = self.m.sweep(steep=peak(1.0 * ((g != 0) & (ODD * abs(g) < largest))))["steep"]
+        return ((work > 0) & (extent * largest > ODD * work)) | ((work == 0) & (steep > 0))
+
+    def choose_units(self, odd: Value, work: Value, span: Value) -> None:
+        s, x = self.s, self.x
+        by_slope = np.where(work > 0, work, 1) / abs(self.v.g)
+        own = np.where(x != 0, abs(x), np.where(by_slope < np.inf, by_slope, span))
+        self.m.sweep((self.scale, np.where(odd, own, s.unit)), (self.guess, np.where(odd, own, span)))
+        s.ordinary, s.per_unit = np.where(odd, 0, s.ordinary), np.where(odd, 0, s.per_unit)
+
+    def largest_ever(self) -> tuple[Value, Value]:
+        """A variable that has hardly moved from zero may only be in a far larger unit."""
+        most = self.m.sweep(most=peak(self.most))["most"]
+        lagging = (EVEN * self.most < most) & (self.v.g0 != 0)
+        return most, self.m.sweep(lagging=peak(1.0 * lagging))["lagging"] == 0
+
+    def may_be_near(self, arrival: Arrival) -> Value:
+        s = self.s
+        faint = self.is_blurred(-s.alpha * s.slope - self.eps**1.25 * s.depth)
+        return faint | self.is_small(arrival.norm) | arrival.forced
+
+    def noise(self, stalled: Value, norm: Value) -> Value:
+        """The rounding in `g / root`, and in `root · x`."""
+        made_of = self.m.sweep(total=dot(self.root, abs(self.x) / self.scale))["total"] + np.sqrt(abs(self.s.f))
+        return self.roundings(stalled, norm) * made_of
+
+    def is_enough(self, noise: Value, norm: Value) -> Value:
+        """Whether the gradient is small, or at its floor."""
+        above = self.m.sweep(above=peak(1.0 * (abs(self.v.g0) > noise * self.root)))["above"]
+        return self.is_small(norm) | (above == 0)
+
+    def is_settled(self, to_go: Value, stalled: Value) -> Value:
+        """`to_go` is Newton's step, in the lane's own units."""
+        m, s, tolerance = self.m, self.s, self.tolerance
+        noise, length = self.noise(np.False_, 0), abs(to_go) * self.scale
+        slack = np.where(self.root > 0, noise * self.scale / self.root, 0)
+        sums = m.sweep(
+            far=peak(1.0 * ~(length <= tolerance.sharp * self.size + slack)),
+            adrift=peak(1.0 * ~(length <= tolerance.flat * self.size + slack)),
+            fall=dot(to_go, -self.v.g0),
+        )
+        near = (sums["far"] == 0) & self.is_spent(sums["fall"], 1e4 * noise * noise)
+        # Along a symmetry, or a valley as flat, rounding alone makes the step. On a plateau it is far longer.
+        return near | (stalled & (sums["adrift"] == 0) & (sums["fall"] <= FLOOR * self.eps * abs(s.f)))
+
+    def lingers(self, arrival: Arrival) -> Value:
+        """Whether the search failed, or neither f nor the gradient has fallen in a few steps."""
+        s, step = self.s, arrival.step
+        idle = self.is_blurred(step.f0 - step.f) & (arrival.norm > 0.5 * s.norm)
+        s.lingered = np.where(idle, s.lingered + 1, 0)
+        return (s.nit > 0) & (arrival.forced | (s.lingered > 2))
+
+
+class WithHessian(Few):
+    """Newton's method has the Hessian and its step at every point."""
+
+    def review(self, arrival: Arrival, moved: Value) -> None:
+        m, s, norm = self.m, self.s, arrival.norm
+        assert isinstance(self.direction, Newton)
+        s.trust = 0
+        with m.when(self.may_be_near(arrival) & ((s.nit > 0) | self.is_small(norm))):
+            m.assemble(self.root, [np.sqrt(abs(entry)) for entry in self.direction.diagonal])
+            to_go, stalled = -self.direction.z, self.lingers(arrival)
+            settled = self.is_settled(to_go, stalled)
+            s.trust = 2.0 * settled
+            self.end(Status.CONVERGED, settled & self.is_small(norm))
+            with m.when(settled & (s.status == RUNNING)):
+                self.end(Status.CONVERGED, self.is_enough(self.noise(stalled, norm), norm))
+            with m.when(self.is_small(norm) & (s.status == RUNNING)):
+                length = m.sweep(length=peak(to_go))["length"] * s.unit
+                self.end(Status.CONVERGED, self.is_quick(norm, length, moved))
+
+
+class WithProbes(Few):
+    """Any other method looks at a Hessian of differences: at an odd start, when it gets nowhere, and at the end."""
+
+    def __init__(self, recipe: Recipe, n: int, traced: bool, deferred: bool) -> None:
+        super().__init__(recipe, n, traced, deferred)
+        self.probes = Probes(self)
+        self.matrix = self.direction.dense if isinstance(self.direction, QuasiNewton) else None
+
+    def begin(self) -> None:
+        super().begin()
+        self.s.probe, self.s.look_at = 0, np.inf
+
+    def go_on(self, found: dict[str, Value]) -> None:
+        m, s = self.m, self.s
+        probing = s.probe > 0
+        with m.when(~probing):
+            super().go_on(found)
+        with m.when(s.probe > 0):
+            with m.when(probing):
+                self.probes.take(found["f"] * s.per_level)
+            self.probes.send()
+            with m.when(s.probe == 0):
+                self._conclude()
+            self.end(Status.MAXFEV, (s.status == RUNNING) & (s.nfev >= m.param("maxfev")))
+
+    def review(self, arrival: Arrival, moved: Value) -> None:
+        m, s, norm = self.m, self.s, arrival.norm
+        was_sure, due = s.trust > 1, s.nit >= s.look_at
+        s.trust = 0
+        start = (s.nit < 1) & ((s.per_unit == 0) | self.is_small(norm))
+        with m.when((self.may_be_near(arrival) & (s.nit > 0)) | start | due):
+            step = abs(s.alpha * self.v.d * self.scale)
+            far = peak(1.0 * ~(step <= self.tolerance.sharp * (self.size + self.eps**0.5 * self.room)))
+            settled, stalled = m.sweep(far=far)["far"] == 0, self.lingers(arrival)
+            sure = was_sure & (settled | arrival.forced)
+            s.trust = np.where(sure, 2, 1.0 * settled)
+            with m.when(sure):
+                self.end(Status.CONVERGED, self.is_enough(self.noise(stalled, norm), norm))
+            with m.when(~sure & (settled | stalled | start | due) & (s.status == RUNNING)):
+                s.stalled, s.lingered = stalled, 0
+                self.probes.begin()
+
+    def _conclude(self) -> None:
+        """Test the point by what the probes found. If the lane goes on, it takes Newton's step and keeps the rest."""
+        m, s, g = self.m, self.s, self.v.g0
+        to_go, stalled = -self.probes.times(g), s.stalled != 0
+        settled = self.is_settled(to_go, stalled) & (s.sound != 0)
+        self.end(Status.CONVERGED, settled & self.is_enough(self.noise(stalled, s.norm), s.norm))
+        s.trust, s.ordinary, s.steepest, s.since_restart, s.tries = 2.0 * settled, 0, False, 0, 0
+        if self.matrix:
+            self.matrix.adopt(self.probes.inverse, g)
+        else:
+            self.direction.forget()
+        if not (self.matrix or self.recipe.preconditioner):  # Jacobi's scaling, renewed now and then
+            curvature = larger(self.root * self.root, abs(g) * self.scale / self.room)
+            by = np.where((curvature > 0) & (curvature < np.inf), 1 / np.sqrt(curvature), 1)
+            m.sweep((self.v.d, to_go / by), (self.scale, self.scale * by), (self.root, self.root * by), (g, g * by))
+            sums = m.sweep(gg=dot(g, g), tight=peak(self.scale / self.room))
+            s.gg, s.span, s.per_unit, s.look_at = sums["gg"], 1 / sums["tight"], 0, s.nit + 10 + 4 * m.n
+            to_go = self.v.d
+        self.set_out(to_go, s.gg, g=g)
+        s.alpha = smaller(STRIDE / m.sweep(share=peak(self.v.d * self.scale / self.room))["share"], 1)

@@ -1,0 +1,37 @@
+"""A lane's program for a recipe: its routines recorded, and what the result does not need pruned."""
+
+import functools
+
+from ..base.box import Box
+from ..codegen import program as ir
+from ..codegen.liveness import prune
+from .few import FEW, WithHessian, WithProbes
+from .many import Many
+from .recipe import Recipe
+from .step import ASKED, ASKING, INVERSE, Lane
+
+RESULTS = ("status", "nit", "nfev", "best_f", "best_norm")
+TRACED = ("moved", "taken", "took_steepest")
+
+
+@functools.lru_cache(maxsize=128)
+def lane_program(recipe: Recipe, n: int, traced: bool, deferred: bool = False) -> ir.Program:
+    """With `deferred`, a rule whose direction is `a·g + b·d` leaves its update to the start of the next step."""
+    default: type[Lane] = Many if n > FEW else WithHessian if recipe.rule.second_order else WithProbes
+    lane = (default if recipe.scale_free else Lane)(recipe, n, traced, deferred)
+    for routine in (lane.begin, lane.step, lane.settle, *[lane.resume] * (recipe.preconditioner == "host")):
+        with lane.m.routine(routine.__name__):
+            routine()
+    return prune(lane.m.program(), outputs(traced))
+
+
+def ports(recipe: Recipe, n: int) -> dict[str, int]:
+    """The numbers in each."""
+    found = {name: n for name, kind in zip(Box._fields, recipe.bounds, strict=True) if kind == "row"}
+    found |= {ASKED: n, ASKING: 1} if recipe.preconditioner == "host" else {}
+    return found | ({INVERSE: n * (2 * recipe.pairs or n)} if recipe.reports else {})
+
+
+def outputs(traced: bool) -> list[ir.Memory]:
+    written = (("port", name) for name in (ASKED, ASKING, INVERSE))
+    return [("row", "x"), *written, *(("state", name) for name in RESULTS + TRACED * traced)]

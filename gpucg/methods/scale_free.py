@@ -1,0 +1,198 @@
+"""The default stop and first steps, which mean the same in any units. docs/stopping.md has the reasons.
+
+A lane that does not look ordinary at its start works in units of its own, in which it does. It is a success by the
+quick test, or when it is *settled*, with little left to go, and its gradient is small or at its rounding floor.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.status import RUNNING, Status
+from .machine import Sum, Value, peak
+from .recipe import Recipe
+from .rule import Step
+from .searches import Point, Verdict, larger, smaller
+from .step import Arrival, Lane
+
+MEMORY = 1e-3  # a variable's size is at least this share of the largest that it has been
+STRIDE = 0.8  # of the variables' span, for a first trial; 1 would land on x = 0, which is often a saddle
+FLOOR = 4  # roundings that a gradient may hold
+PLAIN = 1e3  # variables are ordinary within this factor of 1
+WORK = 1e-4, 1e12  # and f is, if moving a variable by its size changes it by so much
+LAST_TRIES = 4  # of a search from a settled point
+
+
+class Tolerances(NamedTuple):
+    """Lengths are shares of the variables' size."""
+
+    sharp: float  # the step still to go, at a settled point
+    quick: float  # the same in the quick test
+    flat: float  # and there, if the minimum is flat
+    fall: float  # the gradient in the quick test, as a share of what it was a long step ago
+    least: float  # the least such earlier gradient, for gtol to mean something
+    stalled: float  # roundings that the gradient may hold where it has fallen and searches fail; a kink holds more
+
+    @classmethod
+    def of(cls, dtype: np.dtype) -> "Tolerances":
+        return cls(1e-6, 1e-4, 1e-2, 1e-5, 1e-3, 1e6) if dtype == np.float64 else cls(1e-3, 1e-2, 5e-2, 3e-3, 0.3, 100)
+
+
+class ScaleFree(Lane):
+    """Subclasses know the variables' sizes, and say when the lane is settled."""
+
+    def __init__(self, recipe: Recipe, n: int, traced: bool, deferred: bool) -> None:
+        super().__init__(recipe, n, traced, deferred)
+        self.tolerance, self.eps = Tolerances.of(recipe.dtype), float(np.finfo(recipe.dtype).eps)
+
+    def begin(self) -> None:
+        super().begin()
+        s = self.s
+        s.unit, s.per_unit, s.per_level, s.ordinary, s.trust = 1, 1, 1, not self.recipe.preconditioner, 0
+        s.extent, s.length, s.norm, s.slope_afar, s.compliance, s.lingered = 0, 0, 0, 0, 0, 0
+
+    def evaluate(self, own: Value = None, **more: Sum) -> dict[str, Value]:
+        scale, per_level = self.units()
+        return super().evaluate(self.v.g * (scale * per_level), **more)
+
+    # The start.
+
+    def landed(self, arrival: Arrival) -> Arrival:
+        m, s, (_, g, *_), step = self.m, self.s, self.v, arrival.step
+        s.gg = step.gg
+        with m.when(s.nit < 1):
+            sums = m.sweep(extent=peak(self.x), total=("add", abs(g)), work=peak(self.x * g))
+            extent, depth = sums["extent"], abs(step.f)
+            odd = self.is_odd(extent, sums["work"], arrival.largest)
+            work = extent * arrival.largest
+            s.span, s.depth, s.extent, s.first_norm = extent, depth, extent, arrival.norm
+            with m.when(odd | ~(self._is_plain(extent) & (work >= WORK[0]) & (work <= WORK[1]))):
+                # From zero, the only length at hand is that over which the slope would use up f.
+                guess = depth / sums["total"]
+                span = np.where(extent > 0, extent, np.where((guess > 0) & (guess < np.inf), guess, 1))
+                s.unit = np.where(odd | ~self._is_plain(span), span, 1)
+                s.per_unit, s.span = 1 / s.unit, span / s.unit
+                self.choose_units(odd, np.where(sums["work"] > 0, sums["work"], depth), span)
+                scale = self.units()[0]
+                work = m.sweep(work=peak(g * scale))["work"]
+                s.per_level = np.where(work < WORK[0], 1 / work, smaller(WORK[1] / work, 1))
+                own = g * (scale * s.per_level)
+                s.gg, s.depth = m.sweep((g, own), gg=("add", own * own))["gg"], depth * s.per_level
+        step = Step(**vars(step) | {"gg": s.gg, "f": s.best_f * s.per_level})
+        return arrival._replace(step=step, largest=arrival.largest * (s.unit * s.per_level))
+
+    @staticmethod
+    def _is_plain(length: Value) -> Value:
+        return (length >= 1 / PLAIN) & (length <= PLAIN)
+
+    def is_odd(self, extent: Value, work: Value, largest: Value) -> Value:
+        """Whether each variable needs a unit of its own."""
+        raise NotImplementedError
+
+    def choose_units(self, odd: Value, work: Value, span: Value) -> None:
+        """`work` is a change of f that is not small."""
+
+    # First trials.
+
+    def stride(self) -> Value:
+        return STRIDE * larger(self.s.extent * self.s.per_unit, self.s.span)
+
+    def first_step(self, length: Value) -> Value:
+        return self.stride() / (length if self.deferred else self.s.length)
+
+    def first_trial(self, step: Step, reach: Value) -> Value:
+        if self.deferred or self.recipe.rule.second_order:
+            return super().first_trial(step, reach)
+        wanted, longest = super().first_trial(step, reach), reach / self.s.length
+        return np.where(longest < 0.7 * wanted, longest, wanted)
+
+    # Trials.
+
+    def judge(self, trial: Point, found: dict[str, Value], norm: Value) -> Verdict:
+        """Where f cannot tell two points apart, a small gradient is not given up for a far larger one."""
+        verdict, s = super().judge(trial, found, norm), self.s
+        spoilt = (s.trust > 1) & (norm > 100 * s.norm) & self.is_blurred(s.f - trial.value)
+        return verdict._replace(accept=verdict.accept & ~spoilt)
+
+    def is_blurred(self, fall: Value) -> Value:
+        return fall <= 16 * self.eps * abs(self.s.f)
+
+    def beats_best(self, value: Value) -> Value:
+        return value < self.s.best_f - 16 * self.eps * abs(value)
+
+    def enough(self) -> Value:
+        return 0
+
+    def converged(self, may_stop: Value, trial: Point, norm: Value) -> Value:
+        m, s = self.m, self.s
+        if self.recipe.rule.second_order:  # it will know better once it has turned
+            return may_stop & (norm == 0)
+        s.done = False
+        with m.when(may_stop & self.is_small(norm)):
+            compliance = larger(trial.alpha * s.dd / (trial.slope - s.slope), s.compliance)
+            to_go = compliance * norm * (s.unit * s.unit * s.per_level)
+            s.done = (norm == 0) | ((s.nit >= 0) & self.is_quick(norm, to_go, trial.alpha * s.length * s.unit))
+        return s.done != 0
+
+    def is_small(self, norm: Value) -> Value:
+        return norm <= self.m.param("gtol")
+
+    def is_quick(self, norm: Value, to_go: Value, last: Value) -> Value:
+        """The absolute test holds. This says whether that means something, from the step to go and the last one."""
+        s, tolerance, (most, even) = self.s, self.tolerance, self.largest_ever()
+        ordinary = (s.ordinary != 0) & even & (most >= 1 / PLAIN) & (s.extent <= PLAIN)
+        fallen = (s.slope_afar >= tolerance.least) & (norm <= tolerance.fall * s.slope_afar)
+        return ordinary & fallen & (to_go <= tolerance.flat * larger(s.extent, smaller(most, 1)))
+
+    def largest_ever(self) -> tuple[Value, Value]:
+        """The largest that any variable has been, and whether all have been about as large."""
+        raise NotImplementedError
+
+    def limits(self, accept: Value) -> dict[Status, Value]:
+        """An accepted point is tested first."""
+        return {Status.MAXFEV: ~accept & (self.s.nfev >= self.m.param("maxfev"))}
+
+    def gives_up(self, failed: Value) -> Value:
+        return failed | ((self.s.trust > 0) & (self.s.tries >= LAST_TRIES))
+
+    def has_no_other_way(self) -> Value:
+        """Each failure before the last is followed by a test."""
+        return self.s.failures > 2
+
+    # Accepted steps.
+
+    def turn(self, arrival: Arrival) -> None:
+        m, s, step = self.m, self.s, arrival.step
+        moved = step.alpha * s.length * s.unit
+        super().turn(arrival)
+        long = moved >= 0.25 * larger(s.extent, smaller(s.span * s.unit, 1))
+        s.slope_afar = larger(np.where(long, s.norm, s.slope_afar), arrival.norm)
+        s.compliance = np.where(
+            step.dy > 0, larger(step.alpha * step.dd / step.dy, self.fading(s.compliance)), s.compliance
+        )
+        self.review(arrival, moved)
+        s.norm = arrival.norm
+        out_of_steps = s.nit >= m.param("maxiter")
+        with m.when(out_of_steps | (s.nfev >= m.param("maxfev"))):
+            self.end(np.where(out_of_steps, Status.MAXITER, Status.MAXFEV), s.status == RUNNING)
+
+    @staticmethod
+    def fading(most: Value) -> Value:
+        """What is left after a step of the most that was met lately."""
+        return most * (1 / 1.1)
+
+    def review(self, arrival: Arrival, moved: Value) -> None:
+        """Test the point. `trust` becomes 1 if the method's own step says that it is settled, and 2 if that is sure."""
+        raise NotImplementedError
+
+    def roundings(self, stalled: Value, norm: Value) -> Value:
+        """How far from zero a gradient may be at its floor, relative to the numbers that make it."""
+        fallen = norm <= self.tolerance.sharp**0.5 * self.s.first_norm
+        return self.eps * np.where(stalled, np.where(fallen, self.tolerance.stalled, 8 * FLOOR), FLOOR)
+
+    def is_spent(self, fall: Value, noise: Value) -> Value:
+        """Whether f has little left to fall. A variable far from zero is not settled by its size alone."""
+        return fall <= 100 * self.tolerance.sharp**2 * (self.s.depth + abs(self.s.f)) + noise
+
+    def end(self, status: Value, condition: Value) -> None:
+        self.s.status = np.where(condition, status, self.s.status)
