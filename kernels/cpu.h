@@ -8,6 +8,9 @@
 #define KERNEL extern "C" __attribute__((visibility("default")))
 #define UNROLL _Pragma("GCC unroll 16")
 #define ROLLED _Pragma("GCC unroll 1")
+#define SELDOM(condition) __builtin_expect(condition, 0)
+#define RARE_LOOPS APART
+#define RARE_UNROLL ROLLED
 #ifndef __has_builtin
 #define __has_builtin(name) 0
 #endif

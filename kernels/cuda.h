@@ -4,6 +4,9 @@
 #define APART ROUTINE
 #define METHOD __device__ __forceinline__
 #define LAMBDA
+#define SELDOM(condition) (condition)
+#define RARE_LOOPS ROUTINE  // a call, or a loop over a thread's rows, would take them out of registers
+#define RARE_UNROLL UNROLL
 #define UNROLL _Pragma("unroll")
 #define ROLLED _Pragma("unroll 1")
 #if DOUBLE

@@ -38,6 +38,8 @@ struct Context : Slot {
 };
 
 #define WHEN(inner, outer, condition) if (condition)
+#define RARELY(inner, outer, condition) if (SELDOM(condition))
+#define RARE_PASS PASS
 #define assign(target, on, value) target = value
 #define INLINE_PASS(which, on) barrier(); pass##which(c, p, io, Always(), workers()); barrier();
 ROUTINE bool begin_writes() { barrier(); return team().rank == 0; }

@@ -1,6 +1,7 @@
 """Putting the objective where the lane step asks for an evaluation."""
 
 import functools
+from dataclasses import replace
 
 from .. import graph
 from ..codegen import program as ir
@@ -61,7 +62,7 @@ def _preconditioned(block: ir.Block, image: Node, worker: Worker, scratch: Scrat
             found += lowered
             scratch |= own
         elif isinstance(statement, ir.When):
-            found.append(ir.When(statement.condition, _preconditioned(statement.body, image, worker, scratch)))
+            found.append(replace(statement, body=_preconditioned(statement.body, image, worker, scratch)))
         else:
             found.append(statement)
     return tuple(found)

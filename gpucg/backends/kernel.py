@@ -34,6 +34,7 @@ class Kernel:
     layout: Layout
     job: Struct
     params: Struct
+    data_sizes: tuple[int, ...]
 
     @property
     def slot_bytes(self) -> int:
@@ -130,7 +131,7 @@ def _build(
     source += [f"#define RESUMES {int('resume' in program.routines)}", ""]
     algebra = any(isinstance(statement, ir.Factor) for statement in program.statements())
     source.append(_skeleton(layout.skeleton, layout, algebra).replace("//@ generated", code.text))
-    return Kernel("\n".join(source), program, code, shape, layout, job, params)
+    return Kernel("\n".join(source), program, code, shape, layout, job, params, data_sizes)
 
 
 def _head(code: Code, shape: Shape, layout: Layout, traced: bool, data_sizes: tuple[int, ...]) -> list[str]:

@@ -35,8 +35,11 @@ def _as_product(node: Node) -> tuple[Node, Node] | None:
 class PassScope(Scope):
     """`repeats` are the counters of the loops that it is called in."""
 
-    def __init__(self, tables: Tables, counters: ir.Counters, n: int, loops: ir.Pass, repeats: Sequence[str]) -> None:
+    def __init__(
+        self, tables: Tables, counters: ir.Counters, n: int, loops: ir.Pass, repeats: Sequence[str], rare: bool
+    ) -> None:
         super().__init__(tables, {})
+        self.linkage, self.unrolled = ("RARE_LOOPS", "RARE_UNROLL") if rare else ("LOOPS", "UNROLL")
         self.counters, self.n, self.loops = counters, n, loops.loops
         self.wide: str | None = None  # the counter that runs along a vector
         self.wide_folds = False
@@ -55,7 +58,7 @@ class PassScope(Scope):
         short = self.tables.fixed and all(loop.axis.trips <= 2 * SHORT for loop in self.loops)
         chains = 1 if short else _chains(len(self.totals), [value for loop in self.loops for value in loop.values()])
         return [
-            f"template <class On> LOOPS void {name}(PASS_ARGUMENTS) {{",
+            f"template <class On> {self.linkage} void {name}(PASS_ARGUMENTS) {{",
             *(f"  const Size {counter} = io.counter[{k}]; (void){counter};" for k, counter in enumerate(self.repeats)),
             *self.head,
             *(f"  const Lane given{k} = io.value[{k}];" for k in range(len(self.given))),
@@ -190,7 +193,7 @@ class PassScope(Scope):
             head = f"each{'_whole' * overlap}({share}, {start}, {stop}, [&](const auto {counter}) LAMBDA"
             return self._counting(counter, head, "});", wide=True)
         if share == ALONE or self.tables.fixed:
-            how = "UNROLL" if wide and axis.trips <= SHORT and axis.start.fixed else "ROLLED"
+            how = self.unrolled if wide and axis.trips <= SHORT and axis.start.fixed else "ROLLED"
             return self._counting(counter, f"{how} for (Size {counter} = {start}; {counter} < {stop}; ++{counter})")
         own = "whole, false" if inner == ALONE else f"{inner}, true"
         return self._counting(counter, f"FOR_ROWS({counter}, {own}, {share}, {start}, {stop})")

@@ -191,6 +191,7 @@ class Move:
 class When:
     condition: Node
     body: tuple["Statement", ...]
+    rare: bool = False  # so its code should be small, and out of the way
 
 
 @dataclass(frozen=True)

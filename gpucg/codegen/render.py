@@ -55,7 +55,7 @@ class _Routine(Scope):
         self.block, self.n, self.inline, self.counters = block, n, inline, ir.Counters()
         self.functions: list[str] = []
         self.repeats: list[str] = []
-        self.returns = 0
+        self.returns, self.rare = 0, False
         self.born: dict[str, _Moment] = {}
         self.last_read: dict[str, _Moment] = {}
 
@@ -123,12 +123,18 @@ class _Routine(Scope):
                     self.add(
                         f"c.move({self.index(self.tables.row(target))}, {self.index(self.tables.row(source))}, {on});"
                     )
-                case ir.When(condition, body):
+                case ir.When(condition, body, rare):
                     inner = self.fresh("on") if self.tables.fixed else on  # only packed lanes need masks
-                    with self.within(f"WHEN({inner}, {on}, {self.values([condition])[0]})"):
+                    head, outer = (
+                        f"{'RARELY' if rare else 'WHEN'}({inner}, {on}, {self.values([condition])[0]})",
+                        self.rare,
+                    )
+                    self.rare = outer or rare
+                    with self.within(head):
                         self._block(body, inner)
+                    self.rare = outer
                 case ir.Repeat(counter, count, body):
-                    few = self.tables.fixed and count <= SHORT and not top
+                    few = self.tables.fixed and count <= SHORT and not top and not self.rare
                     self.returns += 1  # it may come back from a later pass
                     self.repeats.append(counter)
                     head = f"for ({counter} = 0; {counter} < {self.size(count)}; ++{counter})"
@@ -137,7 +143,10 @@ class _Routine(Scope):
                     self.repeats.pop()
 
     def _pass(self, statement: ir.Pass, on: str) -> None:
-        scope, code = PassScope(self.tables, self.counters, self.n, statement, self.repeats), self.tables.code
+        scope, code = (
+            PassScope(self.tables, self.counters, self.n, statement, self.repeats, self.rare),
+            self.tables.code,
+        )
         for k, text in enumerate(self.values(scope.given)):
             self.add(f"io.value[{k}] = {text};")
         for k, counter in enumerate(self.repeats):
@@ -146,7 +155,7 @@ class _Routine(Scope):
         code.width = max(code.width, len(scope.given), len(scope.totals))
         self.functions += scope.function(f"pass{len(code.passes)}")
         inline = code.passes[-1] < self.inline
-        self.add(f"{'INLINE_PASS' if inline else 'PASS'}({len(code.passes)}, {on})")
+        self.add(f"{'INLINE_PASS' if inline else 'RARE_PASS' if self.rare else 'PASS'}({len(code.passes)}, {on})")
         self.returns += not inline
         for k, (total, op) in enumerate(scope.totals.items()):
             self.names[total] = self.define(f"io.value[{k}]" if inline else f"RESULT({ACCUMULATOR[op]}, {k})")

@@ -9,7 +9,7 @@ from .machine import Sum, Value, dot, fma, peak
 from .newton import Newton
 from .probes import Probes
 from .recipe import Recipe
-from .scale_free import FLOOR, MEMORY, STRIDE, ScaleFree
+from .scale_free import MEMORY, ScaleFree
 from .searches import larger, smaller
 from .step import Arrival
 
@@ -25,13 +25,17 @@ class Few(ScaleFree):
         self.scale, self.most, self.guess, self.root = (
             self.m.aside(name, 1)[Index()] for name in ("scale", "most", "guess", "root")
         )
+        self.weight = self.m.aside("weight", 1)[Index()]  # its unit over its span, as last seen
         self.size = larger(abs(self.x), MEMORY * self.most)
-        self.room = larger(self.most, self.guess)
 
     def begin(self) -> None:
         super().begin()
-        extent = self.m.sweep((self.scale, 1), (self.most, abs(self.x)), extent=peak(self.x))["extent"]
-        self.m.sweep((self.guess, extent))
+        self.m.sweep((self.scale, 1), (self.weight, 1), (self.most, 0), (self.guess, 0))
+
+    @property
+    def room(self) -> Value:
+        """Each variable's span."""
+        return larger(self.most, np.where(self.guess > 0, self.guess, self.s.first_extent))
 
     def units(self) -> tuple[Value, Value]:
         return self.scale, self.s.per_level
@@ -44,13 +48,20 @@ class Few(ScaleFree):
         self.s.extent = found["extent"]
         return found
 
-    def is_odd(self, extent: Value, work: Value, largest: Value) -> Value:
+    def length(self, direction: Value) -> Sum:
+        return peak(direction * self.weight)
+
+    def is_uneven(self, extent: Value, work: Value, largest: Value) -> Value:
         """In one unit, the steepest variable would not be tiny beside the largest."""
+        return extent * largest > ODD * work
+
+    def is_odd(self, extent: Value, work: Value, largest: Value) -> Value:
+        """Where only variables at zero have a slope, the slopes alone tell."""
         if self.recipe.preconditioner:
             return np.False_
         g = self.v.g
-        steep = self.m.sweep(steep=peak(1.0 * ((g != 0) & (ODD * abs(g) < largest))))["steep"]
-        return ((work > 0) & (extent * largest > ODD * work)) | ((work == 0) & (steep > 0))
+        gentle = self.m.sweep(gentle=peak(1.0 * ((g != 0) & (ODD * ODD * abs(g) < largest))))["gentle"]
+        return ((work > 0) & self.is_uneven(extent, work, largest)) | ((work == 0) & (gentle > 0))
 
     def choose_units(self, odd: Value, work: Value, span: Value) -> None:
         s, x = self.s, self.x
@@ -75,24 +86,26 @@ class Few(ScaleFree):
         made_of = self.m.sweep(total=dot(self.root, abs(self.x) / self.scale))["total"] + np.sqrt(abs(self.s.f))
         return self.roundings(stalled, norm) * made_of
 
-    def is_enough(self, noise: Value, norm: Value) -> Value:
+    def is_enough(self, stalled: Value, norm: Value) -> Value:
         """Whether the gradient is small, or at its floor."""
+        noise = self.noise(stalled, norm)
         above = self.m.sweep(above=peak(1.0 * (abs(self.v.g0) > noise * self.root)))["above"]
-        return self.is_small(norm) | (above == 0)
+        return self.is_small(norm) | (above == 0) | self.has_vanished()
 
     def is_settled(self, to_go: Value, stalled: Value) -> Value:
         """`to_go` is Newton's step, in the lane's own units."""
-        m, s, tolerance = self.m, self.s, self.tolerance
+        m, tolerance = self.m, self.tolerance
         noise, length = self.noise(np.False_, 0), abs(to_go) * self.scale
-        slack = np.where(self.root > 0, noise * self.scale / self.root, 0)
+        slack, sharp = noise * self.scale / self.root, tolerance.sharp * self.size
+        felt = slack <= tolerance.flat * self.room  # on a plateau it is not, and rounding excuses nothing
         sums = m.sweep(
-            far=peak(1.0 * ~(length <= tolerance.sharp * self.size + slack)),
-            adrift=peak(1.0 * ~(length <= tolerance.flat * self.size + slack)),
+            far=peak(1.0 * ~(length <= sharp + np.where(felt, slack, 0))),
+            adrift=peak(1.0 * ~(length <= np.where(felt, tolerance.flat * self.size + slack, sharp))),
             fall=dot(to_go, -self.v.g0),
         )
-        near = (sums["far"] == 0) & self.is_spent(sums["fall"], 1e4 * noise * noise)
-        # Along a symmetry, or a valley as flat, rounding alone makes the step. On a plateau it is far longer.
-        return near | (stalled & (sums["adrift"] == 0) & (sums["fall"] <= FLOOR * self.eps * abs(s.f)))
+        near = (sums["far"] == 0) & self.is_spent(sums["fall"], np.where(stalled, 1e4, 1) * noise * noise)
+        # Along a symmetry, or a valley as flat, rounding alone makes the step.
+        return near | (stalled & (sums["adrift"] == 0) & self.cannot_fall(sums["fall"]))
 
     def lingers(self, arrival: Arrival) -> Value:
         """Whether the search failed, or neither f nor the gradient has fallen in a few steps."""
@@ -109,17 +122,12 @@ class WithHessian(Few):
         m, s, norm = self.m, self.s, arrival.norm
         assert isinstance(self.direction, Newton)
         s.trust = 0
-        with m.when(self.may_be_near(arrival) & ((s.nit > 0) | self.is_small(norm))):
+        with m.when(self.may_be_near(arrival) & ((s.nit > 0) | self.is_small(norm)), rare=True):
             m.assemble(self.root, [np.sqrt(abs(entry)) for entry in self.direction.diagonal])
             to_go, stalled = -self.direction.z, self.lingers(arrival)
             settled = self.is_settled(to_go, stalled)
             s.trust = 2.0 * settled
-            self.end(Status.CONVERGED, settled & self.is_small(norm))
-            with m.when(settled & (s.status == RUNNING)):
-                self.end(Status.CONVERGED, self.is_enough(self.noise(stalled, norm), norm))
-            with m.when(self.is_small(norm) & (s.status == RUNNING)):
-                length = m.sweep(length=peak(to_go))["length"] * s.unit
-                self.end(Status.CONVERGED, self.is_quick(norm, length, moved))
+            self.end(Status.CONVERGED, settled & self.is_enough(stalled, norm))
 
 
 class WithProbes(Few):
@@ -139,7 +147,7 @@ class WithProbes(Few):
         probing = s.probe > 0
         with m.when(~probing):
             super().go_on(found)
-        with m.when(s.probe > 0):
+        with m.when(s.probe > 0, rare=True):
             with m.when(probing):
                 self.probes.take(found["f"] * s.per_level)
             self.probes.send()
@@ -152,15 +160,16 @@ class WithProbes(Few):
         was_sure, due = s.trust > 1, s.nit >= s.look_at
         s.trust = 0
         start = (s.nit < 1) & ((s.per_unit == 0) | self.is_small(norm))
-        with m.when((self.may_be_near(arrival) & (s.nit > 0)) | start | due):
+        with m.when((self.may_be_near(arrival) & (s.nit > 0)) | start | due, rare=True):
             step = abs(s.alpha * self.v.d * self.scale)
             far = peak(1.0 * ~(step <= self.tolerance.sharp * (self.size + self.eps**0.5 * self.room)))
             settled, stalled = m.sweep(far=far)["far"] == 0, self.lingers(arrival)
             sure = was_sure & (settled | arrival.forced)
             s.trust = np.where(sure, 2, 1.0 * settled)
             with m.when(sure):
-                self.end(Status.CONVERGED, self.is_enough(self.noise(stalled, norm), norm))
-            with m.when(~sure & (settled | stalled | start | due) & (s.status == RUNNING)):
+                self.end(Status.CONVERGED, self.is_enough(stalled, norm))
+            hopeful = (s.ordinary != 0) & (s.lingered == 0) & ~self.is_small(norm)  # of the quick test
+            with m.when(~sure & ((settled & ~hopeful) | stalled | start | due) & (s.status == RUNNING)):
                 s.stalled, s.lingered = stalled, 0
                 self.probes.begin()
 
@@ -169,7 +178,7 @@ class WithProbes(Few):
         m, s, g = self.m, self.s, self.v.g0
         to_go, stalled = -self.probes.times(g), s.stalled != 0
         settled = self.is_settled(to_go, stalled) & (s.sound != 0)
-        self.end(Status.CONVERGED, settled & self.is_enough(self.noise(stalled, s.norm), s.norm))
+        self.end(Status.CONVERGED, settled & self.is_enough(stalled, s.norm))
         s.trust, s.ordinary, s.steepest, s.since_restart, s.tries = 2.0 * settled, 0, False, 0, 0
         if self.matrix:
             self.matrix.adopt(self.probes.inverse, g)
@@ -179,8 +188,8 @@ class WithProbes(Few):
             curvature = larger(self.root * self.root, abs(g) * self.scale / self.room)
             by = np.where((curvature > 0) & (curvature < np.inf), 1 / np.sqrt(curvature), 1)
             m.sweep((self.v.d, to_go / by), (self.scale, self.scale * by), (self.root, self.root * by), (g, g * by))
-            sums = m.sweep(gg=dot(g, g), tight=peak(self.scale / self.room))
-            s.gg, s.span, s.per_unit, s.look_at = sums["gg"], 1 / sums["tight"], 0, s.nit + 10 + 4 * m.n
-            to_go = self.v.d
+            s.gg, s.look_at, to_go = m.sweep(gg=dot(g, g))["gg"], s.nit + 10 + 4 * m.n, self.v.d
+        m.sweep((self.weight, self.scale / self.room))
+        s.span, s.per_unit = 1, 0
         self.set_out(to_go, s.gg, g=g)
-        s.alpha = smaller(STRIDE / m.sweep(share=peak(self.v.d * self.scale / self.room))["share"], 1)
+        s.alpha = smaller(self.stride() / s.length, 1)

@@ -186,11 +186,11 @@ class Machine:
         self._routines[name] = tuple(self.block)
 
     @contextmanager
-    def when(self, condition: Value) -> Iterator[None]:
+    def when(self, condition: Value, rare: bool = False) -> Iterator[None]:
         """Statements for the lanes where `condition` holds. Values made inside must stay inside."""
         with self._nested(dict(self.known)) as body:
             yield
-        self.block.append(ir.When(graph.mask(lift(condition).node), tuple(body)))
+        self.block.append(ir.When(graph.mask(lift(condition).node), tuple(body), rare))
 
     @contextmanager
     def repeat(self, count: int, reverse: bool = False) -> Iterator[Index]:

@@ -5,7 +5,7 @@ import numpy as np
 from ..base.status import Status
 from .machine import Sum, Value, fma, peak
 from .scale_free import MEMORY, ScaleFree
-from .searches import Point, larger
+from .searches import Point, larger, smaller
 from .step import Arrival
 
 RUN = 3  # points in a row at which the lane must look settled
@@ -34,9 +34,6 @@ class Many(ScaleFree):
         self.s.extent = found["extent"]
         return found
 
-    def is_odd(self, extent: Value, work: Value, largest: Value) -> Value:
-        return np.False_
-
     def largest_ever(self) -> tuple[Value, Value]:
         return self.s.most, True
 
@@ -58,14 +55,19 @@ class Many(ScaleFree):
         size = larger(s.extent, MEMORY * s.most) * s.per_unit
         # A step near the variables' rounding would take noise, or a kink, for curvature.
         telling = (step.sy > 0) & (moved * s.per_unit > self.eps**0.5 * size)
-        s.stiffness = np.where(telling, larger(step.yy / step.sy, self.fading(s.stiffness)), s.stiffness)
+        latest = step.yy / step.sy
+        s.stiffness = np.where(telling, larger(latest, smaller(self.fading(s.stiffness), 30 * latest)), s.stiffness)
         stalled = forced & (s.nit > 0)
-        noise = self.roundings(stalled, norm) * (size * s.stiffness + np.sqrt(abs(s.f) * s.stiffness / step.n))
+        noise = self.roundings(stalled, norm) * (
+            s.extent * s.per_unit * s.stiffness + np.sqrt(abs(s.f) * s.stiffness / step.n)
+        )
         to_go = largest * s.compliance
         if self.recipe.rule.unit_step:
             to_go = larger(np.where(s.steepest, 0, s.length), to_go)
-        floor = largest <= noise
+        floor, fall = (largest <= noise) | self.has_vanished(), step.gg * s.compliance
         settled = (s.compliance > 0) & (to_go <= self.tolerance.sharp * size)
-        settled = settled & (floor | self.is_spent(step.gg * s.compliance, 0))
+        settled = settled & (floor | self.is_spent(fall, 0))
+        flat = (to_go <= self.tolerance.flat * size) | self.is_all_but_gone(fall)
+        settled = settled | (stalled & flat & self.cannot_fall(fall) & (s.compliance > 0))
         s.run, s.trust = np.where(settled, s.run + 1, 0), 1.0 * settled
         self.end(Status.CONVERGED, settled & ((s.run >= RUN) | stalled) & (floor | self.is_small(norm)))

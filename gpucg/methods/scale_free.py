@@ -27,15 +27,20 @@ class Tolerances(NamedTuple):
     """Lengths are shares of the variables' size."""
 
     sharp: float  # the step still to go, at a settled point
-    quick: float  # the same in the quick test
-    flat: float  # and there, if the minimum is flat
+    quick: float  # in the quick test, what the gradient would change f by over that size, as a share of f
+    flat: float  # there, the step still to go, which at a flat minimum is long
     fall: float  # the gradient in the quick test, as a share of what it was a long step ago
+    vanish: float  # or else f itself, as a share of what that gradient changed it by
     least: float  # the least such earlier gradient, for gtol to mean something
     stalled: float  # roundings that the gradient may hold where it has fallen and searches fail; a kink holds more
 
     @classmethod
     def of(cls, dtype: np.dtype) -> "Tolerances":
-        return cls(1e-6, 1e-4, 1e-2, 1e-5, 1e-3, 1e6) if dtype == np.float64 else cls(1e-3, 1e-2, 5e-2, 3e-3, 0.3, 100)
+        return (
+            cls(1e-6, 1e-5, 1e-2, 1e-5, 1e-11, 1e-3, 1e6)
+            if dtype == np.float64
+            else cls(1e-3, 1e-2, 5e-2, 3e-3, 1e-6, 0.3, 100)
+        )
 
 
 class ScaleFree(Lane):
@@ -61,14 +66,16 @@ class ScaleFree(Lane):
         m, s, (_, g, *_), step = self.m, self.s, self.v, arrival.step
         s.gg = step.gg
         with m.when(s.nit < 1):
-            sums = m.sweep(extent=peak(self.x), total=("add", abs(g)), work=peak(self.x * g))
+            sums = m.sweep(extent=peak(self.x), work=peak(self.x * g))
             extent, depth = sums["extent"], abs(step.f)
-            odd = self.is_odd(extent, sums["work"], arrival.largest)
-            work = extent * arrival.largest
-            s.span, s.depth, s.extent, s.first_norm = extent, depth, extent, arrival.norm
-            with m.when(odd | ~(self._is_plain(extent) & (work >= WORK[0]) & (work <= WORK[1]))):
+            signs, work = (extent, sums["work"], arrival.largest), extent * arrival.largest
+            s.span, s.depth, s.first_extent, s.first_norm = extent, depth, extent, arrival.norm
+            s.extent = extent
+            with m.when(
+                self.is_uneven(*signs) | ~(self._is_plain(extent) & (work >= WORK[0]) & (work <= WORK[1])), rare=True
+            ):
                 # From zero, the only length at hand is that over which the slope would use up f.
-                guess = depth / sums["total"]
+                odd, guess = self.is_odd(*signs), depth / m.sweep(total=("add", abs(g)))["total"]
                 span = np.where(extent > 0, extent, np.where((guess > 0) & (guess < np.inf), guess, 1))
                 s.unit = np.where(odd | ~self._is_plain(span), span, 1)
                 s.per_unit, s.span = 1 / s.unit, span / s.unit
@@ -87,7 +94,11 @@ class ScaleFree(Lane):
 
     def is_odd(self, extent: Value, work: Value, largest: Value) -> Value:
         """Whether each variable needs a unit of its own."""
-        raise NotImplementedError
+        return np.False_
+
+    def is_uneven(self, extent: Value, work: Value, largest: Value) -> Value:
+        """Whether it may be odd, by a test that costs less."""
+        return np.False_
 
     def choose_units(self, odd: Value, work: Value, span: Value) -> None:
         """`work` is a change of f that is not small."""
@@ -123,26 +134,28 @@ class ScaleFree(Lane):
     def enough(self) -> Value:
         return 0
 
-    def converged(self, may_stop: Value, trial: Point, norm: Value) -> Value:
+    def converged(self, may_stop: Value, trial: Point, norm: Value, gg: Value) -> Value:
         m, s = self.m, self.s
-        if self.recipe.rule.second_order:  # it will know better once it has turned
-            return may_stop & (norm == 0)
         s.done = False
         with m.when(may_stop & self.is_small(norm)):
             compliance = larger(trial.alpha * s.dd / (trial.slope - s.slope), s.compliance)
             to_go = compliance * norm * (s.unit * s.unit * s.per_level)
-            s.done = (norm == 0) | ((s.nit >= 0) & self.is_quick(norm, to_go, trial.alpha * s.length * s.unit))
+            s.done = (norm == 0) | ((s.nit >= 0) & self.is_quick(norm, to_go, trial.value, compliance * gg))
         return s.done != 0
 
     def is_small(self, norm: Value) -> Value:
         return norm <= self.m.param("gtol")
 
-    def is_quick(self, norm: Value, to_go: Value, last: Value) -> Value:
-        """The absolute test holds. This says whether that means something, from the step to go and the last one."""
+    def is_quick(self, norm: Value, to_go: Value, value: Value, fall: Value) -> Value:
+        """The absolute test holds. This says whether that means something, from the step and the fall of f to come."""
         s, tolerance, (most, even) = self.s, self.tolerance, self.largest_ever()
         ordinary = (s.ordinary != 0) & even & (most >= 1 / PLAIN) & (s.extent <= PLAIN)
         fallen = (s.slope_afar >= tolerance.least) & (norm <= tolerance.fall * s.slope_afar)
-        return ordinary & fallen & (to_go <= tolerance.flat * larger(s.extent, smaller(most, 1)))
+        size = larger(s.extent, smaller(most, 1))
+        # In a narrow valley the gradient is small long before the end, but not beside what is left of f.
+        level = (norm * size * s.per_level <= tolerance.quick * abs(value)) | (abs(value) <= 10 * fall)
+        vanished = abs(value) <= tolerance.vanish * s.slope_afar * size * s.per_level
+        return ordinary & fallen & (vanished | (level & (to_go <= tolerance.flat * size)))
 
     def largest_ever(self) -> tuple[Value, Value]:
         """The largest that any variable has been, and whether all have been about as large."""
@@ -151,6 +164,13 @@ class ScaleFree(Lane):
     def limits(self, accept: Value) -> dict[Status, Value]:
         """An accepted point is tested first."""
         return {Status.MAXFEV: ~accept & (self.s.nfev >= self.m.param("maxfev"))}
+
+    def retry(self, trial: Point, finite: Value) -> None:
+        """Beyond the variables' span a search gathers speed slowly, lest one variable carry another onto a plateau."""
+        s = self.s
+        super().retry(trial, finite)
+        longest = larger(self.stride() / s.length, 4 * s.tries * s.tries * trial.alpha)
+        s.alpha = np.where((s.tries > 0) & (s.alpha > longest), longest, s.alpha)
 
     def gives_up(self, failed: Value) -> Value:
         return failed | ((self.s.trust > 0) & (self.s.tries >= LAST_TRIES))
@@ -167,13 +187,13 @@ class ScaleFree(Lane):
         super().turn(arrival)
         long = moved >= 0.25 * larger(s.extent, smaller(s.span * s.unit, 1))
         s.slope_afar = larger(np.where(long, s.norm, s.slope_afar), arrival.norm)
-        s.compliance = np.where(
-            step.dy > 0, larger(step.alpha * step.dd / step.dy, self.fading(s.compliance)), s.compliance
-        )
+        if not self.recipe.rule.second_order:  # for which the last step tells enough
+            latest = larger(step.alpha * step.dd / step.dy, self.fading(s.compliance))
+            s.compliance = np.where(step.dy > 0, latest, s.compliance)
         self.review(arrival, moved)
         s.norm = arrival.norm
         out_of_steps = s.nit >= m.param("maxiter")
-        with m.when(out_of_steps | (s.nfev >= m.param("maxfev"))):
+        with m.when(out_of_steps | (s.nfev >= m.param("maxfev")), rare=True):
             self.end(np.where(out_of_steps, Status.MAXITER, Status.MAXFEV), s.status == RUNNING)
 
     @staticmethod
@@ -192,7 +212,20 @@ class ScaleFree(Lane):
 
     def is_spent(self, fall: Value, noise: Value) -> Value:
         """Whether f has little left to fall. A variable far from zero is not settled by its size alone."""
-        return fall <= 100 * self.tolerance.sharp**2 * (self.s.depth + abs(self.s.f)) + noise
+        level = abs(self.s.f)
+        return fall <= 100 * self.tolerance.sharp**2 * np.where(level <= 100 * fall, self.s.depth, level) + noise
+
+    def has_vanished(self) -> Value:
+        """Around x = 0 and f = 0 nothing is rounded, so there the floor is set by what f once was."""
+        s = self.s
+        return abs(s.f) <= smaller(self.eps**2 * s.depth, -1e4 * s.alpha * s.slope)
+
+    def cannot_fall(self, fall: Value) -> Value:
+        """Whether what is left is lost in rounding."""
+        return (fall <= FLOOR * self.eps * abs(self.s.f)) | self.is_all_but_gone(fall)
+
+    def is_all_but_gone(self, fall: Value) -> Value:
+        return abs(self.s.f) <= smaller(self.eps**1.5 * self.s.depth, 1e4 * fall)
 
     def end(self, status: Value, condition: Value) -> None:
         self.s.status = np.where(condition, status, self.s.status)

@@ -119,13 +119,13 @@ class Lane:
         if self.walls:
             held, clipped = self.walls.holds(point, raw), point != self.ahead(s.alpha)
             raw = np.where(held, 0, raw)
-            sums = {"dg": dot(np.where(clipped, 0, d), np.where(held, 0, g)), "clipped": peak(1.0 * clipped)}
+            g = np.where(held, 0, g)
+            sums = {"dg": dot(np.where(clipped, 0, d), g), "gg": dot(g, g), "clipped": peak(1.0 * clipped)}
             sums["promised"] = dot(g0, (point - self.x) * (1 / self.units()[0]))
         else:
             y = g - g0
             sums = {"dg": dot(d, g), "gg": dot(g, g), "yg": dot(y, g), "yy": dot(y, y), "g_g0": dot(g, g0)}
-        if own is not None or self.walls:
-            sums["square"] = dot(raw, raw)
+        sums |= {} if own is None else {"square": dot(raw, raw)}
         return self.m.evaluate(point, self.v.g, self.recipe.rule.second_order, own, peak=peak(raw), **sums, **more)
 
     def go_on(self, found: dict[str, Value]) -> None:
@@ -140,7 +140,7 @@ class Lane:
 
         verdict, forced = self.judge(trial, found, norm), s.tries == FORCED
         accept = finite & (verdict.accept | forced)
-        converged = self.converged(finite & (verdict.may_stop | forced), trial, norm)
+        converged = self.converged(finite & (verdict.may_stop | forced), trial, norm, found["gg"])
         better = accept | converged | (finite & self.beats_best(value))
         s.best, s.best_f = np.where(better, trial.alpha, s.best), np.where(better, value, s.best_f)
         s.best_norm = np.where(better, norm, s.best_norm)
@@ -178,7 +178,7 @@ class Lane:
         """A gradient so small is a success wherever it is met."""
         return self.m.param("gtol")
 
-    def converged(self, may_stop: Value, trial: Point, norm: Value) -> Value:
+    def converged(self, may_stop: Value, trial: Point, norm: Value, gg: Value) -> Value:
         return may_stop & (norm <= self.enough())
 
     def beats_best(self, value: Value) -> Value:
@@ -333,6 +333,9 @@ class Lane:
         if self.traced:
             self._catch_up()
 
+    def length(self, direction: Value) -> Sum:
+        return peak(direction)
+
     def stride(self) -> Value:
         """The longest first trial that needs no long step before it."""
         return 1
@@ -350,7 +353,7 @@ class Lane:
         """Make `new` the direction, where the gradient is `g`; and in the same pass, move x `to` there."""
         s, g = self.s, self.v.g if g is None else g
         new = self.walls.allowed(self.x, g, new) if self.walls else new
-        sums: dict[str, Any] = {"slope": dot(new, g), "dd": dot(new, new), "length": peak(new)}
+        sums: dict[str, Any] = {"slope": dot(new, g), "dd": dot(new, new), "length": self.length(new)}
         sums = self.m.sweep((self.v.d, new), **sums) if to is None else self.move(to, (self.v.d, new), **sums)
         s.slope, s.length = sums["slope"], sums["length"]
         # In a preconditioner's metric, no more is known than this lower bound.

@@ -49,7 +49,7 @@ def traffic(kernel: Kernel, kinds: Container[str] = (*SHARED, "row", "scratch"))
             return int(place.name.size)
         if place.kind == "scratch":
             return kernel.program.sizes[place.whole]
-        return kernel.shape.n if place.kind == "row" else kernel.data_sizes[place.name]
+        return kernel.data_sizes[place.name] if place.kind == "data" else kernel.shape.n
 
     def moved(block: ir.Block, accepted: bool) -> int:
         total = 0
