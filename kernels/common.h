@@ -15,7 +15,9 @@ ROUTINE bool both(bool a, bool b) { return a & b; }
 ROUTINE bool either(bool a, bool b) { return a | b; }
 ROUTINE bool invert(bool a) { return !a; }
 ROUTINE real where(bool m, real a, real b) { return m ? a : b; }
-ROUTINE real peak(real peak, real a) { return abs(a) > peak ? abs(a) : peak; }
+ROUTINE real larger(real a, real b) { return a > b ? a : b; }
+ROUTINE real smaller(real a, real b) { return a < b ? a : b; }
+ROUTINE real peak(real peak, real a) { return larger(abs(a), peak); }
 
 // As NumPy's: a NaN on either side is the result.
 template <class T> ROUTINE T maximum(T a, T b) { return where(either(lt(b, a), ne(a, a)), a, b); }

@@ -80,7 +80,13 @@ namespace op {
 ROUTINE VecMask both(VecMask a, VecMask b) { return a & b; }
 ROUTINE VecMask either(VecMask a, VecMask b) { return a | b; }
 ROUTINE VecMask invert(VecMask a) { return ~a; }
-ROUTINE Vec where(VecMask m, Vec a, Vec b) { return Vec((VecBits(a) & m) | (VecBits(b) & ~m)); }
+ROUTINE Vec where(VecMask m, Vec a, Vec b) {
+#if VECTOR_BYTES == 32
+  return BY_TYPE(__builtin_ia32_blendvpd256, __builtin_ia32_blendvps256)(b, a, Vec(m));
+#else
+  return Vec((VecBits(a) & m) | (VecBits(b) & ~m));
+#endif
+}
 }  // namespace op
 #endif
 
@@ -170,16 +176,17 @@ ROUTINE Vec tanh(Vec a) {
 }
 APART real tanh(real a) { return tanh(wide<Vec>(a))[0]; }
 
-// The larger of a peak and a magnitude; a NaN leaves the peak as it is.
-ROUTINE Vec peak(Vec peak, Vec a) {
+// Each gives `b` if either is NaN, as the processor's own instruction does.
 #if VECTOR_BYTES == 64 && !defined(__clang__)
-  return BY_TYPE(__builtin_ia32_maxpd512_mask, __builtin_ia32_maxps512_mask)(abs(a), peak, peak, -1, 4);
+#define EXTREME(name, chosen) BY_TYPE(__builtin_ia32_##name##pd512_mask, __builtin_ia32_##name##ps512_mask)(a, b, b, -1, 4)
 #elif VECTOR_BYTES == 32
-  return BY_TYPE(__builtin_ia32_maxpd256, __builtin_ia32_maxps256)(abs(a), peak);
+#define EXTREME(name, chosen) BY_TYPE(__builtin_ia32_##name##pd256, __builtin_ia32_##name##ps256)(a, b)
 #else
-  return where(lt(peak, abs(a)), abs(a), peak);
+#define EXTREME(name, chosen) where(chosen, a, b)
 #endif
-}
+ROUTINE Vec larger(Vec a, Vec b) { return EXTREME(max, lt(b, a)); }
+ROUTINE Vec smaller(Vec a, Vec b) { return EXTREME(min, lt(a, b)); }
+ROUTINE Vec peak(Vec peak, Vec a) { return larger(abs(a), peak); }
 }  // namespace op
 
 template <class T> ROUTINE T claim(T* counter) { return __atomic_fetch_add(counter, 1, __ATOMIC_RELAXED); }

@@ -29,7 +29,7 @@ ROUTINE void assign(Twin& target, TwinMask on, Twin value) {
 namespace op {
 TWIN_2(TwinMask, lt, Twin) TWIN_2(TwinMask, le, Twin) TWIN_2(TwinMask, eq, Twin) TWIN_2(TwinMask, ne, Twin)
 TWIN_2(TwinMask, both, TwinMask) TWIN_2(TwinMask, either, TwinMask) TWIN_1(TwinMask, invert, TwinMask)
-TWIN_1(Twin, tanh, Twin)
+TWIN_1(Twin, tanh, Twin) TWIN_2(Twin, larger, Twin) TWIN_2(Twin, smaller, Twin)
 TWIN_1(Twin, abs, Twin) TWIN_1(Twin, sqrt, Twin) TWIN_1(Twin, floor, Twin) TWIN_1(Twin, rint, Twin) TWIN_2(Twin, peak, Twin)
 ROUTINE Twin where(TwinMask m, Twin u, Twin v) { return {where(m.a, u.a, v.a), where(m.b, u.b, v.b)}; }
 ROUTINE Twin fma(Twin u, Twin v, Twin w) { return {fma(u.a, v.a, w.a), fma(u.b, v.b, w.b)}; }

@@ -79,7 +79,7 @@ class Few(ScaleFree):
     def may_be_near(self, arrival: Arrival) -> Value:
         s = self.s
         faint = self.is_blurred(-s.alpha * s.slope - self.eps**1.25 * s.depth)
-        return faint | self.is_small(arrival.norm) | arrival.forced
+        return faint | self.is_small(arrival.norm) | arrival.forced | (s.most_tries < np.inf)
 
     def noise(self, stalled: Value, norm: Value) -> Value:
         """The rounding in `g / root`, and in `root · x`."""
@@ -121,12 +121,11 @@ class WithHessian(Few):
     def review(self, arrival: Arrival, moved: Value) -> None:
         m, s, norm = self.m, self.s, arrival.norm
         assert isinstance(self.direction, Newton)
-        s.trust = 0
         with m.when(self.may_be_near(arrival) & ((s.nit > 0) | self.is_small(norm)), rare=True):
             m.assemble(self.root, [np.sqrt(abs(entry)) for entry in self.direction.diagonal])
             to_go, stalled = -self.direction.z, self.lingers(arrival)
             settled = self.is_settled(to_go, stalled)
-            s.trust = 2.0 * settled
+            self.believe(settled, settled)
             self.end(Status.CONVERGED, settled & self.is_enough(stalled, norm))
 
 
@@ -157,15 +156,14 @@ class WithProbes(Few):
 
     def review(self, arrival: Arrival, moved: Value) -> None:
         m, s, norm = self.m, self.s, arrival.norm
-        was_sure, due = s.trust > 1, s.nit >= s.look_at
-        s.trust = 0
+        was_sure, due = s.most_norm < np.inf, s.nit >= s.look_at
         start = (s.nit < 1) & ((s.per_unit == 0) | self.is_small(norm))
         with m.when((self.may_be_near(arrival) & (s.nit > 0)) | start | due, rare=True):
             step = abs(s.alpha * self.v.d * self.scale)
             far = peak(1.0 * ~(step <= self.tolerance.sharp * (self.size + self.eps**0.5 * self.room)))
             settled, stalled = m.sweep(far=far)["far"] == 0, self.lingers(arrival)
             sure = was_sure & (settled | arrival.forced)
-            s.trust = np.where(sure, 2, 1.0 * settled)
+            self.believe(settled | sure, sure)
             with m.when(sure):
                 self.end(Status.CONVERGED, self.is_enough(stalled, norm))
             hopeful = (s.ordinary != 0) & (s.lingered == 0) & ~self.is_small(norm)  # of the quick test
@@ -179,7 +177,8 @@ class WithProbes(Few):
         to_go, stalled = -self.probes.times(g), s.stalled != 0
         settled = self.is_settled(to_go, stalled) & (s.sound != 0)
         self.end(Status.CONVERGED, settled & self.is_enough(stalled, s.norm))
-        s.trust, s.ordinary, s.steepest, s.since_restart, s.tries = 2.0 * settled, 0, False, 0, 0
+        self.believe(settled, settled)
+        s.ordinary, s.steepest, s.since_restart, s.tries = 0, False, 0, 0
         if self.matrix:
             self.matrix.adopt(self.probes.inverse, g)
         else:

@@ -69,5 +69,6 @@ class Many(ScaleFree):
         settled = settled & (floor | self.is_spent(fall, 0))
         flat = (to_go <= self.tolerance.flat * size) | self.is_all_but_gone(fall)
         settled = settled | (stalled & flat & self.cannot_fall(fall) & (s.compliance > 0))
-        s.run, s.trust = np.where(settled, s.run + 1, 0), 1.0 * settled
+        s.run = np.where(settled, s.run + 1, 0)
+        self.believe(settled, False)
         self.end(Status.CONVERGED, settled & ((s.run >= RUN) | stalled) & (floor | self.is_small(norm)))

@@ -53,7 +53,8 @@ class ScaleFree(Lane):
     def begin(self) -> None:
         super().begin()
         s = self.s
-        s.unit, s.per_unit, s.per_level, s.ordinary, s.trust = 1, 1, 1, not self.recipe.preconditioner, 0
+        s.unit, s.per_unit, s.per_level, s.ordinary = 1, 1, 1, not self.recipe.preconditioner
+        self.believe(False, False)
         s.extent, s.length, s.norm, s.slope_afar, s.compliance, s.lingered = 0, 0, 0, 0, 0, 0
 
     def evaluate(self, own: Value = None, **more: Sum) -> dict[str, Value]:
@@ -120,10 +121,9 @@ class ScaleFree(Lane):
     # Trials.
 
     def judge(self, trial: Point, found: dict[str, Value], norm: Value) -> Verdict:
-        """Where f cannot tell two points apart, a small gradient is not given up for a far larger one."""
+        """At a point that is surely settled, a small gradient is not given up for a far larger one."""
         verdict, s = super().judge(trial, found, norm), self.s
-        spoilt = (s.trust > 1) & (norm > 100 * s.norm) & self.is_blurred(s.f - trial.value)
-        return verdict._replace(accept=verdict.accept & ~spoilt)
+        return verdict._replace(accept=verdict.accept & (norm <= s.most_norm))
 
     def is_blurred(self, fall: Value) -> Value:
         return fall <= 16 * self.eps * abs(self.s.f)
@@ -169,11 +169,11 @@ class ScaleFree(Lane):
         """Beyond the variables' span a search gathers speed slowly, lest one variable carry another onto a plateau."""
         s = self.s
         super().retry(trial, finite)
-        longest = larger(self.stride() / s.length, 4 * s.tries * s.tries * trial.alpha)
-        s.alpha = np.where((s.tries > 0) & (s.alpha > longest), longest, s.alpha)
+        with self.m.when((s.alpha > 4 * trial.alpha) & (s.tries > 0)):
+            s.alpha = smaller(larger(self.stride() / s.length, 4 * s.tries * s.tries * trial.alpha), s.alpha)
 
     def gives_up(self, failed: Value) -> Value:
-        return failed | ((self.s.trust > 0) & (self.s.tries >= LAST_TRIES))
+        return failed | (self.s.tries >= self.s.most_tries)
 
     def has_no_other_way(self) -> Value:
         """Each failure before the last is followed by a test."""
@@ -202,8 +202,13 @@ class ScaleFree(Lane):
         return most * (1 / 1.1)
 
     def review(self, arrival: Arrival, moved: Value) -> None:
-        """Test the point. `trust` becomes 1 if the method's own step says that it is settled, and 2 if that is sure."""
+        """Test the point."""
         raise NotImplementedError
+
+    def believe(self, settled: Value, sure: Value) -> None:
+        """Whether the method's own step says that the lane is settled, and whether a Hessian does."""
+        s = self.s
+        s.most_tries, s.most_norm = np.where(settled, LAST_TRIES, np.inf), np.where(sure, 100 * s.best_norm, np.inf)
 
     def roundings(self, stalled: Value, norm: Value) -> Value:
         """How far from zero a gradient may be at its floor, relative to the numbers that make it."""
