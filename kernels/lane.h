@@ -16,6 +16,13 @@ struct Io { Lane value[WIDTH]; Size counter[COUNTERS]; };
 #define COUNTER(name, k) Size name;
 #endif
 
+// One that waits long is kept in memory. A twin is a struct, which cannot be volatile.
+#if TWIN
+#define PARKED
+#else
+#define PARKED volatile
+#endif
+
 #define PASS_ARGUMENTS Context& c, const Params& p, Io& io, const On on, const Share share
 
 #if TRACED

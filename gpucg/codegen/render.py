@@ -32,7 +32,7 @@ def render(program: ir.Program, fixed_sizes: bool, inline: int = 0) -> Code:
     ]
     passes = [line for scope in scopes.values() for line in scope.functions]
     # Finding registers takes a compiler quadratic time, so a long routine keeps its passes apart.
-    linkage = f"#define LOOPS {'APART' if len(scopes['step'].lines) > 2 * LONG_LIFE else 'ROUTINE'}"
+    linkage = f"#define LOOPS {'APART' if scopes['step'].common_lines > 2 * LONG_LIFE else 'ROUTINE'}"
     tables.code.serial = any(map(_is_serial, program.routines["step"]))
     tables.code.text = "\n".join([linkage, *passes, *dispatch, "  }", "}", "#endif", "", *routines])
     return tables.code
@@ -55,18 +55,26 @@ class _Routine(Scope):
         self.block, self.n, self.inline, self.counters = block, n, inline, ir.Counters()
         self.functions: list[str] = []
         self.repeats: list[str] = []
-        self.returns, self.rare = 0, False
+        self.returns, self.common_lines, self.rare = 0, 0, False
         self.born: dict[str, _Moment] = {}
         self.last_read: dict[str, _Moment] = {}
 
+    @property
+    def now(self) -> _Moment:
+        return _Moment(self.common_lines, self.returns)
+
+    def add(self, line: str) -> None:
+        super().add(line)
+        self.common_lines += not self.rare
+
     def define(self, text: str, untyped: bool = False) -> str:
         name = self.fresh("m" if untyped else "t")
-        self.born[name] = self.last_read[name] = _Moment(len(self.lines), self.returns)
+        self.born[name] = self.last_read[name] = self.now
         self.add(f"{name} = {text};")
         return name
 
     def read(self, node: Node) -> str:
-        self.last_read[self.names[node]] = _Moment(len(self.lines), self.returns)
+        self.last_read[self.names[node]] = self.now
         return self.names[node]
 
     def function(self, name: str) -> list[str]:
@@ -78,7 +86,7 @@ class _Routine(Scope):
         # takes quadratic time to find that they fit in no register.
         long_lived = (temp for temp, born in self.born.items() if self.last_read[temp].line - born.line > LONG_LIFE)
         parked = dict.fromkeys(temp for temp in long_lived if temp[0] == "t" and temp not in kept)
-        declared = [f"  volatile Lane {line};" for line in _in_lines(list(parked))]
+        declared = [f"  PARKED Lane {line};" for line in _in_lines(list(parked))]
         for prefix, kind, macro in (("t", "Lane", "KEPT"), ("m", "Mask", "KEPT_MASK")):
             names = [temp for temp in self.born if temp[0] == prefix and temp not in parked]
             temps = [f"{macro}({temp}, {kept[temp]})" if temp in kept else temp for temp in names]

@@ -19,8 +19,10 @@ def choose_method(
     name, options = _for_graph(n, objective.value, backend) if objective else ("ssbfgs" if n <= 32 else "lbfgs", {})
     if preconditioned and name in OWN_METRIC:
         return "lbfgs", {}
+    if bounded and n <= 32 and name not in OWN_METRIC and not preconditioned:
+        return "ssbfgs", {}
     if bounded and name == "dk":  # it would restart whenever a variable meets or leaves a bound
-        return ("ssbfgs", {}) if n <= 32 and not preconditioned else ("lbfgs", {"m": 5})
+        return "lbfgs", {"m": 5}
     return name, options
 
 
