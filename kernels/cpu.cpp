@@ -9,6 +9,7 @@ ROUTINE Size claim_row(Size* rows) { return (*rows)++; }
 struct LaneData {
   Lane values[data_start(DATA) + ASIDE + 1];
   METHOD Lane* from(Size start) { return values + start; }
+  METHOD Lane* afresh(Size start) { return from(start); }
 };
 
 // Lanes are claimed several at a time, so that threads seldom meet at the counter.

@@ -12,6 +12,14 @@ struct LaneData {
   real* first;
   Size stride;
   METHOD LaneData from(Size start) const { return {first + start * stride, stride}; }
+  // Hides that these are addresses used before, which would all be held in registers meanwhile.
+  METHOD LaneData afresh(Size start) const {
+    LaneData same = *this;
+#ifdef __CUDA_ARCH__
+    asm volatile("" : "+l"(same.first), "+l"(same.stride));
+#endif
+    return same.from(start);
+  }
   METHOD LaneData operator+(Size offset) const { return from(offset); }
   METHOD real& operator[](Size i) const { return first[i * stride]; }
 };
@@ -25,11 +33,8 @@ struct Queue { METHOD Size take(const Job& job) { return claim(job.next); } };
 struct Slot { Size lane_after, steps; };
 
 // Moves a thread's registers from or to memory, which is interleaved like its data.
-template <bool Save> ROUTINE void exchange(Context& c, LaneData memory) {
-#ifdef __CUDA_ARCH__
-  // Hides that saving uses the addresses that loading did, which would all be held in registers meanwhile.
-  asm volatile("" : "+l"(memory.first), "+l"(memory.stride));
-#endif
+template <bool Save> ROUTINE void exchange(Context& c, LaneData all) {
+  const LaneData memory = all.afresh(0);
   const auto one = [&](real& value, int i) { if (Save) memory[i] = value; else value = memory[i]; };
   UNROLL for (int i = 0; i < STATE; ++i) one(c.s[i], i);
   UNROLL for (int i = 0; i < ROWS * N; ++i) one(c.rows[i / N][i % N], STATE + i);

@@ -15,6 +15,7 @@ struct Context {
   METHOD Lane* row(Size which) { return rows[LONG_ROWS ? which + shift[which] : which]; }
   METHOD Lane* scratch(Size offset) { return spare + offset; }
   METHOD auto data(int which) { return own.from(data_start(which)); }
+  METHOD auto aside(Size offset) { return own.afresh(data_start(DATA) + offset); }
   METHOD bool all(Mask on) const { return bits_of(on) == live; }
   METHOD bool all(Always) const { return true; }
   METHOD void move(Size target, Size source, Mask on) {

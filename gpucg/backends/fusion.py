@@ -76,7 +76,11 @@ def fuse(recipe: Recipe, n: int, traced: bool, value: Node | None, image: Node |
     before, offer = step[:at], ir.Block()
     if value is None:
         block, scratch = _given(evaluate, n), Scratch()
-        offer = (*before, ir.sweep(n, [(NEXT_POINT, evaluate.point)]))
+        needed = graph.walk([evaluate.point])
+        offer = (
+            *(s for s in before if isinstance(s, ir.Let) and s.temp in needed),
+            ir.sweep(n, [(NEXT_POINT, evaluate.point)]),
+        )
     else:
         block, scratch = _lowered(evaluate, value, n, layout.worker)
     for update in (statement for statement in before if isinstance(statement, ir.When)):

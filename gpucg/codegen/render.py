@@ -106,9 +106,10 @@ class _Routine(Scope):
         for statement in block:
             match statement:
                 case ir.Let(temp, value):
+                    stale = [value] * (value.op in ("load", "state"))  # at each reading they may differ
+                    self._forget(stale)
                     self.names[temp] = self.values([value])[0]
-                    if value.op in ("load", "state"):  # read again, they may differ
-                        del self.names[value]
+                    self._forget(stale)
                 case ir.Set(name, value):
                     text = self.values([value])[0]
                     self.add(f"c.s[s_{name}] = {text};" if top else f"assign(c.s[s_{name}], {on}, {text});")
@@ -149,6 +150,10 @@ class _Routine(Scope):
                     with self.within(f"{'UNROLL' if few else 'ROLLED'} {head}"):
                         self._block(body, on, top)
                     self.repeats.pop()
+
+    def _forget(self, nodes: Sequence[Node]) -> None:
+        for node in nodes:
+            self.names.pop(node, None)
 
     def _pass(self, statement: ir.Pass, on: str) -> None:
         scope, code = (

@@ -93,7 +93,7 @@ class Tables:
             return f"c.data({name})" if place.kind == "data" else f"c.data(port_{name})"
         if place.kind == "aside":
             start = self.size(self.first_aside[name])
-            return f"(c.data(DATA) + {start})" if self.fixed else f"c.scratch({start})"
+            return f"c.{'aside' if self.fixed else 'scratch'}({start})"
         if name not in code.large and name.size >= LARGE and len(code.large) < MOST_LARGE:
             code.large.append(name)
         if name in code.large:

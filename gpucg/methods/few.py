@@ -90,7 +90,7 @@ class Few(ScaleFree):
         """Whether the gradient is small, or at its floor."""
         noise = self.noise(stalled, norm)
         above = self.m.sweep(above=peak(1.0 * (abs(self.v.g0) > noise * self.root)))["above"]
-        return self.is_small(norm) | (above == 0) | self.has_vanished()
+        return self.is_truly_small(norm) | (above == 0) | self.has_vanished()
 
     def is_settled(self, to_go: Value, stalled: Value) -> Value:
         """`to_go` is Newton's step, in the lane's own units."""

@@ -55,7 +55,8 @@ class Many(ScaleFree):
         size = larger(s.extent, MEMORY * s.most) * s.per_unit
         # A step near the variables' rounding would take noise, or a kink, for curvature.
         telling = (step.sy > 0) & (moved * s.per_unit > self.eps**0.5 * size)
-        latest = step.yy / step.sy
+        along_g = step.dy * step.gg0 / (step.alpha * step.dg0 * step.dg0)  # which needs no g0
+        latest = step.yy / step.sy if self.recipe.rule.memory else along_g
         s.stiffness = np.where(telling, larger(latest, smaller(self.fading(s.stiffness), 30 * latest)), s.stiffness)
         stalled = forced & (s.nit > 0)
         noise = self.roundings(stalled, norm) * (
@@ -71,4 +72,4 @@ class Many(ScaleFree):
         settled = settled | (stalled & flat & self.cannot_fall(fall) & (s.compliance > 0))
         s.run = np.where(settled, s.run + 1, 0)
         self.believe(settled, False)
-        self.end(Status.CONVERGED, settled & ((s.run >= RUN) | stalled) & (floor | self.is_small(norm)))
+        self.end(Status.CONVERGED, settled & ((s.run >= RUN) | stalled) & (floor | self.is_truly_small(norm)))

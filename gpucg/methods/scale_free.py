@@ -12,15 +12,15 @@ from ..base.status import RUNNING, Status
 from .machine import Sum, Value, peak
 from .recipe import Recipe
 from .rule import Step
-from .searches import Point, Verdict, larger, smaller
+from .searches import MOST_TRIES, Point, Verdict, larger, smaller
 from .step import Arrival, Lane
 
 MEMORY = 1e-3  # a variable's size is at least this share of the largest that it has been
 STRIDE = 0.8  # of the variables' span, for a first trial; 1 would land on x = 0, which is often a saddle
 FLOOR = 4  # roundings that a gradient may hold
 PLAIN = 1e3  # variables are ordinary within this factor of 1
-WORK = 1e-4, 1e12  # and f is, if moving a variable by its size changes it by so much
-LAST_TRIES = 4  # of a search from a settled point
+WORK = 1e-4, 1e8  # and f is, if moving a variable by its size changes it by so much
+LAST_TRIES = 4  # of a search from a settled point, unless one has failed before
 
 
 class Tolerances(NamedTuple):
@@ -32,14 +32,15 @@ class Tolerances(NamedTuple):
     fall: float  # the gradient in the quick test, as a share of what it was a long step ago
     vanish: float  # or else f itself, as a share of what that gradient changed it by
     least: float  # the least such earlier gradient, for gtol to mean something
+    work: float  # what a larger one is scaled to; float32 needs the room below, as a start may be far too high
     stalled: float  # roundings that the gradient may hold where it has fallen and searches fail; a kink holds more
 
     @classmethod
     def of(cls, dtype: np.dtype) -> "Tolerances":
         return (
-            cls(1e-6, 1e-5, 1e-2, 1e-5, 1e-11, 1e-3, 1e6)
+            cls(1e-6, 1e-5, 1e-2, 1e-5, 1e-11, 1e-3, 1, 1e6)
             if dtype == np.float64
-            else cls(1e-3, 1e-2, 5e-2, 3e-3, 1e-6, 0.3, 100)
+            else cls(1e-3, 1e-2, 5e-2, 3e-3, 1e-6, 0.3, 1e12, 100)
         )
 
 
@@ -56,6 +57,7 @@ class ScaleFree(Lane):
         s.unit, s.per_unit, s.per_level, s.ordinary = 1, 1, 1, not self.recipe.preconditioner
         self.believe(False, False)
         s.extent, s.length, s.norm, s.slope_afar, s.compliance, s.lingered = 0, 0, 0, 0, 0, 0
+        s.travel = 0
 
     def evaluate(self, own: Value = None, **more: Sum) -> dict[str, Value]:
         scale, per_level = self.units()
@@ -70,8 +72,7 @@ class ScaleFree(Lane):
             sums = m.sweep(extent=peak(self.x), work=peak(self.x * g))
             extent, depth = sums["extent"], abs(step.f)
             signs, work = (extent, sums["work"], arrival.largest), extent * arrival.largest
-            s.span, s.depth, s.first_extent, s.first_norm = extent, depth, extent, arrival.norm
-            s.extent = extent
+            s.span, s.depth, s.extent, s.first_extent = extent, depth, extent, extent
             with m.when(
                 self.is_uneven(*signs) | ~(self._is_plain(extent) & (work >= WORK[0]) & (work <= WORK[1])), rare=True
             ):
@@ -83,7 +84,9 @@ class ScaleFree(Lane):
                 self.choose_units(odd, np.where(sums["work"] > 0, sums["work"], depth), span)
                 scale = self.units()[0]
                 work = m.sweep(work=peak(g * scale))["work"]
-                s.per_level = np.where(work < WORK[0], 1 / work, smaller(WORK[1] / work, 1))
+                s.per_level = np.where(
+                    work < WORK[0], 1 / work, np.where(work > WORK[1], smaller(self.tolerance.work / work, 1), 1)
+                )
                 own = g * (scale * s.per_level)
                 s.gg, s.depth = m.sweep((g, own), gg=("add", own * own))["gg"], depth * s.per_level
         step = Step(**vars(step) | {"gg": s.gg, "f": s.best_f * s.per_level})
@@ -183,7 +186,7 @@ class ScaleFree(Lane):
 
     def turn(self, arrival: Arrival) -> None:
         m, s, step = self.m, self.s, arrival.step
-        moved = step.alpha * s.length * s.unit
+        s.travel, moved = s.travel + step.alpha * s.length, step.alpha * s.length * s.unit
         super().turn(arrival)
         long = moved >= 0.25 * larger(s.extent, smaller(s.span * s.unit, 1))
         s.slope_afar = larger(np.where(long, s.norm, s.slope_afar), arrival.norm)
@@ -208,12 +211,20 @@ class ScaleFree(Lane):
     def believe(self, settled: Value, sure: Value) -> None:
         """Whether the method's own step says that the lane is settled, and whether a Hessian does."""
         s = self.s
-        s.most_tries, s.most_norm = np.where(settled, LAST_TRIES, np.inf), np.where(sure, 100 * s.best_norm, np.inf)
+        s.most_tries = np.where(settled, np.where(s.failures > 0, MOST_TRIES, LAST_TRIES), np.inf)
+        s.most_norm = np.where(sure, 100 * s.best_norm, np.inf)
 
     def roundings(self, stalled: Value, norm: Value) -> Value:
         """How far from zero a gradient may be at its floor, relative to the numbers that make it."""
-        fallen = norm <= self.tolerance.sharp**0.5 * self.s.first_norm
-        return self.eps * np.where(stalled, np.where(fallen, self.tolerance.stalled, 8 * FLOOR), FLOOR)
+        return self.eps * np.where(stalled, np.where(self._has_fallen(norm), self.tolerance.stalled, 8 * FLOOR), FLOOR)
+
+    def is_truly_small(self, norm: Value) -> Value:
+        """At a kink the steps shrink as they do at a minimum, but the gradient does not."""
+        warm = self.s.travel <= self.tolerance.sharp**0.5 * self.stride()
+        return self.is_small(norm) & (warm | self._has_fallen(norm))
+
+    def _has_fallen(self, norm: Value) -> Value:
+        return norm <= self.tolerance.sharp**0.5 * self.s.slope_afar
 
     def is_spent(self, fall: Value, noise: Value) -> Value:
         """Whether f has little left to fall. A variable far from zero is not settled by its size alone."""

@@ -19,6 +19,7 @@ from .traced import Objective
 ULPS = 32  # by which each number is disturbed, to see how much rounding can do
 SLACK = 16  # times what that showed
 TEMPORARIES = 8  # arrays of the largest size that NumPy may hold at once
+MOST_STEPS = 20_000  # of recurrences; Python takes a few seconds over them
 NUDGE = 2.0**-10  # the most by which a zero of the start is moved, for a second look
 
 _OTHERWISE = "it may test type(x), write through an array that NumPy would share, or rely on the sign of a zero"
@@ -40,7 +41,10 @@ def check_value(
 ) -> None:
     """A zero can hide any fault in what it multiplies, so a start that holds one is also looked at from nearby."""
     assert sample.starts is not None
-    widest = max(node.size for node in graph.walk([raw]) if node.op != "array" or node is raw)
+    nodes = graph.walk([raw])
+    widest = max(node.size for node in nodes if node.op != "array" or node is raw)
+    if sum(node.attr.length for node in nodes if node.op == "scan") > MOST_STEPS:
+        return
     try:
         check_memory(8 * TEMPORARIES * widest, "the real call", "")
     except TooLarge:

@@ -162,9 +162,12 @@ class _Tracer:
 
 
 def _where_defined(value: Node, pivots: Sequence[Node]) -> Node:
-    """A factor may be made only as a test, so the value is NaN where that fails, whether it is used or not."""
+    """A factor that goes unused was made as a test, and the value is NaN where that fails."""
+    used = set(graph.walk([value])) if pivots else set()
     for pivot in pivots:
-        if all(node.op != "unknown" for node in graph.walk([pivot])):
+        nodes = graph.walk([pivot])
+        factor = next(node for node in reversed(nodes) if node.op not in ("view", "take"))
+        if factor not in used and all(node.op != "unknown" for node in nodes):
             value = value + graph.reduce("add", graph.apply("where", graph.apply("lt", 0, pivot), 0, np.nan))
     return value
 

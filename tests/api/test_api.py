@@ -94,7 +94,7 @@ def test_each_way_to_give_a_gradient(fun, options, backend):
         ("sum(x*y)", START, {"data": (np.zeros((5, 3)),)}, "need names"),
         ("ext-powell", START, {}, "multiple of 4"),
         (rosen, START, {"gtoll": 1}, "did you mean 'gtol'"),
-        (rosen, START, {"bounds": [(0, 1)] * 3}, "without bounds"),
+        (rosen, START, {"constraints": ()}, "no other constraints"),
         (rosen, START, {"backend": "gpu"}, "unknown backend"),
         *(
             (rosen, START, {name: -1}, name)
@@ -160,10 +160,53 @@ def test_both_forms_of_scipys_callback():
     np.testing.assert_allclose(values, [rosen(x) for x in points[:3]])
 
 
-@pytest.mark.parametrize("limits", [{"bounds": [(0, 1)] * 3}, {"constraints": {"type": "eq", "fun": sum}}])
-def test_scipys_bounds_and_constraints_are_refused(limits):
-    with pytest.raises(ValueError, match="without bounds or constraints"):
-        through_scipy(**limits)
+@pytest.mark.parametrize("bounds", [[(None, 0.5), (0, None), (None, None)], scipy.optimize.Bounds(0, [0.5, 9, 9])])
+@pytest.mark.parametrize("fun", [rosen, lambda x: math.fsum([rosen(x)])])
+def test_scipys_bounds(fun, bounds):
+    mine, peer = through_scipy(fun, bounds=bounds), scipy.optimize.minimize(rosen, START, bounds=bounds, tol=1e-14)
+    assert mine.success
+    np.testing.assert_allclose(mine.x, peer.x, atol=1e-5)
+    np.testing.assert_allclose(mine.jac, scipy.optimize.rosen_der(mine.x), atol=1e-5)
+
+
+def test_scipys_two_by_two_bounds_are_pairs():
+    found = scipy.optimize.minimize(
+        lambda x: -x.sum(), [0, 2], method=gpucg.scipy_method, bounds=np.array([[0, 1], [2, 3]])
+    )
+    assert found.x.tolist() == [1, 3]
+
+
+@pytest.mark.parametrize("options", [{"c1": 0.2}, {"c1": 0.45}, {"c1": 0.3, "c2": 0.95}, {"c2": 0.4}])
+def test_scipys_wolfe_constants(options):
+    assert through_scipy(rosen, options=options).success
+    with pytest.raises(ValueError, match="0 < c1 < c2 < 1"):
+        through_scipy(rosen, options=options | {"c1": 0.97})
+
+
+@pytest.mark.parametrize(("n", "method"), [(3, "auto"), (3, "newton"), (5, "bfgs"), (15, "ssbfgs")])
+def test_hess_inv_is_the_inverse_hessian_in_the_users_units(n, method, backend):
+    unit, matrix = np.geomspace(1e-6, 1e5, n), np.eye(n) + 0.3
+    options = {"method": method, "backend": backend, "x_scale": 3.0}
+    found = scipy.optimize.minimize(
+        lambda x: 1e-9 * (x / unit - 1) @ matrix @ (x / unit - 1) / 2,
+        2 * unit,
+        method=gpucg.scipy_method,
+        options=options,
+    )
+    np.testing.assert_allclose(1e-9 * found.hess_inv / np.outer(unit, unit) @ matrix, np.eye(n), atol=1e-3)
+
+
+def test_hess_inv_of_lbfgs_is_an_operator_and_cg_has_none(backend):
+    points = []
+    found = through_scipy(rosen, callback=points.append, options={"method": "lbfgs", "maxiter": 6, "backend": backend})
+    step, change = np.diff(points[-2:], axis=0)[0], np.diff(rosen_rows(np.array(points[-2:]))[1], axis=0)[0]
+    np.testing.assert_allclose(found.hess_inv @ change, step)
+    assert "hess_inv" not in through_scipy(rosen, options={"method": "dk", "backend": "numpy"})
+
+
+def test_scipys_constraints_are_refused():
+    with pytest.raises(ValueError, match="no other constraints"):
+        through_scipy(constraints={"type": "eq", "fun": sum})
 
 
 def test_basinhopping():

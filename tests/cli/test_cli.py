@@ -56,6 +56,17 @@ def test_any_run_can_be_drawn(run, tmp_path, line):
     assert (tmp_path / "run.png").stat().st_size > 5000
 
 
+def test_bounds_and_a_preconditioner(run, tmp_path):
+    solve = "solve sum((x-2)^2) -n 3 --backend numpy --json"
+    assert run(f"{solve} --x0 0 --bounds none 1,inf,-0.5")["best"]["x"] == pytest.approx([1, 2, -0.5])
+    assert run(f"{solve} --starts 4 --bounds -1 1 --precondition 1,2,3")["best"]["x"] == [1, 1, 1]
+    np.savetxt(tmp_path / "high.csv", [[1, 1, 1], [1, 9, 1]], delimiter=",")
+    assert run(f"{solve} --starts 2 --box 0 1 --bounds 0 high.csv")["best"]["x"] == pytest.approx([1, 2, 1])
+    assert "above the high one" in run(f"{solve} --x0 0 --bounds 1 0", fails=True)
+    assert "numbers or none" in run(f"{solve} --x0 0 --bounds low 1", fails=True)
+    assert "not positive definite" in run(f"{solve} --x0 0 --precondition 1,-2,3", fails=True)
+
+
 def test_minus_signs(run):
     found = run("solve -exp(-sum((x-1)^2)) -n 2 --starts 8 --box -0.5 2 --backend numpy --json")
     assert found["best"]["fun"] == pytest.approx(-1)

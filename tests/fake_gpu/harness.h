@@ -17,7 +17,7 @@
 #define __align__(bytes)
 #define __shared__ thread_local  // so that all of it lies in one segment, which is spoilt before each block
 
-enum { SHARED_LIMIT = 48 * 1024, MOST_THREADS = 1024, STACK_BYTES = 128 * 1024 };
+enum { SHARED_LIMIT = 48 * 1024, MOST_THREADS = 1024, STACK_BYTES = 512 * 1024 };
 extern "C" { alignas(16) thread_local unsigned char shared_bytes[2 * SHARED_LIMIT]; }
 struct Dim { unsigned x; };
 static Dim threadIdx, blockIdx;

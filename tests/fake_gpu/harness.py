@@ -14,10 +14,11 @@ import numpy as np
 HEADER = Path(__file__).with_name("harness.h")
 SANITIZED = bool(os.environ.get("HARNESS_SANITIZED"))
 ORDERS = {"lowest first": 0, "highest first": 1, "random": 2, "another random": 77}
-FLAGS = "-std=c++17 -shared -fPIC -w -fvisibility=hidden -ffp-contract=off -fno-strict-aliasing -fno-gnu-unique"
+FLAGS = "-std=c++17 -shared -fPIC -fvisibility=hidden -ffp-contract=off -fno-strict-aliasing -fno-gnu-unique"
+WITHIN_THE_STACK = "-Werror=frame-larger-than=480000"  # a GPU gives a thread 512 KB, and so does harness.h
 SANITIZERS = "-fsanitize=address,undefined -fno-sanitize-recover=all"
 
-_stacks = np.empty(1024 * 128 * 1024, np.uint8)
+_stacks = np.empty(1024 * 512 * 1024, np.uint8)
 
 
 class KernelFault(RuntimeError):
@@ -36,7 +37,7 @@ def library(source):
     if "gpucg_advance" not in source:
         entries = "".join(f"HARNESS_ENTRY({name})\n" for name in re.findall(r"__global__ void (\w+)", source))
     text = f"{HEADER.read_text()}\n#line 1\n{source}\n{entries}"
-    flags = [*FLAGS.split(), *SANITIZERS.split() * SANITIZED]
+    flags = [*FLAGS.split(), *(SANITIZERS if SANITIZED else WITHIN_THE_STACK).split()]
     folder = Path(os.environ["GPUCG_CACHE"]) / "harness"
     folder.mkdir(parents=True, exist_ok=True)
     path = folder / f"{hashlib.sha256(f'{text}{flags}'.encode()).hexdigest()}.so"

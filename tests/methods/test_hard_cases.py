@@ -93,7 +93,8 @@ def test_tiny_scale(backend):
     def misfit(p):
         return np.sum((bell(p) - bell([1.2e-8, 1.4, 0.11])) ** 2)
 
-    assert "start already met gtol" in gpucg.minimize(misfit, start, backend=backend).message
+    assert "start already met gtol" in gpucg.minimize(misfit, start, gtol=1e-6, backend=backend).message
+    np.testing.assert_allclose(abs(gpucg.minimize(misfit, start, backend=backend).x), [1.2e-8, 1.4, 0.11], rtol=1e-6)
     result = gpucg.minimize(misfit, start, x_scale=(1e-8, 1, 0.1), gtol=1e-24, backend=backend)
     assert result.success
     np.testing.assert_allclose(abs(result.x), [1.2e-8, 1.4, 0.11], rtol=1e-6)

@@ -117,7 +117,7 @@ def test_direction_on_random_steps(name):
 def path(method, n=6, steps=12, fun=rosen, **options):
     """The points, gradients, directions and steps of a real run, from its trace."""
     history = gpucg.minimize(
-        fun, uniform(n), method=method, maxiter=steps, trace="x", **{"backend": "numpy", **options}
+        fun, uniform(n), method=method, maxiter=steps, trace="x", **{"backend": "numpy", "gtol": 1e-6, **options}
     ).history()
     s = np.diff(history.x, axis=0)
     g = gpucg.value_and_grad(fun, history.x)[1]
@@ -359,7 +359,7 @@ PAIRS = [
 @pytest.mark.parametrize(("name", "search"), PAIRS)
 def test_true_statuses_and_agreement_across_back_ends(name, search, card, monkeypatch):
     monkeypatch.setenv("GPUCG_CXXFLAGS", "-O0")
-    options = {"data": (WEIGHTS,), "method": name, "line_search": search, "maxfev": 150}
+    options = {"data": (WEIGHTS,), "method": name, "line_search": search, "maxfev": 150, "gtol": 1e-6}
     results = [
         gpucg.minimize(troubles, [2.0, -0.7], backend=backend, **options) for backend in ("numpy", "cpu", "cuda")
     ]
