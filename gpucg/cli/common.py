@@ -72,9 +72,7 @@ solver_flags = together(
     click.option("--line-search", help="approx-wolfe, strong-wolfe, wolfe or bunday."),
     click.option("--restart", help=f"{', '.join(RESTARTS)}; several with commas."),
     click.option("--protocol", help="A paper's search, restarts and stopping test."),
-    click.option(
-        "--gtol", type=float, help="Stop at this gradient norm. [a test that suits any units; in bench, 1e-6]"
-    ),
+    click.option("--gtol", type=float, help="Stop at this gradient norm. [a test that suits any units]"),
     click.option("--norm", help="inf or 2."),
     click.option("--maxiter", type=COUNT, help="Iteration limit of each lane."),
     click.option("--maxfev", type=COUNT, help="Evaluation limit of each lane."),

@@ -77,6 +77,7 @@ class Settings:
             "restart": list(recipe.restarts),
             "first_step": recipe.first_step,
             "norm": "2" if recipe.euclidean else "inf",
+            "stop": "scale-free" if recipe.scale_free else "absolute",
             "gtol": self.gtol,
             "maxiter": self.maxiter,
             "maxfev": self.maxfev,

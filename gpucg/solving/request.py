@@ -146,11 +146,6 @@ class Request:
         )
         return replace(found, recipe=recipe)
 
-    def absolute(self) -> "Request":
-        """With the absolute test, if the stop was left to the default."""
-        objective = replace(self.objective, adaptive=False) if isinstance(self.objective, Batched) else self.objective
-        return replace(self, objective=objective, given=replace(self.given, gtol=self.settings("cpu").gtol))
-
     def evaluate(self, z: np.ndarray, data: Sequence[Array] = (), lanes: Any = None) -> tuple[np.ndarray, np.ndarray]:
         """On the host, as the solver sees them: at the nearest points in the box, and with no slope where it holds."""
         if not self.box:

@@ -172,6 +172,7 @@ class _Work:
     def _check(self, out: Path, stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> None:
         """Problems are known by their text, so only a user's rule has a graph in the record."""
         current, ignored = identity.is_current(stored), {identity.VERSION_KEY}
+        ignored |= {f"stop of {label}" for label in self.methods} - stored.keys()  # version 1 had only one
         for label, request in zip(self.methods, self._requests(self.cases[0]), strict=True):
             if is_auto(request.given.method):  # it chooses anew for each case, and version 1 recorded its first choice
                 keys = identity.left_to_auto(request.given) - ({"method"} if current else set())
@@ -186,7 +187,7 @@ class _Work:
         for own in self.methods.values():
             given = own | {"options": own["options"](case.n)} if callable(own.get("options")) else own
             request = prepare(case, case.n, np.zeros(0), [], Options.of(given))
-            requests.append(replace(request.absolute(), looped=self.starts < 8))  # nothing but the method at work
+            requests.append(replace(request, looped=self.starts < 8))
         return requests
 
     def _solve(self, journal: Journal | None, progress: bool) -> Study:

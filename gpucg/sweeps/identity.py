@@ -121,7 +121,6 @@ def describe(request: Request, starts: Any, data: list[Any], lanes: int) -> tupl
         problem["x0 digest"] = digest(starts)
     settings = request.settings("cpu" if request.backend == "auto" else request.backend)
     options = settings.describe() | {
-        "stop": "scale-free" if settings.recipe.scale_free else "absolute",
         "backend": request.backend,
         "trace": given.trace and given.trace.lower(),
         "trace_every": given.trace_every,

@@ -7,6 +7,7 @@ from typing import Any
 
 from ..backends.task import Answers
 from ..methods.settings import find_rule, is_auto
+from ..objectives.opaque import Batched
 from ..objectives.traced import Objective
 from ..solving.finished import Finished
 from ..solving.request import Request
@@ -63,7 +64,8 @@ class Earlier:
     ) -> None:
         """Raise unless this is the run that `wanted` describes, but for the keys that are `left_open`."""
         unknowable = {identity.STATE_KEY} | {identity.ARGUMENTS_KEY, "stop"} - self.record.keys()
-        request = request if "stop" in self.record else request.absolute()
+        if "stop" not in self.record and isinstance(request.objective, Batched):  # its differences had fixed steps
+            request = replace(request, objective=replace(request.objective, adaptive=False))
         if not identity.is_current(self.record):
             unknowable |= {identity.VERSION_KEY, *({"rule digest"} & self.record.keys() & wanted.keys())}
             unknowable |= {"x_scale"} - self.record.keys()  # version 1 left it out
@@ -83,7 +85,6 @@ class Earlier:
             # The record describes auto's method on a CPU. A GPU may have run another, with its defaults.
             described = find_rule(self.method or "").defaults.keys() == self.record["options"].keys()
             choices = (choices if described else {}) | {"method": self.method}
-        request = request if "stop" in self.record else request.absolute()  # one file holds one test
         return replace(request, given=replace(request.given, **choices), backend=self.backend or request.backend)
 
 

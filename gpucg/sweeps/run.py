@@ -73,7 +73,6 @@ class Sweeper:
                 earlier.check(*this_run)
                 if earlier.method:  # otherwise nothing was done that today's choices could contradict
                     options |= {key: earlier.record[key] for key in left_open}
-                    options["stop"] = earlier.record.get("stop", "absolute")
                     self.request, self.size = earlier.adopted(self.request, left_open), options["chunk"]
             journal.declare(problem | options)
             sweep, tally = self._sweep(problem, options)

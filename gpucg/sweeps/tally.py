@@ -24,6 +24,7 @@ class Tally:
         self.best: Lane | None = None
         self.ran_on: list[str] = []
         self.note = ""
+        self.absolute = 0  # lanes that a release with no other test found converged
 
     @property
     def lanes(self) -> int:
@@ -46,6 +47,7 @@ class Tally:
         self.chunks += 1
         self.counts[: len(chunk["counts"])] += chunk["counts"]
         self.at_floor += int(chunk.get("at floor", 0))
+        self.absolute += 0 if "at floor" in chunk else int(chunk["counts"][Status.CONVERGED])
         for name, amount in zip(
             ("evaluations", "iterations", "dropped", "trace_rows"), chunk["tallies"].tolist(), strict=True
         ):
@@ -71,7 +73,10 @@ class Tally:
                 f"the table was cut to the {len(found):,} lowest points; {self.dropped:,} lanes converged above them"
             )
         counts, gtol = by_status(self.counts), default_gtol_of(options)
-        notes += describe_tests(counts[Status.CONVERGED], self.at_floor, gtol, self.iterations > 0)
+        earlier = self.absolute if gtol else 0
+        notes += describe_tests(counts[Status.CONVERGED] - earlier, self.at_floor, gtol, self.iterations > 0)
+        if earlier:
+            notes.append(f"{earlier:,} lanes, kept from an earlier release, passed only its test ‖g‖ ≤ {gtol:g}")
         return Sweep(
             problem,
             options,
