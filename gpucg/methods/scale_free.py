@@ -1,4 +1,4 @@
-"""The default stop and first steps, which mean the same in any units. docs/stopping.md has the reasons.
+"""The default stop and first steps, which mean the same in any units. docs/stopping.md describes them.
 
 A lane that does not look ordinary at its start works in units of its own, in which it does. It is a success by the
 quick test, or when it is *settled*, with little left to go, and its gradient is small or at its rounding floor.
