@@ -110,7 +110,7 @@ class Few(ScaleFree):
     def lingers(self, arrival: Arrival) -> Value:
         """Whether the search failed, or neither f nor the gradient has fallen in a few steps."""
         s, step = self.s, arrival.step
-        idle = self.is_blurred(step.f0 - step.f) & (arrival.norm > 0.5 * s.norm)
+        idle = (s.nit > 0) & self.is_blurred(step.f0 - step.f) & (arrival.norm > 0.5 * s.norm)
         s.lingered = np.where(idle, s.lingered + 1, 0)
         return (s.nit > 0) & (arrival.forced | (s.lingered > 2))
 
@@ -178,7 +178,7 @@ class WithProbes(Few):
         settled = self.is_settled(to_go, stalled) & (s.sound != 0)
         self.end(Status.CONVERGED, settled & self.is_enough(stalled, s.norm))
         self.believe(settled, settled)
-        s.ordinary, s.steepest, s.since_restart, s.tries = 0, False, 0, 0
+        s.ordinary, s.steepest, s.since_restart = 0, False, 0
         if self.matrix:
             self.matrix.adopt(self.probes.inverse, g)
         else:
@@ -191,4 +191,5 @@ class WithProbes(Few):
         m.sweep((self.weight, self.scale / self.room))
         s.span, s.per_unit = 1, 0
         self.set_out(to_go, s.gg, g=g)
+        self.search.open(0.0)
         s.alpha = smaller(self.stride() / s.length, 1)

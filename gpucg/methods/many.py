@@ -72,4 +72,5 @@ class Many(ScaleFree):
         settled = settled | (stalled & flat & self.cannot_fall(fall) & (s.compliance > 0))
         s.run = np.where(settled, s.run + 1, 0)
         self.believe(settled, False)
+        settled = settled & (s.status != Status.INDEFINITE) if self.recipe.preconditioner else settled
         self.end(Status.CONVERGED, settled & ((s.run >= RUN) | stalled) & (floor | self.is_truly_small(norm)))

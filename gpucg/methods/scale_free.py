@@ -35,13 +35,9 @@ class Tolerances(NamedTuple):
     work: float  # what a larger one is scaled to; float32 needs the room below, as a start may be far too high
     stalled: float  # roundings that the gradient may hold where it has fallen and searches fail; a kink holds more
 
-    @classmethod
-    def of(cls, dtype: np.dtype) -> "Tolerances":
-        return (
-            cls(1e-6, 1e-5, 1e-2, 1e-5, 1e-11, 1e-3, 1, 1e6)
-            if dtype == np.float64
-            else cls(1e-3, 1e-2, 5e-2, 3e-3, 1e-6, 0.3, 1e12, 100)
-        )
+
+DOUBLE = Tolerances(sharp=1e-6, quick=1e-5, flat=1e-2, fall=1e-5, vanish=1e-11, least=1e-3, work=1, stalled=1e6)
+SINGLE = Tolerances(sharp=1e-3, quick=1e-2, flat=5e-2, fall=3e-3, vanish=1e-6, least=0.3, work=1e12, stalled=100)
 
 
 class ScaleFree(Lane):
@@ -49,15 +45,17 @@ class ScaleFree(Lane):
 
     def __init__(self, recipe: Recipe, n: int, traced: bool, deferred: bool) -> None:
         super().__init__(recipe, n, traced, deferred)
-        self.tolerance, self.eps = Tolerances.of(recipe.dtype), float(np.finfo(recipe.dtype).eps)
+        self.tolerance, self.eps = DOUBLE if recipe.dtype == np.float64 else SINGLE, float(np.finfo(recipe.dtype).eps)
 
     def begin(self) -> None:
         super().begin()
         s = self.s
-        s.unit, s.per_unit, s.per_level, s.ordinary = 1, 1, 1, not self.recipe.preconditioner
+        s.unit, s.per_unit, s.per_level = 1, 1, 1  # of x, where one serves all; of f
+        s.ordinary = not self.recipe.preconditioner  # it may take the quick test
+        s.extent, s.length, s.norm = 0, 0, 0  # the largest elements of x, d and g
+        s.slope_afar, s.travel = 0, 0  # the gradient a long step ago; the length of its path
+        s.compliance, s.lingered = 0, 0  # one over the least curvature of late; steps that gained nothing
         self.believe(False, False)
-        s.extent, s.length, s.norm, s.slope_afar, s.compliance, s.lingered = 0, 0, 0, 0, 0, 0
-        s.travel = 0
 
     def evaluate(self, own: Value = None, **more: Sum) -> dict[str, Value]:
         scale, per_level = self.units()

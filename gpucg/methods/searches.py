@@ -55,8 +55,8 @@ class Search:
         """For a direction with no natural length: go as far as the last step did."""
         return step.alpha * np.sqrt(step.dd / self.machine.state.dd)
 
-    def open(self, step: Step) -> None:
-        """Begin the search that follows `step`. Its first trial is the state's `alpha`."""
+    def open(self, taken: Value) -> None:
+        """Begin the search that follows a step of `taken`. Its first trial is the state's `alpha`."""
         self.machine.state.tries = 0
 
     def noise(self) -> Value:
@@ -163,10 +163,10 @@ class ApproximateWolfe(Wolfe):
         before = self.machine.state.root_alpha
         return np.where(before > 0, before * np.sqrt(step.alpha), step.alpha)
 
-    def open(self, step: Step) -> None:
+    def open(self, taken: Value) -> None:
         s = self.machine.state
-        s.level, s.root_alpha = 0.7 * s.level + 0.3 * abs(s.f), np.sqrt(step.alpha)
-        super().open(step)
+        s.level, s.root_alpha = 0.7 * s.level + 0.3 * abs(s.f), np.sqrt(taken)
+        super().open(taken)
 
     def noise(self) -> Value:
         return (1e-10 if self.dtype == np.float64 else 1e-5) * self.machine.state.level
@@ -193,11 +193,11 @@ class Bunday(Search):
     no higher than both ends. Unlike the original, it bisects when the cubic makes no progress.
     """
 
-    def open(self, step: Step) -> None:
+    def open(self, taken: Value) -> None:
         s = self.machine.state
         first = smaller(abs(2 * s.f / s.slope), 1)
         s.alpha = np.where(first > 0, first, 1)
-        super().open(step)
+        super().open(taken)
 
     def judge(self, trial: Point) -> Verdict:
         low, far, bracketed = self._ends()

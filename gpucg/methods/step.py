@@ -329,7 +329,7 @@ class Lane:
             begin_afresh(scale)
         m.move(v.g0, v.g)
         s.f, s.gg = step.f, step.gg
-        self.search.open(step)
+        self.search.open(step.alpha)
         if self.traced:
             self._catch_up()
 

@@ -42,7 +42,7 @@ def _cg_descent_calls(problem: gpucg.Problem) -> float:
 def suite() -> Iterator[Table]:
     cases = [member.at(n) for member in suites()["andrei"].members() for n in (120, 600)]
     theirs = np.array([_cg_descent_calls(case) for case in cases])
-    study = gpucg.bench(["auto", "lbfgs"], cases, maxfev=MOST_CALLS, backend="cpu")
+    study = gpucg.bench(["auto", "lbfgs"], cases, gtol=GTOL, maxfev=MOST_CALLS, backend="cpu")
     rows: list[list[Any]] = [["CG_DESCENT, memory 0", np.isfinite(theirs).sum(), 1.0, "-"]]
     common = (study.status == 0).all(axis=(1, 2))
     for name, calls, times in zip(study.methods, study.cost("evaluations").T, study.cost("time").T, strict=True):
