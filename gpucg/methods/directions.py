@@ -153,7 +153,7 @@ WITH_MEMORY = [
     ),
     Rule(
         "newton",
-        lambda m, _: Newton(m),
+        Newton,
         "−H⁻¹·g, with the traced Hessian H made positive definite",
         "Gill and Murray",
         memory=True,

@@ -9,13 +9,15 @@ from .machine import Sum, Value, dot, fma, peak
 from .newton import Newton
 from .probes import Probes
 from .recipe import Recipe
-from .scale_free import MEMORY, ScaleFree
+from .scale_free import MEMORY, PLAIN, ScaleFree
 from .searches import larger, smaller
 from .step import Arrival
 
 FEW = 32
 ODD = 30  # the spread of sizes and slopes at the start beyond which each variable gets its own unit
 EVEN = 300  # the spread of the variables' largest values up to which the quick test trusts one unit
+FRESH = 5  # steps for which a Hessian of differences is believed
+FAINT = 1e-4  # of the steepest slope at the start; a variable with less has to move before the quick test trusts it
 
 
 class Few(ScaleFree):
@@ -26,6 +28,7 @@ class Few(ScaleFree):
             self.m.aside(name, 1)[Index()] for name in ("scale", "most", "guess", "root")
         )
         self.weight = self.m.aside("weight", 1)[Index()]  # its unit over its span, as last seen
+        self.unfelt = self.m.aside("unfelt", 1)[Index()]  # its start, if its slope there was faint; otherwise NaN
         self.size = larger(abs(self.x), MEMORY * self.most)
 
     def begin(self) -> None:
@@ -51,6 +54,9 @@ class Few(ScaleFree):
     def length(self, direction: Value) -> Sum:
         return peak(direction * self.weight)
 
+    def note_slopes(self, largest: Value) -> None:
+        self.m.sweep((self.unfelt, np.where(abs(self.v.g) < FAINT * largest, self.x, np.nan)))
+
     def is_uneven(self, extent: Value, work: Value, largest: Value) -> Value:
         """In one unit, the steepest variable would not be tiny beside the largest."""
         return extent * largest > ODD * work
@@ -67,13 +73,15 @@ class Few(ScaleFree):
         s, x = self.s, self.x
         by_slope = np.where(work > 0, work, 1) / abs(self.v.g)
         own = np.where(x != 0, abs(x), np.where(by_slope < np.inf, by_slope, span))
+        if self.walls:  # a bound such as 1e-30 stands for zero
+            own = np.where(self.walls.touches(x) & (by_slope < np.inf), larger(by_slope, own), own)
         self.m.sweep((self.scale, np.where(odd, own, s.unit)), (self.guess, np.where(odd, own, span)))
         s.ordinary, s.per_unit = np.where(odd, 0, s.ordinary), np.where(odd, 0, s.per_unit)
 
     def largest_ever(self) -> tuple[Value, Value]:
-        """A variable that has hardly moved from zero may only be in a far larger unit."""
+        """A variable that has hardly moved from zero, or from where it was hardly felt, may only be in a far larger unit."""
         most = self.m.sweep(most=peak(self.most))["most"]
-        lagging = (EVEN * self.most < most) & (self.v.g0 != 0)
+        lagging = ((EVEN * self.most < most) | (EVEN * abs(self.x - self.unfelt) < most)) & (self.v.g0 != 0)
         return most, self.m.sweep(lagging=peak(1.0 * lagging))["lagging"] == 0
 
     def may_be_near(self, arrival: Arrival) -> Value:
@@ -89,8 +97,10 @@ class Few(ScaleFree):
     def is_enough(self, stalled: Value, norm: Value) -> Value:
         """Whether the gradient is small, or at its floor."""
         noise = self.noise(stalled, norm)
-        above = self.m.sweep(above=peak(1.0 * (abs(self.v.g0) > noise * self.root)))["above"]
-        return self.is_truly_small(norm) | (above == 0) | self.has_vanished()
+        # Beside a pole the curvature has no limit, but rounding does not grow with it.
+        most = PLAIN * (noise / self.eps + np.sqrt(self.s.depth)) * self.scale / self.room
+        above = self.m.sweep(above=peak(1.0 * (abs(self.v.g0) > noise * smaller(most, self.root))))["above"]
+        return self.is_truly_small(norm) | ((above == 0) & (noise < np.inf)) | self.has_vanished()
 
     def is_settled(self, to_go: Value, stalled: Value) -> Value:
         """`to_go` is Newton's step, in the lane's own units."""
@@ -139,7 +149,7 @@ class WithProbes(Few):
 
     def begin(self) -> None:
         super().begin()
-        self.s.probe, self.s.look_at = 0, np.inf
+        self.s.probe, self.s.looked, self.s.look_at = 0, 0, np.inf
 
     def go_on(self, found: dict[str, Value]) -> None:
         m, s = self.m, self.s
@@ -156,7 +166,7 @@ class WithProbes(Few):
 
     def review(self, arrival: Arrival, moved: Value) -> None:
         m, s, norm = self.m, self.s, arrival.norm
-        was_sure, due = s.most_norm < np.inf, s.nit >= s.look_at
+        was_sure, due = (s.most_norm < np.inf) & (s.nit < s.looked + FRESH), s.nit >= s.look_at
         start = (s.nit < 1) & ((s.per_unit == 0) | self.is_small(norm))
         with m.when((self.may_be_near(arrival) & (s.nit > 0)) | start | due, rare=True):
             step = abs(s.alpha * self.v.d * self.scale)
@@ -178,7 +188,7 @@ class WithProbes(Few):
         settled = self.is_settled(to_go, stalled) & (s.sound != 0)
         self.end(Status.CONVERGED, settled & self.is_enough(stalled, s.norm))
         self.believe(settled, settled)
-        s.ordinary, s.steepest, s.since_restart = 0, False, 0
+        s.ordinary, s.steepest, s.since_restart, s.looked = 0, False, 0, s.nit
         if self.matrix:
             self.matrix.adopt(self.probes.inverse, g)
         else:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..codegen.indices import Index
 from .machine import Machine, Value
+from .recipe import Recipe
 from .rule import Step, Vectors
 from .searches import larger
 
@@ -19,8 +20,10 @@ class Newton:
     positive, so the direction goes downhill, and away from a saddle.
     """
 
-    def __init__(self, machine: Machine) -> None:
+    def __init__(self, machine: Machine, recipe: Recipe) -> None:
         self.machine, self.z = machine, machine.vector("z")
+        # The longest step, times epsilon. A lane's own units come from its start, which it may leave far behind.
+        self.reach = float(np.finfo(recipe.dtype).max) ** 0.2 if recipe.scale_free else 1
         self.diagonal: list[Value] = []  # of the last H
 
     def forget(self) -> None:
@@ -39,7 +42,8 @@ class Newton:
             rest = {(i, j): np.where(out[i] | out[j], 0, entry) for (i, j), entry in rest.items()}
         self.diagonal = [rest[j, j] for j in range(n)]
         # No pivot is lost in its diagonal's rounding, nor zero for a variable that f ignores.
-        least = [m.param("epsilon") * (16 * abs(rest[j, j]) + abs(z[j])) + m.param("tiny") for j in range(n)]
+        slopes = [abs(slope) * (1 / self.reach) for slope in z]
+        least = [m.param("epsilon") * (16 * abs(rest[j, j]) + slopes[j]) + m.param("tiny") for j in range(n)]
         largest = reduce(larger, map(abs, rest.values()))
         factors = {}
         for j in range(n):

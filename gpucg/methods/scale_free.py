@@ -71,6 +71,7 @@ class ScaleFree(Lane):
             extent, depth = sums["extent"], abs(step.f)
             signs, work = (extent, sums["work"], arrival.largest), extent * arrival.largest
             s.span, s.depth, s.extent, s.first_extent = extent, depth, extent, extent
+            self.note_slopes(arrival.largest)
             with m.when(
                 self.is_uneven(*signs) | ~(self._is_plain(extent) & (work >= WORK[0]) & (work <= WORK[1])), rare=True
             ):
@@ -93,6 +94,9 @@ class ScaleFree(Lane):
     @staticmethod
     def _is_plain(length: Value) -> Value:
         return (length >= 1 / PLAIN) & (length <= PLAIN)
+
+    def note_slopes(self, largest: Value) -> None:
+        """Those of the start."""
 
     def is_odd(self, extent: Value, work: Value, largest: Value) -> Value:
         """Whether each variable needs a unit of its own."""
@@ -176,6 +180,10 @@ class ScaleFree(Lane):
     def gives_up(self, failed: Value) -> Value:
         return failed | (self.s.tries >= self.s.most_tries)
 
+    def has_run_off(self) -> Value:
+        """A way that is long in the lane's units may only show that they were far too small."""
+        return super().has_run_off() & (self.s.best_f < -PLAIN)
+
     def has_no_other_way(self) -> Value:
         """Each failure before the last is followed by a test."""
         return self.s.failures > 2
@@ -232,7 +240,7 @@ class ScaleFree(Lane):
     def has_vanished(self) -> Value:
         """Around x = 0 and f = 0 nothing is rounded, so there the floor is set by what f once was."""
         s = self.s
-        return abs(s.f) <= smaller(self.eps**2 * s.depth, -1e4 * s.alpha * s.slope)
+        return (abs(s.f) <= smaller(self.eps**2 * s.depth, -1e4 * s.alpha * s.slope)) & self._has_fallen(s.best_norm)
 
     def cannot_fall(self, fall: Value) -> Value:
         """Whether what is left is lost in rounding."""

@@ -200,11 +200,13 @@ class Lane:
             hopeless = (s.failures >= MOST_FAILURES) | (self.has_no_other_way() & (s.best == 0))
             wall = ~(np.isfinite(s.far_f) & np.isfinite(s.far_slope))
             reason = np.where(wall, Status.NON_FINITE, Status.PRECISION_LIMIT)
-            fell = open_ended & (s.best * s.best * s.dd > self.huge**0.2)
-            s.status = np.where(fell, Status.UNBOUNDED, np.where(hopeless, reason, RUNNING))
+            s.status = np.where(open_ended & self.has_run_off(), Status.UNBOUNDED, np.where(hopeless, reason, RUNNING))
 
     def gives_up(self, failed: Value) -> Value:
         return failed
+
+    def has_run_off(self) -> Value:
+        return self.s.best * self.s.best * self.s.dd > self.huge**0.2
 
     def has_no_other_way(self) -> Value:
         return self.s.steepest != 0

@@ -31,9 +31,12 @@ class Walls:
     def holds(self, x: Value, slope: Value) -> Value:
         return is_held(x, slope, self.low, self.high)
 
+    def touches(self, x: Value) -> Value:
+        return self._either(x, True, True)
+
     def rests(self, x: Value, vector: Value) -> Value:
         """Where x is on a bound and the vector is zero. Of a gradient that `holds` has masked, that is what is held."""
-        return self._either(x, True, True) & (vector == 0)
+        return self.touches(x) & (vector == 0)
 
     def allowed(self, x: Value, gradient: Value, direction: Value) -> Value:
         """The direction without what is held or points out of the box. The latter only went uphill."""

@@ -47,12 +47,14 @@ class Line(NamedTuple):
         least, factor = eps ** (1 / 3) * abs(self.x), eps**0.25
         may_shrink, may_grow = abs(self.x) < SMALL, self.x == 0
         slope, bend, change = self.slope(step)
-        for _ in range(MOST_TRIES):
+        for left in reversed(range(MOST_TRIES)):
             with np.errstate(all="ignore"):
                 may_shrink = may_shrink & ~(bend <= 30 * eps**0.5 * size) & (step > 2 * least) & (size > 0)
                 may_grow = may_grow & ~may_shrink & (change < eps**0.75 * size)
             if not (may_shrink | may_grow).any():
                 break
-            step = xp.where(may_shrink, xp.maximum(step * factor**0.75, least), xp.where(may_grow, step / factor, step))
+            shorter = xp.maximum(step * factor**0.75, least)
+            shorter = shorter if left else xp.where(least > 0, least, shorter)
+            step = xp.where(may_shrink, shorter, xp.where(may_grow, step / factor, step))
             slope, bend, change = self.slope(step)
         return slope

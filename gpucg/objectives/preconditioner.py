@@ -65,6 +65,11 @@ def preconditioner(
         raise ValueError("the preconditioner gives numbers that are not finite")
     if np.vdot(sample, expected) <= 0:
         raise ValueError(f"{NOT_DEFINITE}: g·precondition(g) ≤ 0 for a random g; it should act as the inverse Hessian")
+    if not expected.all() and not (unmoved := expected + called(sample * sample)).all():
+        raise ValueError(
+            f"{NOT_DEFINITE}: element {np.argmin(unmoved != 0)} of its result is always zero; to fix a variable, give"
+            " it equal bounds"
+        )
     scaled = function if x_scale is None else lambda g: np.ravel(function(g / x_scale)) / x_scale
     if traceable and (found := trace_map(scaled, sample, arrays)):
         traced = Preconditioner(function, given, x_scale, False, *found)
@@ -80,6 +85,8 @@ def _as_function(given: Any, n: int) -> tuple[Callable[[Any], Any], bool]:
         return getattr(given, "matvec", None) or given.solve, False
     if callable(given):
         return given, True
+    if isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0]) == 2:
+        raise TypeError("precondition cannot be a pair of factors; give a function, as lambda g: cho_solve(factors, g)")
     matrix = given if is_sparse(given) else np.asarray(to_host(real_array("precondition", given)), np.float64)
     if matrix.shape != (n,):
         _check_shape(matrix.shape, n)

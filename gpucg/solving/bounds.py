@@ -52,7 +52,8 @@ def _from_sequence(given: Any, n: int) -> Box:
     if not all(map(np.array_equal, readings[0], readings[-1])):
         raise ValueError(
             "these bounds can be read as (low, high) or as a pair for each variable; give"
-            " scipy.optimize.Bounds(low, high), or write the pairs as tuples"
+            " scipy.optimize.Bounds(low, high), or write the pairs as tuples; in a problem file, write"
+            " bounds = { low = [...], high = [...] }"
         )
     return readings[0]
 

@@ -125,10 +125,10 @@ class Request:
                 raise ValueError("options belong to a method: name one with method=")
         else:
             rule, options = settings.find_rule(given.method), given.options
-        if rule.second_order and (n > newton.MOST_VARIABLES or not traced):
-            raise ValueError(f"{rule.name} needs a traced objective with n ≤ {newton.MOST_VARIABLES}; use bfgs")
         if self.preconditioner and rule.memory and rule.name in OWN_METRIC:
             raise ValueError(f"{rule.name} builds its own preconditioner; with precondition, use lbfgs or a CG rule")
+        if rule.second_order and (n > newton.MOST_VARIABLES or not traced):
+            raise ValueError(f"{rule.name} needs a traced objective with n ≤ {newton.MOST_VARIABLES}; use bfgs")
         if rule.memory and rule.name in DENSE:
             way_out = f"use {DENSE[rule.name]}, which keeps only a few vectors"
             if n > DENSE_LIMIT:

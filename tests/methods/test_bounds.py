@@ -196,3 +196,13 @@ def test_in_a_problem_file(entry, tmp_path):
     (path := tmp_path / "mine.toml").write_text(f'formula = "sum((x - 1)^2)"\nstart = 0\nn = 3\nbounds = {entry}')
     assert gpucg.minimize(path, backend="numpy").x[::2].tolist() == [0.5, 0.5]
     np.testing.assert_allclose(gpucg.minimize(path, bounds=(None, None), backend="numpy").x, 1)
+
+
+@pytest.mark.parametrize("method", ["newton", "ssbfgs"])
+def test_a_tiny_bound_that_guards_a_logarithm(method):
+    c, low = np.array([1, 3, 5.0]), np.tile([1e-12, 1e-30, 1e-100, 1e-300], 3)[:, None]
+    x0 = np.repeat([[1, 1, 1], [0, 1, 1], [0, 0, 0]], 4, axis=0)
+    r = gpucg.minimize(lambda x: np.sum(x * np.log(x) + c * x), x0, bounds=(low, None), method=method, backend="numpy")
+    assert r.success[:10].all()  # the last two start a hundred decades away, and nothing shows the unit
+    assert not (r.status == gpucg.Status.UNBOUNDED).any()
+    np.testing.assert_allclose(r.x[r.success] / np.exp(-1 - c), 1, rtol=1e-4)

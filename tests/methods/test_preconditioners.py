@@ -150,3 +150,9 @@ def test_its_exception_keeps_the_work(tmp_path, backend):
         gpucg.minimize(ENERGY, np.zeros((1, 40)), out=tmp_path / "run.h5", **options)
     resumed = gpucg.minimize(ENERGY, np.zeros((1, 40)), out=tmp_path / "run.h5", resume=True, **options)
     assert_same_bits(resumed, gpucg.minimize(ENERGY, np.zeros((1, 40)), **options))
+
+
+def test_a_function_that_masks_a_variable_is_refused():
+    mask = np.arange(40) != 7
+    with pytest.raises(ValueError, match="element 7 of its result is always zero"):
+        gpucg.minimize(lambda x: np.sum((x - 1) ** 2), np.zeros(40), precondition=lambda g: mask * g)

@@ -195,3 +195,19 @@ def test_the_limits_hold_while_it_probes():
         result = gpucg.minimize(lambda p: fun(p * [1e6, 1, 1]), np.array(start) / [1e6, 1, 1], maxfev=maxfev)
         assert (result.status, result.nfev) == (Status.MAXFEV, maxfev)
         assert result.fun == pytest.approx(fun(result.x * [1e6, 1, 1]))
+
+
+@pytest.mark.parametrize("method", ["bfgs", "lbfgs", "hz"])
+@pytest.mark.parametrize(("span", "line"), [(1e-9, [2, 3e9]), (1e-9, [3e-12, 2e-3]), (1e-5, [2, 3])])
+def test_a_variable_that_is_hardly_felt_at_a_start_of_ones(method, span, line):
+    t = np.linspace(0, span, 31)
+    y = line[0] + line[1] * t
+    r = gpucg.minimize(lambda p: np.sum((p[0] + p[1] * t - y) ** 2), [1.0, 1], method=method, backend="numpy")
+    assert r.success
+    np.testing.assert_allclose(r.x, line, rtol=1e-5)
+
+
+def test_differences_of_a_variable_in_joules():
+    r = gpucg.minimize(lambda p: (np.exp(30 - p[0] / 4e-21) - 1) ** 2, [1.15e-19], jac="central", backend="numpy")
+    assert r.success
+    np.testing.assert_allclose(r.x, 1.2e-19, rtol=1e-6)
