@@ -137,7 +137,7 @@ def _inverse_hessian(request: Request, run: Run, z: np.ndarray) -> Any:
     scale = np.ones(n) * (1 if request.x_scale is None else request.x_scale)
     if recipe.rule.second_order and isinstance(objective, Objective):
         hessian = np.zeros((n, n))
-        hessian[np.tril_indices(n)] = np.ravel(evaluator(objective.value, n, True)(z.T, objective.arrays, [])[2:])
+        hessian[np.tril_indices(n)] = np.ravel(evaluator(objective.roots("hessian"))(z.T, objective.arrays, [])[2:])
         root = np.sqrt(np.where(hessian.diagonal() > 0, hessian.diagonal(), 1))
         unit = np.nan_to_num(hessian / root / root[:, None], posinf=0, neginf=0)  # so that no unit is taken for zero
         return np.linalg.pinv(unit + np.tril(unit, -1).T, hermitian=True) * np.outer(scale / root, scale / root)

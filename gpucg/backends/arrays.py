@@ -13,7 +13,7 @@ from ..codegen import program as ir
 from ..graph.evaluate import lane_order, reduce_axis
 from ..graph.nodes import Node
 from ..graph.ops import MEANING
-from ..methods.machine import ROUND
+from ..methods.normal import NORMAL
 from ..methods.programs import lane_program, ports
 from ..methods.recipe import Recipe
 from ..methods.step import ASKED, INVERSE
@@ -109,8 +109,8 @@ def _statement(statement: ir.Statement, known: set[Node]) -> Action:
                 count = np.count_nonzero(chosen)
                 if count:
                     body(lanes, values, None if count == lanes.live_count else chosen)
-            case ir.Repeat(_, count) if body:
-                for lanes.k in range(count):
+            case ir.Repeat(counter, count) if body:
+                for lanes.counters[counter] in range(count):
                     body(lanes, values, on)
 
     return act
@@ -124,7 +124,7 @@ class ArrayRun(Run):
         program, self.routines = _compiled(task.settings.recipe, task.n, bool(task.tracing))
         per_lane = task.n * (sum(program.rows.values()) + sum(program.aside.values()) + 4)
         if isinstance(task.objective, Objective):
-            self.evaluator = evaluator(task.objective.value, task.n, task.settings.recipe.rule.second_order)
+            self.evaluator = evaluator(task.objective.roots(task.settings.recipe.rule.curvature))
             per_lane += 8 * self.evaluator.widest
         self.window = max(1, min(8 * WINDOW // per_lane, 16384 if task.n <= 32 else WINDOW // 8 // task.n + 1))
         if task.opaque:  # the function's own overhead is per call
@@ -137,11 +137,12 @@ class ArrayRun(Run):
         self.memory: dict[tuple[Any, ...], Any] = defaultdict(task.dtype.type)
         self.lanes = np.arange(0)
         self.live = np.zeros(0, bool)
-        self.live_count = self.next = self.k = 0
+        self.live_count = self.next = 0
+        self.counters: dict[str, int] = {}
 
     def key(self, place: ir.Place, index: ir.Index | None = None) -> tuple[Any, ...]:
         index = place.row if index is None else index
-        return place.kind, place.name, index.value({ROUND: self.k})
+        return place.kind, place.name, index.value(self.counters)
 
     def leaf(self, node: Node) -> Any:
         real = self.task.dtype.type
@@ -154,11 +155,11 @@ class ArrayRun(Run):
         index = node.attr if node.op == "position" else node.attr[1]
         each = index == ir.EACH
         if node.op == "position":
-            return np.arange(self.task.n, dtype=real)[:, None] if each else real(index.value({ROUND: self.k}))
+            return np.arange(self.task.n, dtype=real)[:, None] if each else real(index.value(self.counters))
         if node.attr[0].kind == "scratch":
             return self.memory[self.key(*node.attr)]
         row = self._whole(self.memory[self.key(node.attr[0])])
-        return row if each else row[index.value({ROUND: self.k})]
+        return row if each else row[index.value(self.counters)]
 
     def _whole(self, row: Any) -> np.ndarray:
         shape = (self.task.n, len(self.lanes))
@@ -171,16 +172,19 @@ class ArrayRun(Run):
         """The gradient; and the value, followed by the Hessian's entries if the method reads them."""
         task, some = self.task, self.live_count < len(self.lanes)
         data = [rows[self.lanes[self.live]] for rows in self.data]
+        spread = np.maximum(np.cumsum(self.live) - 1, 0)  # finished lanes borrow a neighbour's numbers
         x = np.compress(self.live, point, axis=1) if some else point
         if isinstance(task.objective, Objective):
             value, gradient, *hessian = self.evaluator(x, task.objective.arrays, data)
             scalars = [part[0] for part in (value, *hessian)]
         else:
             with np.errstate(**self.users_errstate):  # type: ignore[arg-type]
-                value, rows = self.call_objective(x.T.copy(), data, self.lanes[self.live])
+                value, rows, *curvature = self.call_objective(x.T.copy(), data, self.lanes[self.live])
             gradient, scalars = rows.T, [value]
-        if some:  # finished lanes borrow a neighbour's numbers
-            spread = np.maximum(np.cumsum(self.live) - 1, 0)
+            for matrices in curvature:
+                for k, row in enumerate(matrices[spread].reshape(len(self.lanes), -1, task.n).transpose(1, 2, 0)):
+                    self.memory["port", NORMAL, k] = row
+        if some:
             return np.take(gradient, spread, axis=1), [part[spread] for part in scalars]
         return np.asarray(gradient, order=lane_order(task.n)), scalars
 

@@ -8,6 +8,7 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.status import RUNNING
 from ..codegen.tables import padded
+from ..methods.normal import NORMAL
 from ..methods.programs import ports
 from ..methods.step import ASKED, ASKING, INVERSE
 from .kernel import Kernel
@@ -124,7 +125,10 @@ class KernelRun(Run):
     def _evaluate(self) -> None:
         values, gradients, points = self.data
         live = self.xp.flatnonzero(self.answers.status == RUNNING)
-        values[live, 0], gradients[live] = self.call_objective(points[live], [d[live] for d in self.rows], live)
+        found = self.call_objective(points[live], [d[live] for d in self.rows], live)
+        values[live, 0], gradients[live], *curvature = found
+        if curvature:
+            self.ports[NORMAL][live] = curvature[0]
 
     def _precondition(self) -> bool:
         """Answer the lanes that ask, and let them turn. Returns whether work remains."""

@@ -12,10 +12,9 @@ from ..codegen.liveness import prune
 from ..codegen.lower import Scratch, lower
 from ..codegen.tiles import with_update
 from ..graph import Node
-from ..graph.derive import gradient, hessian
 from ..methods.programs import lane_program, outputs
 from ..methods.recipe import Recipe
-from ..objectives.traced import variable
+from ..objectives.traced import Roots
 from .layouts import Layout
 
 # An opaque objective is evaluated by the host between steps, through three rows of data.
@@ -24,19 +23,13 @@ AFTER_THE_OBJECTIVE = 2**30  # beyond the numbers of its scratch arrays
 
 
 @functools.lru_cache(maxsize=128)
-def _gradient(value: Node, n: int) -> Node:
-    return gradient(value, variable(n))
-
-
-@functools.lru_cache(maxsize=128)
-def evaluation_cost(value: Node | None, image: Node | None, n: int) -> Estimate:
-    roots = [*([value, _gradient(value, n)] if value else []), *filter(None, [image])]
-    return estimate(roots) if roots else Estimate(n)
+def evaluation_cost(roots: Roots, image: Node | None, n: int) -> Estimate:
+    return estimate([*roots, *filter(None, [image])]) if roots or image else Estimate(n)
 
 
 @functools.lru_cache(maxsize=16)
-def _lowered(evaluate: ir.Evaluate, value: Node, n: int, worker: Worker) -> tuple[ir.Block, Scratch]:
-    return lower(evaluate, value, _gradient(value, n), hessian(value, variable(n)) if evaluate.hessian else (), worker)
+def _lowered(evaluate: ir.Evaluate, roots: Roots, worker: Worker) -> tuple[ir.Block, Scratch]:
+    return lower(evaluate, roots[0], roots[1], roots[2:], worker)
 
 
 def _given(evaluate: ir.Evaluate, n: int) -> ir.Block:
@@ -68,13 +61,13 @@ def _preconditioned(block: ir.Block, image: Node, worker: Worker, scratch: Scrat
     return tuple(found)
 
 
-def fuse(recipe: Recipe, n: int, traced: bool, value: Node | None, image: Node | None, layout: Layout) -> ir.Program:
-    """`value` is None for an opaque objective. `image` is the graph of a preconditioner."""
-    program = lane_program(recipe, n, traced, deferred=bool(layout.tile and value))
+def fuse(recipe: Recipe, n: int, traced: bool, roots: Roots, image: Node | None, layout: Layout) -> ir.Program:
+    """An opaque objective has no `roots`. `image` is the graph of a preconditioner."""
+    program = lane_program(recipe, n, traced, deferred=bool(layout.tile and roots))
     step = program.routines["step"]
     at, evaluate = next((k, s) for k, s in enumerate(step) if isinstance(s, ir.Evaluate))
     before, offer = step[:at], ir.Block()
-    if value is None:
+    if not roots:
         block, scratch = _given(evaluate, n), Scratch()
         needed = graph.walk([evaluate.point])
         offer = (
@@ -82,7 +75,7 @@ def fuse(recipe: Recipe, n: int, traced: bool, value: Node | None, image: Node |
             ir.sweep(n, [(NEXT_POINT, evaluate.point)]),
         )
     else:
-        block, scratch = _lowered(evaluate, value, n, layout.worker)
+        block, scratch = _lowered(evaluate, roots, layout.worker)
     for update in (statement for statement in before if isinstance(statement, ir.When)):
         before, block = tuple(s for s in before if s is not update), with_update(update, block, n, layout.tile)
     after, scratch = step[at + 1 :], dict(scratch)

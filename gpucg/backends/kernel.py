@@ -18,7 +18,7 @@ from ..graph import Node
 from ..graph.evaluate import fixed_value
 from ..methods.programs import lane_program, ports
 from ..methods.recipe import Recipe
-from ..objectives.traced import Objective
+from ..objectives.traced import Objective, Roots
 from .fusion import evaluation_cost, fuse
 from .layouts import SHARED_BYTES, Layout, Shape
 from .structs import JOB, PROGRESS, Field, Struct, pointers
@@ -72,29 +72,31 @@ def _slot_bytes(code: Code, layout: Layout) -> int:
 
 
 def build(task: Task, choose_layout: Callable[[Shape], Layout]) -> Kernel:
-    value = task.objective.value if isinstance(task.objective, Objective) else None
+    recipe = task.settings.recipe
+    roots = task.objective.roots(recipe.rule.curvature) if isinstance(task.objective, Objective) else ()
     image = task.preconditioner.image if task.preconditioner else None
-    found = _build(value, image, task.n, task.data_sizes, task.settings.recipe, bool(task.tracing), choose_layout)
+    found = _build(roots, image, task.n, task.data_sizes, recipe, bool(task.tracing), choose_layout)
     if isinstance(found, str):
         raise Unavailable(f"the objective does not fit a kernel: {found}")
     return found
 
 
-def _shape(value: Node | None, image: Node | None, n: int, data: int, recipe: Recipe) -> Shape:
+def _shape(roots: Roots, image: Node | None, n: int, data: int, recipe: Recipe) -> Shape:
     """Neither the stop nor tracing the steps changes anything here, so a trace changes no lane's bits."""
-    method, cost = lane_program(replace(recipe, scale_free=False), n, False), evaluation_cost(value, image, n)
+    method = lane_program(replace(recipe, scale_free=False), n, False)
+    cost = evaluation_cost(roots if recipe.rule.gauss_newton else roots[:2], image, n)
     rows, scratch = sum(method.rows.values()), sum(map(padded, method.scratch.values()))
     # A method goes through each of its vectors about twice in a step.
     cost = cost._replace(
         widest=max(n, cost.widest), looped=cost.looped + 3 * rows * n, passes=cost.passes + 2 * rows - 6
     )
-    hosted = value is None or recipe.preconditioner == "host" or recipe.reports
+    hosted = not roots or recipe.preconditioner == "host"
     return Shape(n, len(method.state), rows, scratch + cost.scratch, data, recipe.dtype.itemsize, hosted, cost)
 
 
 @functools.lru_cache(maxsize=128)
 def _build(
-    value: Node | None,
+    roots: Roots,
     image: Node | None,
     n: int,
     data_sizes: tuple[int, ...],
@@ -105,10 +107,10 @@ def _build(
     own = ports(recipe, n)
     slots = {name: slot for slot, name in enumerate(own, len(data_sizes))}
     data_sizes += tuple(own.values())
-    shape = _shape(value, image, n, sum(data_sizes), recipe)
+    shape = _shape(roots, image, n, sum(data_sizes), recipe)
     layout = choose_layout(shape)
     try:
-        program = fuse(recipe, n, traced, value, image, layout)
+        program = fuse(recipe, n, traced, roots, image, layout)
     except TooIrregular as reason:
         return str(reason)
     code = render(program, layout.packed, layout.inline)
@@ -128,7 +130,7 @@ def _build(
     params = Struct("Params", arrays + tables, recipe.dtype)
     source = [*_head(code, shape, layout, traced, data_sizes), *(s.declaration() for s in (job, params, PROGRESS))]
     source += [f"enum {{ port_{name} = {slot} }};" for name, slot in slots.items()]
-    source += [f"#define RESUMES {int('resume' in program.routines)}", ""]
+    source += [f"#define RESUMES {int('resume' in program.routines)}", f"#define REPORTS {int(recipe.reports)}", ""]
     algebra = any(isinstance(statement, ir.Factor) for statement in program.statements())
     source.append(_skeleton(layout.skeleton, layout, algebra).replace("//@ generated", code.text))
     return Kernel("\n".join(source), program, code, shape, layout, job, params, data_sizes)

@@ -141,10 +141,13 @@ class Run:
         self.task = task
         self.trace: list[tuple[np.ndarray, np.ndarray]] = []  # lanes and their rows, oldest first
 
-    def call_objective(self, x: Array, data: Sequence[Array], lanes: Array) -> tuple[Array, Array]:
-        box = self.task.box
+    def call_objective(self, x: Array, data: Sequence[Array], lanes: Array) -> tuple[Array, ...]:
+        """Values and gradients; and the curvature's port, if the recipe has one."""
+        box, objective = self.task.box, self.task.objective
         box = box.of_lanes(to_host(lanes)) if box and box.per_lane else box
-        return self.call(self.task.objective, x, data, *filter(None, [box]))  # type: ignore[no-any-return]
+        if self.task.settings.recipe.given_curvature:
+            objective = objective.with_curvature  # type: ignore[union-attr]
+        return self.call(objective, x, data, *filter(None, [box]))  # type: ignore[no-any-return]
 
     def call(self, users: Any, *args: Any) -> Any:
         self.evaluating = True

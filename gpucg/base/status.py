@@ -11,6 +11,7 @@ class Status(IntEnum):
     NON_FINITE = 4
     UNBOUNDED = 5
     STOPPED = 6
+    UNDETERMINED = 7
     INDEFINITE = 8
 
     @property
@@ -29,5 +30,6 @@ _MESSAGES = {
     Status.NON_FINITE: "the value or gradient is not finite at the start, or just beyond the point returned",
     Status.UNBOUNDED: "the objective appears to fall without bound",
     Status.STOPPED: "the run was stopped early",
+    Status.UNDETERMINED: "the data do not determine every parameter",
     Status.INDEFINITE: "the preconditioner is not positive definite, or gave numbers that are not finite",
 }

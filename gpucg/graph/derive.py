@@ -27,12 +27,12 @@ def gradient(value: Node, x: Node) -> Node:
     Where `hazards` finds that 0 · ∞ can arise, the zero wins. So an unused branch may be undefined,
     a sigmoid may saturate, and a norm has gradient zero at the origin.
     """
-    return _pull_back([(value, ONE)], [x])[0]
+    return pull_back([(value, ONE)], [x])[0]
 
 
 def hessian(value: Node, x: Node) -> list[Node]:
     """The lower triangle, row by row."""
-    (slope,) = _pull_back([(rewrite([value], _multiplied_out)[0], ONE)], [x], twice=True)
+    (slope,) = pull_back([(rewrite([value], _multiplied_out)[0], ONE)], [x], twice=True)
     units = (arrays.chain(const(i == j) for j in range(x.size)) for i in range(x.size))
     rows = [gradient(arrays.reduce("add", unit * slope), x) for unit in units]
     return [arrays.view(row, block((), j)) for i, row in enumerate(rows) for j in range(i + 1)]
@@ -46,13 +46,13 @@ def _multiplied_out(node: Node, args: list[Node]) -> Node | None:
     return total("mul", [arrays.view(args[0], kept._replace(offset=int(at))) for at in others.positions()])
 
 
-def _unless_zero(test: Node, value: Node, twice: bool = False) -> Node:
+def unless_zero(test: Node, value: Node, twice: bool = False) -> Node:
     """A value that has `test` as a factor. If it is to be differentiated, only a NaN may be replaced."""
     zero = apply("eq", test, 0)
     return apply("where", apply("both", zero, apply("ne", value, value)) if twice else zero, 0, value)
 
 
-def _pull_back(
+def pull_back(
     seeds: Sequence[tuple[Node, Node]], leaves: Sequence[Node], outside: Above | None = None, twice: bool = False
 ) -> list[Node]:
     """The adjoints of some leaves, from those of some nodes. A single number stands for itself at every element."""
@@ -87,7 +87,7 @@ def _pull_back(
         elif least is not None:
             (part,) = _chain(PARTIALS["sqrt"](node, *args), adjoint, above._replace(root=False), twice)
             factor, rest = uniform_factor(part)
-            parts = [part if least > 1e-30 else factor * _unless_zero(node, rest)]
+            parts = [part if least > 1e-30 else factor * unless_zero(node, rest)]
         elif node.op in PARTIALS:
             parts = _chain(PARTIALS[node.op](node, *args), adjoint, above._replace(choice=above.choice or steep), twice)
         elif node.op in algebra.OPS:
@@ -101,7 +101,7 @@ def _pull_back(
         for arg, part in zip(args, parts, strict=True):
             if arg in active and arg.size:
                 if arg.size == 1 and node.op in MEANING:
-                    part = _sum_over(part, node.size)
+                    part = sum_over(part, node.size)
                 terms[arg].append(arrays.reshape(part, arg.shape) if part.shape else part)
     return [arrays.expand(_joined(terms[leaf], leaf), leaf.shape) for leaf in leaves]
 
@@ -135,12 +135,12 @@ def _joined(terms: list[Node], of: Node) -> Node:
     return total("add", [*(term for term in terms if term.op != "scatter"), *scattered])
 
 
-def _sum_over(part: Node, size: int) -> Node:
+def sum_over(part: Node, size: int) -> Node:
     """The sum of `size` elements, with uniform factors taken out of the loop."""
     if part.size == 1:
         return part * size
     if part.op == "neg":
-        return -_sum_over(part.args[0], size)
+        return -sum_over(part.args[0], size)
     factor, rest = uniform_factor(part)
     return factor * arrays.reduce("add", rest)
 
@@ -157,9 +157,9 @@ def _chain(partials: Iterable[Node], adjoint: Node, above: Above, twice: bool) -
             factor, b = ONE, arrays.view(arrays.expand((factor * own) * source, b.args[0].shape), b.attr)
         part = factor * (b * d)
         if above.zero_wins and partial.op != "const":
-            part = _unless_zero(adjoint, part, twice)
+            part = unless_zero(adjoint, part, twice)
         if above.root and (partial.op != "const" or not partial.attr):
-            part = _unless_zero(partial, part, twice)
+            part = unless_zero(partial, part, twice)
         yield part
 
 
@@ -231,7 +231,7 @@ def _unreduce(node: Node, adjoint: Node, maybe_unused: bool) -> Node:
     nonzero = apply("where", zero, 1, source)
     no_other_zero = apply("eq", over("add", zero), zero)
     part = apply("where", no_other_zero, back(adjoint) * over("mul", nonzero) / nonzero, 0)
-    return _unless_zero(back(adjoint), part) if maybe_unused else part
+    return unless_zero(back(adjoint), part) if maybe_unused else part
 
 
 def _run_back(loop: Node, adjoints: Mapping[Output, Node], active: set[Node], above: Above, twice: bool) -> list[Node]:
@@ -242,7 +242,7 @@ def _run_back(loop: Node, adjoints: Mapping[Output, Node], active: set[Node], ab
     seen = {output: unknown(output.of_step(step).shape) for output in adjoints if output.kind != "last"}
     seeds = [*zip(step.carries, later, strict=True), *((output.of_step(step), row) for output, row in seen.items())]
     wanted = [k for k, arg in enumerate(loop.args) if k < carried or arg in active]
-    pulled = _pull_back(seeds, [step.inputs[k] for k in wanted], above, twice)
+    pulled = pull_back(seeds, [step.inputs[k] for k in wanted], above, twice)
 
     meant = {leaf: unknown(leaf.shape) if k < varying else loop.args[k] for k, leaf in enumerate(step.inputs)}
     found = dict(zip(wanted, rewrite(pulled, lambda node, args: meant.get(node)), strict=True))

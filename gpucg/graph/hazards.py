@@ -80,13 +80,17 @@ class Hazards:
         if given or partial or not self.undefined.isdisjoint(args):
             self.undefined.add(node)
 
+    def saturates(self, node: Node, arg: Node) -> bool:
+        """Whether `node` may be finite and flat where `arg` is infinite."""
+        divides = arg is node.args[-1] if node.op == "div" else arg not in node.args
+        return arg in self.infinite and (divides or node.op in _SATURATING)
+
     def visit(self, node: Node, args: Sequence[Node], steep: bool) -> Above:
         """Nodes come from the value down. `args` are those that this one's adjoint goes to."""
         own = self._above.pop(node, Above())
         choice, root = own.choice or _chooses(node), own.root or steep
         for arg in args:
-            divides = arg is node.args[-1] if node.op == "div" else arg not in node.args
-            saturation = arg in self.infinite and (own.saturation or divides or node.op in _SATURATING)
+            saturation = (own.saturation and arg in self.infinite) or self.saturates(node, arg)
             before = self._above.get(arg, Above())
             self._above[arg] = Above(before.choice or choice, before.saturation or saturation, before.root or root)
         return own._replace(choice=choice)

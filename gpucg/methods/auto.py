@@ -6,9 +6,11 @@ from collections.abc import Mapping
 from .. import graph
 from ..codegen.estimate import estimate
 from ..graph.ops import MASKS
+from ..graph.squares import Terms
 from ..objectives.traced import Objective
 from .directions import OWN_METRIC
 
+MOST_FITTED = 16
 _KINKS = MASKS | {"abs", "maximum", "minimum", "floor", "rint", "hypot", "sqrt", "cbrt"}
 
 
@@ -17,6 +19,8 @@ def choose_method(
 ) -> tuple[str, Mapping[str, float]]:
     """A method and its options. `objective` is None if it is opaque. Then evaluations are what costs."""
     name, options = _for_graph(n, objective.value, backend) if objective else ("ssbfgs" if n <= 32 else "lbfgs", {})
+    if objective and name != "newton" and n <= MOST_FITTED and _is_fit(objective.terms, n):
+        name, options = "lm", {}
     if preconditioned and name in OWN_METRIC:
         return "lbfgs", {}
     if bounded and n <= 32 and name not in OWN_METRIC and not preconditioned:
@@ -42,6 +46,13 @@ def _for_graph(n: int, value: graph.Node, backend: str) -> tuple[str, Mapping[st
     if each < (24 if n <= 2**14 else 150) and work < 16 * n:  # pairs of long vectors would not stay in cache
         return "dk", {}
     return "lbfgs", {} if each >= 1000 or backend == "cuda" else {"m": 4 if each < 300 else 6}
+
+
+@functools.lru_cache(maxsize=128)
+def _is_fit(squares: tuple[Terms, ...], n: int) -> bool:
+    """Whether they are residuals over data, rather than a formula's few squares for each variable."""
+    long = graph.walk(part.inner for part in squares if part.inner.size > n)
+    return any(node.op in ("array", "data") for node in long) or sum(part.inner.size for part in squares) > 3 * n
 
 
 def _is_kink(node: graph.Node) -> bool:

@@ -160,6 +160,15 @@ WITH_MEMORY = [
         unit_step=True,
         second_order=True,
     ),
+    Rule(
+        "lm",
+        lambda *_: None,  # marquardt.py has all of it
+        "−(JᵀJ + λ·D)⁻¹·g, for a sum of squares",
+        "Levenberg; Marquardt; Nielsen",
+        memory=True,
+        unit_step=True,
+        gauss_newton=True,
+    ),
 ]
 DENSE = {"bfgs": "lbfgs", "ssbfgs": "lbfgs", "ppb": "sampled-pb"}  # and what to use where the matrix does not fit
-OWN_METRIC = (*DENSE, "sampled-pb", "newton")  # these take no preconditioner
+OWN_METRIC = (*DENSE, "sampled-pb", "newton", "lm")  # these take no preconditioner

@@ -18,7 +18,6 @@ from ..tracing.tracer import Traced, elementwise
 
 Value = Any  # a traced or plain number
 Sum = tuple[str, Value]  # an operation, and the vector that it reduces
-ROUND = "k0"  # the counter of `repeat`
 
 
 def fma(a: Value, b: Value, c: Value) -> Value:
@@ -94,7 +93,7 @@ class Machine:
         self._routines: dict[str, ir.Block] = {}
         self._sizes: dict[tuple[str, Any], int] = {}
         self._hessian: tuple[Node, ...] = ()
-        self._temps = 0
+        self._temps = self._depth = 0
 
     def program(self) -> ir.Program:
         return ir.Program(self.n, self._routines, self._sizes)
@@ -194,9 +193,11 @@ class Machine:
 
     @contextmanager
     def repeat(self, count: int, reverse: bool = False) -> Iterator[Index]:
+        counter, self._depth = f"k{self._depth}", self._depth + 1
         with self._nested({}) as body:
-            yield index_of(ROUND).times(-1).shifted(count - 1) if reverse else index_of(ROUND)
-        self.block.append(ir.Repeat(ROUND, count, tuple(body)))
+            yield index_of(counter).times(-1).shifted(count - 1) if reverse else index_of(counter)
+        self._depth -= 1
+        self.block.append(ir.Repeat(counter, count, tuple(body)))
 
     @contextmanager
     def _nested(self, known: dict[str, Node]) -> Iterator[Sequence[ir.Statement]]:

@@ -7,6 +7,8 @@ from ..codegen import program as ir
 from ..codegen.liveness import prune
 from .few import FEW, WithHessian, WithProbes
 from .many import Many
+from .marquardt import Marquardt
+from .normal import NORMAL
 from .recipe import Recipe
 from .step import ASKED, ASKING, INVERSE, Lane
 
@@ -18,18 +20,20 @@ TRACED = ("moved", "taken", "took_steepest")
 def lane_program(recipe: Recipe, n: int, traced: bool, deferred: bool = False) -> ir.Program:
     """With `deferred`, a rule whose direction is `a·g + b·d` leaves its update to the start of the next step."""
     default: type[Lane] = Many if n > FEW else WithHessian if recipe.rule.second_order else WithProbes
-    lane = (default if recipe.scale_free else Lane)(recipe, n, traced, deferred)
-    for routine in (lane.begin, lane.step, lane.settle, *[lane.resume] * (recipe.preconditioner == "host")):
-        with lane.m.routine(routine.__name__):
-            routine()
+    searching = default if recipe.scale_free else Lane
+    lane = Marquardt(recipe, n) if recipe.rule.gauss_newton else searching(recipe, n, traced, deferred)
+    for routine in ("begin", "step", "settle", *["resume"] * (recipe.preconditioner == "host")):
+        with lane.m.routine(routine):
+            getattr(lane, routine)()
     return prune(lane.m.program(), outputs(traced))
 
 
 def ports(recipe: Recipe, n: int) -> dict[str, int]:
-    """The numbers in each."""
+    """The numbers in each. The report comes last."""
     found = {name: n for name, kind in zip(Box._fields, recipe.bounds, strict=True) if kind == "row"}
     found |= {ASKED: n, ASKING: 1} if recipe.preconditioner == "host" else {}
-    return found | ({INVERSE: n * (2 * recipe.pairs or n)} if recipe.reports else {})
+    found |= {NORMAL: n * (n + 1)} if recipe.given_curvature else {}
+    return found | ({INVERSE: n * (2 * recipe.pairs or n + recipe.rule.gauss_newton)} if recipe.reports else {})
 
 
 def outputs(traced: bool) -> list[ir.Memory]:

@@ -42,4 +42,5 @@ class Recipe:
     scale_free: bool = False  # the stop and the first steps; otherwise both are absolute
     bounds: Kinds = OPEN
     preconditioner: Literal["inline", "host"] | None = None  # "host": the lane asks, and turns when it has the answer
+    given_curvature: bool = False  # the host makes JᵀJ along with the gradient
     reports: bool = False  # a lane that ends hands over what its rule knows of the inverse Hessian

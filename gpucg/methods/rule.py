@@ -8,6 +8,7 @@ from numbers import Real
 from typing import Any, NamedTuple, overload
 
 from ..base.names import choose
+from ..objectives.traced import Curvature
 from .machine import Value
 
 
@@ -83,10 +84,15 @@ class Rule:
     memory: bool = False
     unit_step: bool = False  # its direction has a natural length, so a step of 1 is tried first
     second_order: bool = False  # it reads the Hessian, and so needs no first step along −g
+    gauss_newton: bool = False  # it reads JᵀJ, and has a lane step of its own, with no line search
     restart: str = "powell"  # what `restart="auto"` stands for; a rule with memory has none
 
     def __call__(self, step: Any, **options: Any) -> Any:
         return self.function(step, **options)
+
+    @property
+    def curvature(self) -> Curvature:
+        return "hessian" if self.second_order else "gauss-newton" if self.gauss_newton else None
 
     def coefficients(self, step: Step, options: Mapping[str, Value]) -> tuple[Value, Value, Value]:
         """(a, b, c) of the next direction, `a·g + b·d + c·y`."""

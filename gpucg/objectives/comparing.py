@@ -1,6 +1,5 @@
 """The net under the tracer: its graph must give what the function itself gives at a start."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +13,7 @@ from ..graph.evaluate import Evaluator
 from ..tracing.recording import Recording
 from .refusals import refusal
 from .sample import Sample
-from .traced import Objective
+from .traced import Objective, evaluator
 
 ULPS = 32  # by which each number is disturbed, to see how much rounding can do
 SLACK = 16  # times what that showed
@@ -24,11 +23,6 @@ NUDGE = 2.0**-10  # the most by which a zero of the start is moved, for a second
 
 _OTHERWISE = "it may test type(x), write through an array that NumPy would share, or rely on the sign of a zero"
 _CAUGHT = "an `except` for NumPy's own error, such as LinAlgError, is not followed; start where none is raised"
-
-
-@functools.lru_cache(maxsize=32)
-def _evaluator(value: Node) -> Evaluator:
-    return Evaluator([value])
 
 
 def check_value(
@@ -75,18 +69,18 @@ def _difference(
         except Exception:
             continue
 
-        def traced(evaluator: Evaluator, dtype: Any = np.float64, start: np.ndarray = start, lane: int = lane) -> float:
+        def traced(graphs: Evaluator, dtype: Any = np.float64, start: np.ndarray = start, lane: int = lane) -> float:
             with np.errstate(over="ignore"):
                 point = (start if x_scale is None else start / x_scale).astype(dtype, copy=False)
             columns = objective.columns([item[lane : lane + 1] for item in sample.data], point.dtype)
-            return float(evaluator(point[:, None], objective.arrays, columns)[0][0, 0])
+            return float(graphs(point[:, None], objective.arrays, columns)[0][0, 0])
 
-        found = traced(_evaluator(objective.value))
+        found = traced(evaluator((objective.value,)))
         if np.isfinite(true) and np.isfinite(found):
             eps = float(np.finfo(record.coarsest).eps)
             return None if _within_rounding(true, found, objective.value, traced, eps, widest) else (true, found)
         if np.isfinite(true) != np.isfinite(found) and np.isfinite(true) != np.isfinite(
-            traced(_evaluator(objective.value), np.float32 if record.coarsest.itemsize < 8 else np.float64)
+            traced(evaluator((objective.value,)), np.float32 if record.coarsest.itemsize < 8 else np.float64)
         ):
             difference = difference or (true, found)
     return difference

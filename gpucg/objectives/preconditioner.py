@@ -9,9 +9,9 @@ import numpy as np
 
 from ..base.arrays import Array, as_array, cupy, moved, namespace, real_array, to_host
 from ..graph import Node
-from ..graph.evaluate import Evaluator
 from ..tracing.tracer import is_sparse
 from .record import trace_map
+from .traced import evaluator
 
 MOST_FACTORED = 2000  # rows of a dense matrix whose definiteness is proved beforehand
 NOT_DEFINITE = "the preconditioner is not positive definite"
@@ -31,7 +31,7 @@ class Preconditioner:
     def __call__(self, gradients: Array) -> Array:
         """Of each row."""
         if self.image is not None:
-            return _evaluator(self.image)(gradients.T, self.arrays, [])[0].T
+            return evaluator((self.image,))(gradients.T, self.arrays, [])[0].T
         xp = cupy() if self.gpu else np
         rows = moved(gradients, xp).copy()
         scale = 1 if self.x_scale is None else xp.asarray(self.x_scale.astype(rows.dtype))
@@ -46,11 +46,6 @@ class Preconditioner:
                 f"the preconditioner must return {gradient.size} real numbers, not shape {found.shape} of {found.dtype}"
             )
         return moved(found, namespace(gradient)).reshape(-1)
-
-
-@functools.lru_cache(maxsize=16)
-def _evaluator(image: Node) -> Evaluator:
-    return Evaluator([image])
 
 
 def preconditioner(

@@ -15,7 +15,7 @@ from ..base.arrays import Array, is_masked, namespace, on_gpu, real_array, to_ho
 from ..base.box import OPEN, Box
 from ..base.names import canonical, choose, unknown
 from ..base.resources import TooLarge, check_memory, cores
-from ..methods import newton, settings
+from ..methods import newton, normal, settings
 from ..methods.auto import choose_method
 from ..methods.directions import DENSE, OWN_METRIC
 from ..methods.rule import Rule
@@ -129,6 +129,11 @@ class Request:
             raise ValueError(f"{rule.name} builds its own preconditioner; with precondition, use lbfgs or a CG rule")
         if rule.second_order and (n > newton.MOST_VARIABLES or not traced):
             raise ValueError(f"{rule.name} needs a traced objective with n ≤ {newton.MOST_VARIABLES}; use bfgs")
+        if rule.gauss_newton and not hasattr(self.objective, "with_curvature"):
+            if not traced or n > normal.MOST_TRACED or not traced.terms:
+                raise ValueError(
+                    f"{rule.name} needs a traced sum of squares with n ≤ {normal.MOST_TRACED}; use gpucg.fit, or bfgs"
+                )
         if rule.memory and rule.name in DENSE:
             way_out = f"use {DENSE[rule.name]}, which keeps only a few vectors"
             if n > DENSE_LIMIT:
@@ -142,6 +147,7 @@ class Request:
             found.recipe,
             bounds=self.box.kinds if self.box else OPEN,
             preconditioner=("inline" if self.preconditioner.image else "host") if self.preconditioner else None,
+            given_curvature=rule.gauss_newton and not traced,
             reports=self.reports and rule.unit_step and not rule.second_order,
         )
         return replace(found, recipe=recipe)

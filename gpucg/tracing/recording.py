@@ -35,8 +35,8 @@ class Recording:
     Equal arrays are one, so equal calls of the function give the very same nodes.
     """
 
-    def __init__(self, borrow: bool = False, arrays: Sequence[np.ndarray] = (), limit: int = MAX_OPERATIONS) -> None:
-        self.arrays, self.limit = list(arrays), limit
+    def __init__(self, borrow: bool = False, arrays: Sequence[np.ndarray] = (), limit: int | None = None) -> None:
+        self.arrays, self.limit = list(arrays), limit or MAX_OPERATIONS
         # A function that is refused may then be called on plain arrays, and meet the values that it kept.
         self.readers: list[Callable[[graph.Node], np.ndarray]] = []
         self.steps, self.paths, self.run = Steps(), Paths(), Run(self.readers)

@@ -119,7 +119,7 @@ T = np.array([0.5, 1, 2, 4])
 def test_second_derivatives_at_an_exact_fit(model, loss):
     truth = np.array([2.0, 0.0])
     objective = trace(lambda p: loss(model(p) - model(truth)), 2)
-    value, _, *lower = evaluator(objective.value, 2, True)(truth[:, None], objective.arrays, ())
+    value, _, *lower = evaluator(objective.roots("hessian"))(truth[:, None], objective.arrays, ())
     jacobian = np.array([model(truth + 1e-30j * unit).imag * 1e30 for unit in np.eye(2)])
     assert value == 0
     np.testing.assert_allclose(np.ravel(lower), (2 * jacobian @ jacobian.T)[np.tril_indices(2)], atol=1e-12)

@@ -1,0 +1,187 @@
+"""Levenberg and Marquardt's method as a lane step: one evaluation, a verdict on it, and the next damped step.
+
+The damping mixes JᵀJ's diagonal with f over each variable's size squared, so it knows no units, and follows Nielsen
+(1999). Where f hardly falls, the curvature that JᵀJ leaves out is taken from the last trial, as a term of rank one.
+"""
+
+import numpy as np
+
+from ..base.box import OPEN
+from ..base.status import RUNNING, Status
+from ..codegen.indices import Index
+from .machine import Machine, Value, dot, peak
+from .normal import MOST_UNROLLED, Looped, Shift, Unrolled
+from .recipe import Recipe
+from .scale_free import DOUBLE, FLOOR, MEMORY, SINGLE
+from .searches import larger, smaller
+from .step import INVERSE
+from .walls import Walls
+
+FIRST, MIX = 0.1, 1e-2  # the first damping, and the share of JᵀJ's diagonal in it
+ENOUGH = 0.1  # of the promised fall of f, for a trial to be accepted
+LOCAL = 0.1  # of f; a trial that changes it by less shows the curvature here
+STALLED, STUCK = 2, 6  # trials refused although f could not tell them from its rounding
+SHORT_OF = 0.9  # of the way to a bound, for a step that first meets one; a fit often degenerates there
+
+
+class Marquardt:
+    """x is always the best point, with the gradient g0 and the kept JᵀJ."""
+
+    def __init__(self, recipe: Recipe, n: int) -> None:
+        self.recipe = recipe
+        self.m = m = Machine(n)
+        self.s = m.state
+        self.x, self.trial, self.g, self.g0, self.z = map(m.vector, ("x", "trial", "g", "g0", "z"))
+        # The largest that each variable has been, the root of its curvature, the rank-one term and the damping.
+        self.most, self.root, self.bend, self.extra = (
+            m.aside(name, 1)[Index()] for name in ("most", "root", "bend", "extra")
+        )
+        self.size = larger(abs(self.x), MEMORY * self.most)
+        self.walls = None if recipe.bounds == OPEN else Walls(m, recipe.bounds)
+        self.held = self.walls.rests(self.x, self.g0) if self.walls else None
+        self.normal = (Unrolled if n <= MOST_UNROLLED else Looped)(m, recipe.given_curvature)
+        limits = np.finfo(recipe.dtype)
+        self.eps, self.tiny, self.huge = float(limits.eps), float(limits.tiny), float(limits.max) ** 0.75
+        self.sharp = (DOUBLE if recipe.dtype == np.float64 else SINGLE).sharp
+
+    def begin(self) -> None:
+        s = self.s
+        self.m.sweep((self.trial, self.x), *((own, 0) for own in (self.g0, self.most, self.root, self.bend)))
+        s.status, s.nit, s.nfev, s.best_f, s.best_norm, s.took_steepest = RUNNING, -1, 0, np.nan, np.nan, False
+        s.damping, s.growth, s.share, s.promised, s.noise, s.bent = FIRST, 2, 1, 0, 0, 0
+        s.idle, s.walled, s.met_bound, s.floor, s.depth = 0, False, False, False, 0
+
+    def step(self) -> None:
+        m, s, way = self.m, self.s, self.trial - self.x
+        value = m.evaluate(self.trial, self.g, not self.recipe.given_curvature, None)["f"]
+        s.nfev, first, diagonal = s.nfev + 1, s.nit < 0, self.normal.latest_diagonal()
+        g, counted = self.g, diagonal
+        if self.walls:
+            g, counted = (np.where(self.walls.holds(self.trial, self.g), 0, own) for own in (g, diagonal))
+        sums = {"norm": peak(g), "gg": dot(g, g), "slopes": dot(self.g0 + g, way), "bad": ("add", 0 * g + 0 * counted)}
+        found = m.sweep((self.g, g), (self.z, diagonal), **sums)
+        norm = np.maximum(np.sqrt(found["gg"]), found["norm"]) if self.recipe.euclidean else found["norm"]
+
+        fall, level = s.best_f - value, abs(s.best_f)
+        finite, blur = 0 * value == found["bad"], 16 * s.noise * np.sqrt(level)
+        faint = ~first & (abs(s.promised) <= blur)
+        blurred = faint & (abs(fall) <= blur)  # where f cannot tell, the slopes can
+        gain = np.where(blurred, -0.5 * found["slopes"], fall) / s.promised
+        accept = finite & (first | ((gain > ENOUGH) & (s.promised > 0)))
+        s.idle, s.walled = np.where(faint, s.idle + ~accept, 0), ~finite | (faint & (s.walled != 0))
+        s.moved, s.taken = accept, ~first
+
+        with m.when(accept):
+            self.normal.keep()
+        before, s.bent = s.bent, 0
+        with m.when(finite & (abs(fall) <= LOCAL * level)):
+            self._learn(np.where(faint, larger(before, 0), 0))
+        s.best_f, s.depth = np.where(accept | first, value, s.best_f), np.where(first, abs(value), s.depth)
+        with m.when(accept):
+            self._arrive(norm)
+        self._damp(accept, np.where(first, 0.5, gain))
+        self._review(accept, slow=abs(value) > 0.01 * level)
+        s.status = np.where(first & ~finite, Status.NON_FINITE, s.status)
+        self._propose()
+
+    def settle(self) -> None:
+        """The report is the inverse of JᵀJ among the variables off the bounds, and then their roots, else NaN."""
+        m, s = self.m, self.s
+        s.moved, s.nit = True, larger(s.nit, 0)
+        if self.recipe.reports:
+            port, out = m.port(INVERSE), self.walls.touches(self.x) if self.walls else None
+            self.normal.invert(out, port)
+            m.sweep((port[Index(m.n)], self.root if out is None else np.where(out, np.nan, self.root)))
+
+    def _learn(self, otherwise: Value) -> None:
+        """Take the part of the gradient's change that JᵀJ does not explain, unless it is noise or says little."""
+        m, s, way = self.m, self.s, self.trial - self.x
+        explained = self.normal.times(way)
+        left = self.g - self.g0 - explained
+        if self.walls:
+            left = np.where(self.held | self.walls.rests(self.trial, self.g), 0, left)
+        loud = peak(1.0 * (abs(left) > 100 * s.noise * self.root))
+        sums = m.sweep(along=dot(left, way), most=("add", abs(left * way)), known=dot(explained, way), loud=loud)
+        along = sums["along"]
+        sound = (sums["loud"] > 0) & (abs(along) > 0.1 * sums["most"]) & (along > -0.9 * sums["known"])
+        m.sweep((self.bend, np.where(sound, left * (1 / np.sqrt(abs(along))), self.bend)))
+        s.bent = np.where(sound, np.where(along > 0, 1, -1), otherwise)
+
+    def _arrive(self, norm: Value) -> None:
+        """z holds the diagonal. `noise` is the rounding in `g / root`, and in `root · x`."""
+        m, s, new = self.m, self.s, self.trial
+        root = np.where(self.z < np.inf, np.sqrt(self.z), 0) if self.walls else np.sqrt(self.z)
+        stores = (self.x, new), (self.g0, self.g), (self.most, larger(abs(new), self.most)), (self.root, root)
+        s.noise = self.eps * (m.sweep(*stores, total=dot(root, abs(new)))["total"] + np.sqrt(abs(s.best_f)))
+        s.floor = m.sweep(above=peak(1.0 * (abs(self.g0) > FLOOR * s.noise * self.root)))["above"] == 0
+        s.nit, s.best_norm = s.nit + 1, norm
+
+    def _damp(self, accept: Value, gain: Value) -> None:
+        """After a refusal, the damping rises at least to where it has some effect."""
+        s, miss = self.s, 2 * smaller(gain, 1) - 1
+        factor = np.where(accept, larger(1 - miss * miss * miss, 0.1), larger(0.25 / (s.share + self.eps), s.growth))
+        s.damping, s.growth = larger(s.damping * factor, self.eps**2), np.where(accept, 2, 2 * s.growth)
+
+    def _review(self, accept: Value, slow: Value) -> None:
+        m, s = self.m, self.s
+        stuck, small = (s.idle >= STUCK) | (s.damping > self.eps**-2), s.best_norm <= m.param("gtol")
+        outcomes = {
+            Status.MAXFEV: s.nfev >= m.param("maxfev"),
+            Status.MAXITER: s.nit >= m.param("maxiter"),
+            Status.PRECISION_LIMIT: stuck,
+            Status.NON_FINITE: stuck & (s.walled != 0),
+            Status.UNBOUNDED: s.best_f < -self.huge,
+        }
+        for outcome, condition in outcomes.items():  # a later one outranks an earlier
+            s.status = np.where(condition, outcome, s.status)
+        if not self.recipe.scale_free:
+            s.status = np.where(small, Status.CONVERGED, s.status)
+            return
+        # Around f = 0 nothing is rounded, so there the floor is set by what f once was.
+        level, stalled = abs(s.best_f), (s.idle >= STALLED) | stuck
+        vanished = (level <= self.eps**2 * s.depth) & (slow | (level <= self.tiny / self.eps))
+        with m.when((accept & (small | (s.floor != 0) | vanished)) | stalled, rare=isinstance(self.normal, Looped)):
+            s.status = np.where(self._is_settled(stalled | vanished, stuck), Status.CONVERGED, s.status)
+
+    def _is_settled(self, spent: Value, stuck: Value) -> Value:
+        """Whether the undamped step is small beside the variables and would gain little, or would gain nothing."""
+        m, s, z = self.m, self.s, self.z
+        self.normal.factor(Shift(None, self.bend, larger(s.bent, 0), self.held))(z, self.g0)
+        noise, level = FLOOR * s.noise, abs(s.best_f)
+        sums = m.sweep(far=peak(1.0 * ~(abs(z) <= self.sharp * self.size)), fall=dot(z, self.g0))
+        fall = abs(sums["fall"])
+        settled = (sums["far"] == 0) & (spent | (fall <= self.sharp**1.5 * level))
+        if self.recipe.given_curvature:  # differences, or a model that integrates, are far noisier than rounding
+            settled = settled | (stuck & (fall <= self.sharp * level))
+        return settled | (fall <= FLOOR * self.eps * level + noise * noise)
+
+    def _propose(self) -> None:
+        m, s, z, curvature = self.m, self.s, self.z, self.root * self.root
+        by_size = smaller(abs(s.best_f) / (self.size * self.size), curvature * (1 / self.eps))
+        m.sweep((self.extra, s.damping * (MIX * curvature + np.where(self.size > 0, by_size, 0))))
+        shift = Shift(self.extra, self.bend, s.bent, self.held)
+        self.normal.factor(shift)(z, self.g0)
+        ahead = self.x - z
+        sums = {"slope": dot(z, self.g0), "damped": dot(z, self.extra * z)}
+        sums |= {"outside": peak(1.0 * (self.walls.clip(ahead) != ahead))} if self.walls else {}
+        found = m.sweep((self.trial, ahead), **sums)
+        s.promised, s.share = 0.5 * (found["slope"] + found["damped"]), found["damped"] / found["slope"]
+        if self.walls:
+            with m.when(found["outside"] > 0, rare=isinstance(self.normal, Looped)):
+                self._bend_at(self.walls, shift)
+            s.met_bound = found["outside"] > 0
+
+    def _bend_at(self, walls: Walls, shift: Shift) -> None:
+        """Stop the variables that would leave the box, and solve for the others again. g is free to mark them."""
+        m, s, x, trial = self.m, self.s, self.x, self.trial
+        edge, stopped, way = walls.clip(trial), self.g != 0, trial - x
+        stop = np.where(s.met_bound != 0, edge, walls.clip(x + SHORT_OF * (edge - x)))
+        m.sweep((self.g, 1.0 * (edge != trial)), (trial, np.where(edge != trial, stop, x)))
+        self.normal.factor(shift._replace(out=self.held | stopped))(self.z, self.g0 + self._change(way))
+        m.sweep((trial, walls.clip(trial - self.z)))
+        s.promised = -m.sweep(total=dot(way, self.g0 + 0.5 * self._change(way)))["total"]
+
+    def _change(self, way: Value) -> Value:
+        """Of the gradient, by the model."""
+        along = self.m.sweep(total=dot(self.bend, way))["total"]
+        return np.where(self.held, 0, self.normal.times(way) + self.s.bent * along * self.bend)
