@@ -1,9 +1,11 @@
 """Batched nonlinear conjugate gradients: a plain NumPy objective, millions of starts, one fused kernel."""
 
 from .api.calls import load, minimize, multistart, value_and_grad
+from .api.fit import fit
 from .api.scipy_adapter import scipy_method
 from .base.resources import __version__
 from .base.status import Status
+from .fitting.result import Fit
 from .methods.rule import rule
 from .objectives.catalogue import Problem, problem
 from .solving.result import Result
@@ -12,6 +14,7 @@ from .sweeps.summary import Sweep
 from .tracing.loops import scan
 
 __all__ = [
+    "Fit",
     "Problem",
     "Result",
     "Status",
@@ -19,6 +22,7 @@ __all__ = [
     "Sweep",
     "__version__",
     "bench",
+    "fit",
     "load",
     "minimize",
     "multistart",

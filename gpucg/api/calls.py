@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from ..backends.task import Answers, Run
-from ..base.arrays import check_real, namespace, real_array, to_host
+from ..base.arrays import namespace, to_host
 from ..base.progress import bar
+from ..fitting.result import Fit
 from ..methods.settings import whole
 from ..objectives.catalogue import Problem
 from ..solving.bounds import read_bounds, variables_of
@@ -19,7 +20,7 @@ from ..solving.request import Options, as_problem, check_rows, named, prepare, s
 from ..solving.result import NAN_IN_DATA, Result, Trace
 from ..solving.solve import Progress, Watcher, ask, progress_of, solve
 from ..store import hdf
-from ..store.arrays import open_array
+from ..store.arrays import left_in_place
 from ..studies.study import Study, read_study
 from ..sweeps.options import SweepOptions
 from ..sweeps.run import Sweeper
@@ -140,11 +141,11 @@ def multistart(
     """
     given, problem = Options.of(options), as_problem(fun)
     n = whole("n", n, 1) if n is not None else problem.n if problem else None
-    data = [_rows("data", item) for item in named(given.data)[0]]
+    data = [left_in_place("data", item) for item in named(given.data)[0]]
     if isinstance(starts, Real):
         starts = sampled(starts, *_place_of_starts(n, box, problem, given), sampler, seed)
     else:
-        starts = _rows("starts", starts, n)
+        starts = left_in_place("starts", starts, n)
         starts = starts[:][None] if len(starts.shape) == 1 else starts
         if len(starts.shape) != 2 or not starts.shape[1] or starts.shape[1] != (n or starts.shape[1]):
             raise ValueError(f"the starts must have shape (lanes, {n or 'n'}), not {starts.shape}")
@@ -183,22 +184,14 @@ def _place_of_starts(n: int | None, box: Any, problem: Problem | None, given: Op
     return n, edges
 
 
-def _rows(name: str, source: Any, columns: int | None = None) -> Any:
-    """An array, left on disk if it is there."""
-    if isinstance(source, str | os.PathLike):
-        source = open_array(os.fspath(source), columns)
-    if hasattr(source, "read_direct"):  # an HDF5 dataset, whose slices are NumPy's
-        check_real(name, source.dtype)
-        return source
-    return real_array(name, source)
-
-
-def load(path: PathLike) -> Sweep | Study:
-    """Reopen a run or a study. A run's lanes and traces are read only when asked for."""
+def load(path: PathLike) -> Sweep | Study | Fit:
+    """Reopen a run, a study or a fit. Lanes and traces are read only when asked for."""
     file, kind = hdf.open_own(Path(path))
     try:
         if kind == "run":
             return read_run(file, Path(path))
+        if kind == "fit":
+            return Fit.in_file(file, Path(path))
         with file:
             return read_study(file)
     except (KeyError, OSError, TypeError) as error:

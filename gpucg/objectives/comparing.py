@@ -25,6 +25,17 @@ _OTHERWISE = "it may test type(x), write through an array that NumPy would share
 _CAUGHT = "an `except` for NumPy's own error, such as LinAlgError, is not followed; start where none is raised"
 
 
+def fold(values: Any) -> Any:
+    """One number that stands for an array, and changes with each finite element and its place."""
+    values = np.ravel(as_array(values))
+    return np.sum(np.where(np.isfinite(values), values, 0) * np.arange(1, len(values) + 1))
+
+
+def folded(values: Node) -> Node:
+    finite = graph.apply("where", graph.apply("lt", graph.apply("abs", values), np.inf), values, 0)
+    return graph.reduce("add", finite * graph.make("count", shape=values.shape))
+
+
 def check_value(
     objective: Objective,
     raw: Node,

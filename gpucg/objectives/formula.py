@@ -46,7 +46,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 }
 _STRUCTURE = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.Call, ast.keyword, ast.Subscript, ast.Slice)
 _ALLOWED = (*_OPERATORS, *_STRUCTURE, ast.Name, ast.Load, ast.Constant, ast.Tuple, ast.List)
-_CONSTANTS = {"pi": math.pi, "e": math.e, "inf": math.inf}
+CONSTANTS = {"pi": math.pi, "e": math.e, "inf": math.inf}
 _SPELLINGS = {"abs": "absolute", "pow": "power", "mod": "remainder", "atan2": "arctan2", "ln": "log"} | {
     f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 }
@@ -74,8 +74,7 @@ class Formula:
             raise self._refusal(getattr(error, "msg", str(error))) from None
         except (RecursionError, MemoryError):
             raise self._refusal("it has too many terms in a row; use arrays and sum") from None
-        self.names: set[str] = set()
-        self._check()
+        self.names = self._checked_names()
 
     def __reduce__(self) -> tuple[type, tuple[str]]:
         return Formula, (self.text,)
@@ -84,7 +83,9 @@ class Formula:
         shown = self.text if len(self.text) <= 60 else self.text[:57] + "..."
         return ValueError(f"bad formula {shown!r}: {reason}")
 
-    def _check(self) -> None:
+    def _checked_names(self) -> list[str]:
+        """In the order in which they first appear."""
+        found: list[ast.Name] = []
         stack: list[tuple[ast.AST, int]] = [(self.tree, 1)]
         while stack:
             node, depth = stack.pop()
@@ -99,7 +100,7 @@ class Formula:
             if isinstance(node, ast.Compare) and len(node.ops) > 1:
                 raise self._refusal("write a < b < c as (a < b) & (b < c)")
             if isinstance(node, ast.Name):
-                self.names.add(node.id)
+                found.append(node)
             children = list(ast.iter_child_nodes(node))
             if isinstance(node, ast.Call):
                 if isinstance(node.func, ast.Attribute):
@@ -111,6 +112,7 @@ class Formula:
                 children.remove(node.func)
             chain = node.left if isinstance(node, ast.BinOp) else None
             stack += [(child, depth + (child is not chain)) for child in children]
+        return list(dict.fromkeys(node.id for node in sorted(found, key=lambda node: node.col_offset)))
 
     def __call__(self, scope: Mapping[str, Any]) -> Traced:
         """The formula's graph, with names taken from `scope`."""
@@ -134,7 +136,7 @@ class _Interpreter:
     """Every number is a traced float, so `9^9^9^9` is infinity at once, not a huge integer."""
 
     def __init__(self, scope: Mapping[str, Any]) -> None:
-        self.scope = {**_CONSTANTS, **scope}
+        self.scope = {**CONSTANTS, **scope}
 
     def value(self, node: ast.AST) -> Any:
         found = self._value(node)

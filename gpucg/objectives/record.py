@@ -3,6 +3,7 @@
 import contextlib
 import weakref
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import zip_longest
 from typing import Any, NamedTuple
 
@@ -52,14 +53,20 @@ def trace(
     sample: Sample | None = None,
     x_scale: np.ndarray | None = None,
     origin: Any = None,
+    array: Callable[[Any], Any] | None = None,
 ) -> Objective:
-    """Record `fun(x, *args, *rows)`. `origin` is the user's own function, if `fun` is made from it for this call."""
+    """Record `fun(x, *args, *rows)`. `origin` is the user's own function, if `fun` is made from it for this call.
+
+    With `array`, the value is the array that this makes of what `fun` returns.
+    """
     sample, origin = sample or Sample(), origin or fun
     origin, before = getattr(origin, "__func__", origin), None
     with contextlib.suppress(TypeError):  # not every callable can be a key
         before = _checked.get(origin)
     for borrow in (True, False):
         tracer = _Tracer(fun, n, args, sample, x_scale, Recording(borrow))
+        if array:
+            tracer.result = lambda returned: graph.number(real(array(returned)).node)
         if found := tracer.steady(before and before.trace):
             break
     else:
@@ -75,9 +82,11 @@ def trace(
     objective = Objective(n, halve_pair_sums(rolled, record.arrays), tuple(record.arrays), columns)
     if sample.starts is not None:
         start = b"".join(array[0].flat[:64].tobytes() for array in (sample.starts, *sample.data))
+        checked = replace(objective, value=comparing.folded(objective.value)) if array else objective
+        called = (lambda *given: comparing.fold(array(fun(*given)))) if array else fun
         if not before or before.start != start:
-            comparing.check_value(objective, raw, lambda at, lane: at.call(fun, args, lane), sample, x_scale, record)
-        comparing.check_ties(objective, sample, x_scale, record)
+            comparing.check_value(checked, raw, lambda at, lane: at.call(called, args, lane), sample, x_scale, record)
+        comparing.check_ties(checked, sample, x_scale, record)
         with contextlib.suppress(TypeError):
             _checked[origin] = _Checked(key, start, rolled, objective.arrays[own:])
     return objective

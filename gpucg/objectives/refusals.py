@@ -15,6 +15,8 @@ from ..tracing.tracer import AS_OBJECTS
 _LIBRARIES = {"gpucg", "numpy", "scipy", "pandas", "xarray", "cupy", "cupyx", "numba", "jax", "torch"}
 _ON_DEVICES = {"cupy", "cupyx", "jax", "torch"}
 _DRAW = re.compile(r"\.(normal|lognormal|uniform|exponential|poisson|binomial|gauss)\(")  # these leave no frame
+_OPENING = "cannot trace the objective"
+_JAC = ". Or pass its gradient with jac=, or jac='central' for finite differences"
 _PROBING = {"pandas", "xarray", "logging", "gpucg"}  # an error that these catch changes no result
 
 
@@ -77,8 +79,12 @@ def refusal(reason: str, where: Sequence[Call], offer_jac: bool = True) -> Trace
         reason = f"it calls {library}, which takes only plain numbers{way_out(library)}"
     elif reason == AS_NUMBER and (own := _own_line(where)) is not None and _DRAW.search(_text(where[own])):
         reason = "it draws random numbers whose law depends on x; draw z once outside it, and write mean + sd * z"
-    jac = ". Or pass its gradient with jac=, or jac='central' for finite differences"
-    return TraceError(f"cannot trace the objective{_at(where)}: {reason}{jac * offer_jac}", [])
+    return TraceError(f"{_OPENING}{_at(where)}: {reason}{_JAC * offer_jac}", [])
+
+
+def place_and_cause(error: TraceError) -> str:
+    """What a refusal says, for a caller that has its own way out."""
+    return str(error).removeprefix(_OPENING).removesuffix(_JAC)
 
 
 def _was_a_probe(error: TraceError) -> bool:

@@ -6,7 +6,7 @@ import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -180,23 +180,51 @@ class Request:
         return Task(*posed, tracing, threads, self.looped, box, self.preconditioner)
 
 
+class Posing(NamedTuple):
+    """The checked arguments that shape an objective."""
+
+    dtype: np.dtype
+    backend: str
+    x_scale: np.ndarray | None
+    box: Box | None  # in the user's variables
+
+    @classmethod
+    def of(cls, given: Options, n: int, like: Array, data: Sequence[Array]) -> "Posing":
+        """Its bounds have been read."""
+        backend = choose("backend", given.backend, ("auto", *BACKENDS))
+        x_scale = None if given.x_scale is None else _x_scale(given.x_scale, n)
+        box = None if given.bounds and given.bounds.kinds == OPEN else given.bounds
+        if box:
+            _check_lanes(box, data[0].shape[0] if data else like.shape[0])
+            x_scale = None if x_scale is None else 2.0 ** np.round(np.log2(x_scale))  # so that the bounds stay exact
+        return cls(_dtype(given.dtype, like.dtype), backend, x_scale, box)
+
+    def sample(self, like: Array, data: Sequence[Array], masked: Sequence[bool] = ()) -> Sample:
+        return Sample.of(self.dtype, like, data, masked, self.box and in_solvers_units(self.box, None, self.dtype))
+
+    def request(self, name: str, n: int, objective: Objective | Batched, given: Options, gpu: bool) -> Request:
+        """`gpu` says whether the starts are there."""
+        dtype, backend, x_scale, box = self
+        counts: dict[str, Any] = {
+            name: settings.whole(name, getattr(given, name), least)
+            for name, least in (("threads", 1), ("device", 0), ("trace_every", 1))
+            if getattr(given, name) is not None
+        }
+        light = replace(given, args=(), data=(), jac=None, bounds=None, precondition=None, **counts)
+        inverse, arrays = None, objective.arrays if isinstance(objective, Objective) else ()
+        if given.precondition is not None:
+            inverse = preconditioner(given.precondition, n, dtype, x_scale, gpu, arrays)
+        box = box and in_solvers_units(box, x_scale, dtype)
+        request = Request(name, n, dtype, objective, light, backend, x_scale, *_tracing(light), box, inverse)
+        request.settings("cpu")  # bad options are refused before any work
+        return request
+
+
 def prepare(fun: Any, n: int, like: Array, data: Sequence[Array], given: Options) -> Request:
     """`like` is the starts, or an empty array of their type and place."""
     problem, origin = as_problem(fun), fun
-    dtype = _dtype(given.dtype, like.dtype)
-    backend = choose("backend", given.backend, ("auto", *BACKENDS))
-    counts: dict[str, Any] = {
-        name: settings.whole(name, getattr(given, name), least)
-        for name, least in (("threads", 1), ("device", 0), ("trace_every", 1))
-        if getattr(given, name) is not None
-    }
-    x_scale = None if given.x_scale is None else _x_scale(given.x_scale, n)
     (args, arg_names), data_names = named(given.args), named(given.data)[1]
-    jac, box = _jac(given.jac), with_bounds_read(problem, given, n).bounds
-    box = None if box and box.kinds == OPEN else box
-    if box:
-        _check_lanes(box, data[0].shape[0] if data else like.shape[0])
-        x_scale = None if x_scale is None else 2.0 ** np.round(np.log2(x_scale))  # so that the bounds stay exact
+    jac, posing = _jac(given.jac), Posing.of(with_bounds_read(problem, given, n), n, like, data)
 
     if problem:
         if problem.n not in (None, n):
@@ -208,7 +236,7 @@ def prepare(fun: Any, n: int, like: Array, data: Sequence[Array], given: Options
         if {"x", "n", "i"} & {*arg_names, *data_names}:
             raise ValueError("x, n and i have fixed meanings in a formula; give args and data other names")
         fun = problem.at(n).expression
-    name = (problem.formula.text if problem.id == "the formula" else problem.id) if problem else _name(fun)
+    name = (problem.formula.text if problem.id == "the formula" else problem.id) if problem else name_of(fun)
     if arg_names:
         keywords = dict(zip(arg_names, args, strict=True))
         fun, jac, args = (
@@ -222,21 +250,14 @@ def prepare(fun: Any, n: int, like: Array, data: Sequence[Array], given: Options
         if given.batched:
             raise ValueError("batched=True needs jac: True, a function, or 'central'")
         masked = [not problem and _was_masked(item) for item in named(given.data)[0]]
-        sample = Sample.of(dtype, like, data, masked, box and in_solvers_units(box, None, dtype))
+        sample = posing.sample(like, data, masked)
         sample = replace(sample, starts=None) if problem else sample  # a formula is nothing but its trace
-        objective = trace(_by_name(fun, len(args), data_names), n, args, sample, x_scale, origin)
+        objective = trace(_by_name(fun, len(args), data_names), n, args, sample, posing.x_scale, origin)
     else:
-        gpu = backend == "cuda" or any(map(on_gpu, (like, *data, *named(given.args)[0])))
+        gpu = posing.backend == "cuda" or any(map(on_gpu, (like, *data, *named(given.args)[0])))
         adaptive = given.gtol is None and settings.is_auto(given.protocol)
-        objective = Batched(fun, jac, bool(given.batched), args, x_scale, data_names, gpu, adaptive=adaptive)
-    light = replace(given, args=(), data=(), jac=None, bounds=None, precondition=None, **counts)
-    inverse, arrays = None, objective.arrays if isinstance(objective, Objective) else ()
-    if given.precondition is not None:
-        inverse = preconditioner(given.precondition, n, dtype, x_scale, on_gpu(like), arrays)
-    box = box and in_solvers_units(box, x_scale, dtype)
-    request = Request(name, n, dtype, objective, light, backend, x_scale, *_tracing(light), box, inverse)
-    request.settings("cpu")  # bad options are refused before any work
-    return request
+        objective = Batched(fun, jac, bool(given.batched), args, posing.x_scale, data_names, gpu, adaptive=adaptive)
+    return posing.request(name, n, objective, given, on_gpu(like))
 
 
 def with_bounds_read(problem: Problem | None, given: Options, n: int) -> Options:
@@ -253,7 +274,7 @@ def _was_masked(rows: Any) -> bool:
     return is_masked(rows[0] if isinstance(rows, list | tuple) and rows else rows)
 
 
-def _name(fun: Callable[..., Any]) -> str:
+def name_of(fun: Callable[..., Any]) -> str:
     return str(getattr(inspect.unwrap(fun), "__qualname__", type(fun).__name__))
 
 

@@ -123,8 +123,8 @@ def describe_tests(converged: int, at_floor: int, gtol: float | None, moved: boo
     return [f"the step still to go is small, and {', and '.join(ways)}", *unmoved]
 
 
-def describe_counts(counts: Mapping[Status, int]) -> str:
-    parts = [f"{counts[Status.CONVERGED]:,} of {sum(counts.values()):,} lanes converged"]
+def describe_counts(counts: Mapping[Status, int], unit: str = "lanes") -> str:
+    parts = [f"{counts[Status.CONVERGED]:,} of {sum(counts.values()):,} {unit} converged"]
     return "; ".join(parts + [f"{counts[s]:,} {s.name}: {s.message}" for s in Status if s and counts[s]])
 
 

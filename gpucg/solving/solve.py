@@ -39,6 +39,7 @@ class Watcher:
 
     started: Callable[[Run], object] = lambda run: None
     wants_stop: Callable[[Run, int], bool] = lambda run, lanes_before: False
+    ended: Callable[[Run, int], None] = lambda run, lanes_before: None
     objective_failed: Callable[[Run], None] = lambda run: None
     eager: bool = False  # begin with the shortest slices
     stepwise: bool = False  # keep to them
@@ -184,6 +185,7 @@ class _Job:
     def _gather(self, run: Run, start: int) -> None:
         if self.stopped:
             run.stop()
+        self.watcher.ended(run, start)
         self.parts.append(Answers(*map(to_host, run.answers)) if self.home is np else run.answers)
         self.trace += [(lanes + start if start else lanes, rows) for lanes, rows in run.trace]
 

@@ -1,5 +1,6 @@
 """Arrays from users' files. Binary ones stay on disk, and are read a slice at a time."""
 
+import os
 import re
 import struct
 import zipfile
@@ -9,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ..base.arrays import check_real, real_array
 from ..base.names import choose
 from ..base.resources import check_memory
 from ..base.text import read_text
@@ -43,6 +45,16 @@ def open_array(spec: str, columns: int | None = None, decimal: str | None = None
     if array.dtype.kind not in "biuf":
         raise ValueError(f"{path.name} must hold real numbers, not {array.dtype}")
     return array
+
+
+def left_in_place(name: str, source: Any, columns: int | None = None) -> Any:
+    """A user's array or file, checked, and left on disk if it is there."""
+    if isinstance(source, str | os.PathLike):
+        source = open_array(os.fspath(source), columns)
+    if hasattr(source, "read_direct"):  # an HDF5 dataset, whose slices are NumPy's
+        check_real(name, source.dtype)
+        return source
+    return real_array(name, source)
 
 
 def _member(path: Path, asked: str | None, names: Sequence[str]) -> str:

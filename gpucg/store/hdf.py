@@ -11,13 +11,13 @@ import numpy as np
 from ..base.resources import __version__
 from .journal import cannot_resume, partial_folder
 
-FORMAT_VERSION = 1
+FORMAT_VERSIONS = {"run": 1, "study": 1, "fit": 2}  # a new kind begins above all that earlier releases read
 
 
 def stamp(file: Any, kind: str, **records: Mapping[str, Any]) -> None:
     """Root attributes. Each record is JSON text."""
     versions = {"gpucg": __version__, "numpy": np.__version__, "python": platform.python_version()}
-    file.attrs.update(format=f"gpucg {kind}", format_version=FORMAT_VERSION)
+    file.attrs.update(format=f"gpucg {kind}", format_version=FORMAT_VERSIONS[kind])
     file.attrs.update({name: json.dumps(record) for name, record in {"versions": versions, **records}.items()})
 
 
@@ -38,16 +38,16 @@ def open_hdf(path: Path) -> Any:
 
 
 def open_own(path: Path) -> tuple[Any, str]:
-    """A file that gpucg wrote, and its kind: "run" or "study"."""
+    """A file that gpucg wrote, and its kind: "run", "study" or "fit"."""
     file = open_hdf(path)
     kind, version = str(file.attrs.get("format")), file.attrs.get("format_version")
-    if kind.startswith("gpucg ") and isinstance(version, int | np.integer) and version <= FORMAT_VERSION:
+    known = FORMAT_VERSIONS.get(kind.removeprefix("gpucg "), 0)
+    if kind.startswith("gpucg ") and isinstance(version, int | np.integer) and version <= known:
         return file, kind.removeprefix("gpucg ")
     file.close()
     if kind.startswith("gpucg "):
-        raise ValueError(
-            f"{path} has format version {version}, and this gpucg reads up to {FORMAT_VERSION}; upgrade gpucg"
-        )
+        most = known or max(FORMAT_VERSIONS.values())
+        raise ValueError(f"{path} has format version {version}, and this gpucg reads up to {most}; upgrade gpucg")
     raise ValueError(f"{path} is an HDF5 file, but gpucg did not write it")
 
 

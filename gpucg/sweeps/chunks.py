@@ -11,7 +11,7 @@ from ..base.arrays import to_host
 from ..objectives.traced import Objective
 from ..solving.finished import Finished
 from ..solving.request import Request
-from ..solving.result import Result, best_lane, count_at_floor, status_counts
+from ..solving.result import Result, Trace, best_lane, count_at_floor, status_counts
 from ..solving.solve import Watcher, solve
 from ..store.journal import Arrays
 from .minima import Landscape, Minima
@@ -96,14 +96,16 @@ class Plan:
             **{f"minima/{name}": value for name, value in vars(found).items()},
         }
         if self.keep_lanes:
-            chunk |= answers._asdict()
-            if trace:
-                chunk |= {f"trace/{name}": value for name, value in {"offsets": trace.offsets, **trace.columns}.items()}
+            chunk |= answers._asdict() | trace_arrays(trace)
         return chunk
 
     def cut(self, found: Minima) -> tuple[Minima, int]:
         """The lowest minima, and the hits on the rest."""
         return found[: self.table_size], int(found.count[self.table_size :].sum())
+
+
+def trace_arrays(trace: Trace | None) -> Arrays:
+    return {f"trace/{name}": own for name, own in {"offsets": trace.offsets, **trace.columns}.items()} if trace else {}
 
 
 def group(chunk: Arrays, prefix: str) -> Arrays:

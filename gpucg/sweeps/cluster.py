@@ -10,12 +10,11 @@ from typing import Any
 from ..backends import cuda
 from ..base.resources import Unavailable, cores, require
 from ..store.journal import Arrays
-from .chunks import Plan
 
 AHEAD = 2  # chunks in flight for each worker thread
 
 
-def run_chunks(client: Any, plan: Plan, jobs: Iterable[tuple[Any, ...]]) -> Generator[Arrays, None, None]:
+def run_chunks(client: Any, plan: Any, jobs: Iterable[tuple[Any, ...]]) -> Generator[Arrays, None, None]:
     """The results of `plan.run(*job)`, in order."""
     # A task rather than scattered data, so that it can be made again if its worker is lost.
     shared = client.submit(_unwrap, _Sealed(plan), pure=False)
@@ -45,7 +44,7 @@ def _unwrap(sealed: _Sealed) -> Any:
     return sealed.content
 
 
-def _run(plan: Plan, job: _Sealed) -> Arrays:
+def _run(plan: Any, job: _Sealed) -> Arrays:
     worker, given = require("distributed", "cluster").get_worker(), plan.request.given
     if given.device is None and isinstance(worker.name, int):  # local workers take a card each
         with contextlib.suppress(Unavailable, ZeroDivisionError):

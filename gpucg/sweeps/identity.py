@@ -14,6 +14,7 @@ from ..graph.nodes import Node, listing
 from ..methods.settings import is_auto
 from ..objectives.traced import Objective
 from ..solving.request import Options, Request
+from ..store.flat import Flat
 from .contents import DEEPEST, contents
 from .starts import Sampled
 
@@ -71,7 +72,7 @@ def _feed(state: Any, item: Any) -> None:
 def _has_rows(item: Any) -> bool:
     """Whether it is an array of numbers that gives NumPy's or CuPy's when sliced."""
     sliced = (
-        isinstance(item, np.ndarray | Sampled)
+        isinstance(item, np.ndarray | Sampled | Flat)
         or hasattr(item, "read_direct")
         or hasattr(item, "__cuda_array_interface__")
     )

@@ -1,6 +1,6 @@
 """What a sweep found, in memory or read lazily from its run file."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -97,6 +97,25 @@ def stored_trace(file: Any) -> Trace | None:
     )
 
 
+def write_lanes(
+    file: Any, chunks: Iterable[Mapping[str, np.ndarray]], columns: Container[str], lanes: int, trace_rows: int
+) -> None:
+    """These columns of all the chunks, and their traces."""
+    lane = row = 0
+    for chunk in chunks:
+        for name, values in chunk.items():
+            at, length = (row, trace_rows) if name.startswith("trace/") else (lane, lanes)
+            if name == "trace/offsets":
+                at, length, values = lane, lanes + 1, values + row
+            elif name not in columns and not name.startswith("trace/"):
+                continue
+            dataset = file.get(name)
+            if dataset is None:
+                dataset = file.create_dataset(name, (length, *values.shape[1:]), values.dtype)
+            dataset[at : at + len(values)] = values
+        lane, row = lane + len(chunk["fun"]), row + len(chunk.get("trace/fun", ()))
+
+
 def write_run(
     file: Any,
     sweep: Sweep,
@@ -108,19 +127,7 @@ def write_run(
     summary = {name: getattr(sweep, name) for name in ("backend", "method", "evaluations", "dropped", "notes")}
     summary |= {"counts": {status.name: count for status, count in sweep.counts.items()}, "best_lane": sweep.best.lane}
     hdf.stamp(file, "run", problem=sweep.problem, options=sweep.options, summary=summary)
-    lane = row = 0
-    for chunk in chunks:
-        for name, values in chunk.items():
-            at, length = (row, trace_rows) if name.startswith("trace/") else (lane, sweep.lanes)
-            if name == "trace/offsets":
-                at, length, values = lane, sweep.lanes + 1, values + row
-            elif name not in Answers._fields and not name.startswith("trace/"):
-                continue
-            dataset = file.get(name)
-            if dataset is None:
-                dataset = file.create_dataset(name, (length, *values.shape[1:]), values.dtype)
-            dataset[at : at + len(values)] = values
-        lane, row = lane + len(chunk["fun"]), row + len(chunk.get("trace/fun", ()))
+    write_lanes(file, chunks, Answers._fields, sweep.lanes, trace_rows)
     for group in ("minima", "saddles"):
         file.update({f"{group}/{name}": values for name, values in vars(getattr(sweep, group)).items()})
     file.update(extras)

@@ -34,13 +34,6 @@ class Tally:
     def lowest(self) -> float:
         return self.best.fun if self.best else math.nan
 
-    def check(self, chunk: Arrays) -> None:
-        ran_on = chunk["ran on"].tolist()
-        if self.ran_on and ran_on != self.ran_on:
-            raise ValueError(
-                f"earlier chunks ran on {self.ran_on[0]} and this one on {ran_on[0]}; one run cannot mix back ends"
-            )
-
     def add(self, chunk: Arrays) -> None:
         self.ran_on = chunk["ran on"].tolist()
         self.note = self.note or str(chunk.get("note", ""))

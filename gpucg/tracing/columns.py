@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,13 +61,22 @@ class Columns:
     sizes: tuple[int, ...] = ()
     steps: Mapping[int, Step] | None = None
     key: str = ""  # the same for the same steps
+    added: tuple[int, ...] = ()  # items that a graph built on the trace reads too; they come last
 
     def __call__(self, data: Sequence[Array], dtype: np.dtype) -> list[Array]:
-        return [data[k] for k in self.given] + ([self._derive(data, dtype)] if self.derived else [])
+        derived = [self._derive(data, dtype)] if self.derived else []
+        return [*(data[k] for k in self.given), *derived, *(data[k] for k in self.added)]
+
+    def with_item(self, item: int, shape: Shape) -> tuple[Node, "Columns"]:
+        """The leaf for an item of the data, and the columns that have it."""
+        if item in self.given:
+            return graph.make("data", attr=self.given.index(item), shape=shape), self
+        grown = replace(self, added=(*self.added, item), sizes=(*self.sizes, math.prod(shape)))
+        return graph.make("data", attr=len(self.sizes), shape=shape), grown
 
     @property
     def derived_size(self) -> int:
-        return self.sizes[-1] if self.derived else 0
+        return self.sizes[len(self.given)] if self.derived else 0
 
     def _derive(self, data: Sequence[Array], dtype: np.dtype) -> np.ndarray:
         steps = self.steps or {}

@@ -42,6 +42,8 @@ def start(arguments, out, **options):
         str(out),
         "--resume",
     ]
+    # A shell's background job ignores Ctrl-C, and so would its children.
+    options.setdefault("preexec_fn", lambda: signal.signal(signal.SIGINT, signal.default_int_handler))
     return subprocess.Popen(
         command, env=environment(), stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True, **options
     )

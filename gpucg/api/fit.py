@@ -1,0 +1,106 @@
+"""`gpucg.fit`."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..base.arrays import cupy, on_gpu
+from ..base.box import Box
+from ..fitting.chunks import Plan
+from ..fitting.inputs import Inputs, labels_of, read_y
+from ..fitting.model import Model, signature
+from ..fitting.objective import pose
+from ..fitting.parameters import Parameters, default_start, read_p0
+from ..fitting.result import Fit
+from ..fitting.run import Fitter, Subject
+from ..fitting.starts import Spread
+from ..methods.settings import is_auto, whole
+from ..solving.bounds import read_bounds
+from ..solving.request import Options, Posing
+from ..sweeps.options import SweepOptions
+from .calls import Callback, PathLike
+
+
+def fit(
+    model: Any,
+    t: Any,
+    y: Any,
+    p0: Any = None,
+    *,
+    sigma: Any = None,
+    absolute_sigma: bool = False,
+    loss: str = "squares",
+    f_scale: float = 1.0,
+    bounds: Any = None,
+    fixed: Any = None,
+    starts: int = 1,
+    box: Any = None,
+    seed: int = 0,
+    out: PathLike | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    client: Any = None,
+    chunk: int | None = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> Fit:
+    """Fit `model(t, a, b, ...)` to y of shape (..., points). The leading axes count the fits, and results keep them.
+
+    model: a function, as for scipy.optimize.curve_fit, or a formula in t with named parameters.
+    t: shared, or one for each fit; a tuple for several independent variables.
+    y: an array, a memory map or an HDF5 dataset. NaN or masked points are left out.
+    p0: n numbers, such a row for each fit, or a dict by name.
+    sigma, absolute_sigma: as in curve_fit; sigma may also have the shape of y.
+    loss, f_scale: "squares", "poisson", or with a scale "huber", "soft_l1" or "cauchy".
+    bounds, fixed: (low, high), or a dict of such pairs by name; the names of the parameters held at p0.
+    starts, box, seed: so many starts for each fit, within `box` or else the bounds. The best is kept.
+    jac: `jac(t, a, b, ...)` of shape (points, n), for a model that cannot be traced.
+    out, resume, overwrite, client, chunk: as for `multistart`.
+    Other arguments are those of `minimize`.
+    """
+    given, labels, y = Options.of(options), labels_of(y), read_y(y)
+    values, told = read_p0(p0)
+    fits = tuple(y.shape[:-1]) or (() if values is None else values.shape[:-1])
+    if not math.prod(fits):
+        raise ValueError(f"there is nothing to fit: y has shape {y.shape}")
+    inputs = Inputs(fits, y.shape[-1])
+    variables, (args, keywords) = inputs.variables(t), inputs.further(given.args, given.data)
+    function, title, names, by_name = signature(model, told, list(keywords), len(args))
+    if not names:
+        raise ValueError("the model has no parameters to fit")
+    misfit, n = inputs.misfit(y, sigma, loss, f_scale), len(names)
+
+    parameters = Parameters(names, fits)
+    low, high = parameters.limits("bounds", bounds)
+    x0 = default_start(low, high) if values is None else parameters.starts(values, told)
+    x0, low, high = parameters.fix(fixed, x0, low, high)
+    spread = None
+    if whole("starts", starts, 1) > 1:
+        if given.trace:
+            raise ValueError("a trace follows one start; leave out starts, or trace")
+        spread = Spread.of(int(starts), seed, *parameters.box(box, low, high))
+    elif box is not None:
+        raise ValueError("box is where further starts are drawn: say how many with starts, or give bounds")
+
+    searches = given.protocol, given.line_search, given.restart
+    plain = is_auto(given.method) and all(map(is_auto, searches)) and given.precondition is None and not given.options
+    given = replace(given, method="lm" if plain else given.method, bounds=read_bounds(Box(low, high), n))
+    posing = Posing.of(given, n, x0, inputs.items)
+    posed = Model(function, names, by_name, y.shape[-1], variables, args, keywords)
+    objective, curve = pose(posed, misfit, x0, inputs.items, posing, given.jac, given.batched)
+    plan = Plan(posing.request(title, n, objective, given, False), misfit, posed.points, bool(absolute_sigma), spread)
+    how = SweepOptions(
+        out=None if out is None else Path(out),
+        resume=resume,
+        overwrite=overwrite,
+        client=client,
+        chunk=None if chunk is None else whole("chunk", chunk, 1),
+        callback=callback,
+        progress=progress,
+    )
+    subject = Subject(posed, curve, fits, labels, cupy() if on_gpu(y) else np)
+    return Fitter(plan, subject, x0, inputs.items, how).run()

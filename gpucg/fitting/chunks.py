@@ -1,0 +1,120 @@
+"""One chunk of fits, from its data to its errors. This is all that a remote worker runs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..backends.task import Answers, Run
+from ..base.arrays import Array, namespace, to_host
+from ..base.status import Status
+from ..solving.request import Request
+from ..solving.result import Result, count_at_floor, status_counts
+from ..solving.solve import Watcher, solve
+from ..store.journal import Arrays
+from ..sweeps.chunks import trace_arrays
+from .errors import Curvature
+from .losses import Misfit
+from .starts import Spread
+
+
+@dataclass(frozen=True)
+class Plan:
+    request: Request
+    misfit: Misfit
+    points: int
+    absolute_sigma: bool
+    spread: Spread | None = None
+
+    def run(self, start: int, stop: int, p0: np.ndarray, data: Sequence[Array], watcher: Watcher | None = None) -> Arrays:
+        """The summary first and the fits last, so that a resumed run can read the summary alone."""
+        request, x0, rows, first = self.request, p0, data, start
+        if spread := self.spread:
+            lanes = np.repeat(np.arange(start, stop), spread.count)
+            request, first = replace(request, box=request.box and request.box.of_lanes(lanes)), 0
+            x0, rows = spread.around(p0, start, stop), [namespace(own).repeat(own, spread.count, axis=0) for own in data]
+        result, report = _solved(request, x0, rows, watcher or Watcher(), first)
+        answers = result._answers
+        if spread:
+            best, nfev = spread.best(answers), answers.nfev.reshape(-1, spread.count).sum(1, np.int32)
+            answers, report = Answers(*(own[best] for own in answers))._replace(nfev=nfev), report[best]
+        if result.method != "lm":  # which makes the report in one evaluation
+            report = _solved(self._at_rest(result.backend), answers.x, data, Watcher(), start)[1]
+        columns, undetermined, missing = self._errors(answers, report, p0, data, start)
+        answers = answers._replace(status=columns.pop("status"))
+        tallies = answers.nfev.sum(dtype=np.int64), missing, count_at_floor(answers, result._default_gtol or np.inf)
+        summary = {
+            "ran on": np.array([result.backend, result.method]),
+            "counts": status_counts(answers.status),
+            "fallback": np.array(list(result.fallback.items()), str),
+            "note": np.array(self._why_unstarted(answers, data)),
+            "tallies": np.array([*tallies, result._trace.offsets[-1] if result._trace else 0]),
+            "undetermined": undetermined.sum(1),
+        }
+        return summary | answers._asdict() | columns | trace_arrays(result._trace)
+
+    def _at_rest(self, backend: str) -> Request:
+        given = replace(self.request.given, method="lm", options=None, maxiter=0)
+        return replace(self.request, given=given, backend=backend, tracing=None, preconditioner=None)
+
+    def _errors(
+        self, answers: Answers, report: np.ndarray, p0: np.ndarray, data: Sequence[Array], start: int
+    ) -> tuple[Arrays, np.ndarray, int]:
+        """The further columns; the undetermined parameters, with a column for each fit; and the points left out."""
+        (lanes, n), misfit, status = answers.x.shape, self.misfit, answers.status
+        box = self.request.box and self.request.box.of_lanes(slice(start, start + lanes))
+        fixed = np.atleast_2d(box.low == box.high).T & np.ones((n, 1), bool) if box else np.zeros((n, 1), bool)
+        missing = misfit.count_missing(data, lanes)
+        dof, chi2 = (self.points - missing - (n - fixed.sum(0))).astype(np.int32), misfit.chi2_per_f * answers.fun
+
+        def is_dark(which: np.ndarray) -> np.ndarray:
+            return ~np.nan_to_num(to_host(data[misfit.y])[which]).any(1)  # type: ignore[no-any-return]
+
+        with np.errstate(all="ignore"):
+            curvature = Curvature(report, answers.x, p0, self.request.x_scale)
+            factor = np.full(lanes, 2 / misfit.chi2_per_f, chi2.dtype)
+            if not self.absolute_sigma and misfit.loss != "poisson":
+                factor *= np.where(dof > 0, np.maximum(chi2, curvature.noise**2) / dof, np.inf)
+            undetermined = curvature.undetermined(status, factor, self.points, is_dark)
+            covariance = curvature.covariance(status, factor, undetermined, fixed)
+            stderr = np.sqrt(covariance.diagonal())
+        columns = {"stderr": stderr, "covariance": covariance.transpose(2, 0, 1), "chi2": chi2, "dof": dof}
+        columns["status"] = np.where(undetermined.any(0), np.int8(Status.UNDETERMINED), status)
+        return columns, undetermined, int(missing.sum())
+
+    def _why_unstarted(self, answers: Answers, data: Sequence[Array]) -> str:
+        """What is wrong with the first fit that could not start."""
+        unstarted = np.flatnonzero((answers.status == Status.NON_FINITE) & (answers.nit == 0))
+        if not len(unstarted):
+            return ""
+        misfit, rows = self.misfit, [to_host(own[unstarted[0] : unstarted[0] + 1]) for own in data]
+        y, poisson = rows[misfit.y], misfit.loss == "poisson"
+        causes = {
+            "y holds an infinity: make it NaN to leave that point out": np.isinf(y).any(),
+            "y holds negative numbers, which are no counts: use loss='squares'": poisson and (y < 0).any(),
+            "sigma holds a zero: for counts use loss='poisson'": misfit.sigma is not None and not rows[misfit.sigma].all(),
+            "y holds NaN, and a covariance matrix serves all fits alike: give sigma for each point, or fit them singly": (
+                np.ndim(misfit.weights) == 2 and np.isnan(y).any()
+            ),
+            f"the model is not {'positive and ' * poisson}finite at p0, or has no slope there: start elsewhere": True,
+        }
+        return next(cause for cause, holds in causes.items() if holds)
+
+
+def _solved(
+    request: Request, x0: np.ndarray, data: Sequence[Array], watcher: Watcher, first: int
+) -> tuple[Result, np.ndarray]:
+    reports, lanes, n = {}, len(data[0]), request.n
+
+    def keep(run: Run, before: int) -> None:
+        if run.inverse is not None:
+            reports[before] = to_host(run.inverse)
+
+    wanted = replace(request, reports=request.settings("cpu").recipe.rule.gauss_newton)
+    result = solve(wanted, x0, data, replace(watcher, ended=keep), first)
+    if len(reports.get(0, ())) == lanes:
+        return result, reports[0]
+    report = np.zeros((lanes, n * (n + 1)), request.dtype)
+    for before, part in reports.items():
+        report[before : before + len(part)] = part
+    return result, report

@@ -1,0 +1,123 @@
+"""What `fit` returns, in memory or read from its file on demand."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..backends.task import Answers
+from ..base.status import Status
+from ..solving.result import History, Lane, Trace, best_lane, describe_counts
+from ..store import hdf
+from ..sweeps.summary import stored_trace
+
+COLUMNS = (*Answers._fields, "stderr", "covariance", "chi2", "dof")
+
+
+@dataclass(repr=False)
+class Fit:
+    """Each of its arrays has the leading shape of `y`, and is one fit's entry if there was one fit.
+
+    x, params: the parameters, along a last axis in the order of `names`; and by name.
+    stderr, covariance: 0 for a fixed parameter, NaN for one on a bound, infinite for one that is undetermined.
+    chi2, dof: the sum of the losses, or the Poisson deviance; the points used, less the free parameters.
+    fun, grad_norm, nit, nfev, status, success: as from `minimize`.
+    """
+
+    problem: dict[str, Any]
+    options: dict[str, Any]
+    summary: dict[str, Any]
+    _columns: Mapping[str, Any]  # with a row for each fit
+    _trace: Trace | None = None
+    _labels: Any = None
+    _home: Any = np  # NumPy or CuPy, where y was
+    path: Path | None = None
+
+    @classmethod
+    def in_file(cls, file: Any, path: Path) -> "Fit":
+        records = (hdf.record(file, name) for name in ("problem", "options", "summary"))
+        labels = file["labels"].asstr() if "labels" in file else None
+        return cls(next(records), next(records), next(records), file, stored_trace(file), labels, path=path)
+
+    names = property(lambda self: tuple(self.problem["names"]))
+    shape = property(lambda self: tuple(self.problem["shape"]))
+    backend = property(lambda self: self.summary["backend"])
+    method = property(lambda self: self.summary["method"])
+    fallback = property(lambda self: self.summary["fallback"])
+    missing = property(lambda self: self.summary["missing"], doc="How many points were left out, in all.")
+    undetermined = property(lambda self: self.summary["undetermined"], doc="In how many fits each parameter was.")
+
+    def _column(self, name: str) -> Any:
+        if not self._columns:
+            raise ValueError(f"{self.path} has been closed; open it again with gpucg.load")
+        values = self._columns[name][()]
+        values = values.reshape((*self.shape, *values.shape[1:]))
+        if not values.ndim:
+            return Status(values.item()) if name == "status" else values.item()
+        return self._home.asarray(values)
+
+    x = property(lambda self: self._column("x"))
+    stderr = property(lambda self: self._column("stderr"))
+    covariance = property(lambda self: self._column("covariance"))
+    chi2 = property(lambda self: self._column("chi2"))
+    dof = property(lambda self: self._column("dof"))
+    fun = property(lambda self: self._column("fun"))
+    grad_norm = property(lambda self: self._column("grad_norm"))
+    nit = property(lambda self: self._column("nit"))
+    nfev = property(lambda self: self._column("nfev"))
+    status = property(lambda self: self._column("status"))
+    success = property(lambda self: self._column("status") == 0)
+
+    @property
+    def params(self) -> dict[str, Any]:
+        x = self.x
+        return {name: x[..., k] if self.shape else float(x[k]) for k, name in enumerate(self.names)}
+
+    @property
+    def counts(self) -> dict[Status, int]:
+        return {status: self.summary["counts"].get(status.name, 0) for status in Status}
+
+    @property
+    def best(self) -> Lane:
+        """The successful fit with the lowest `fun`. Its `lane` counts the fits row by row."""
+        answers = Answers(*(self._columns[name] for name in Answers._fields))
+        return best_lane(answers._replace(fun=answers.fun[()], status=answers.status[()]))
+
+    @property
+    def message(self) -> str:
+        whole = describe_counts(self.counts, "fits") if self.shape else f"{self.status.name}: {self.status.message}"
+        return "; ".join([whole, *self.summary["notes"]])
+
+    def labels(self, start: int = 0, stop: int | None = None) -> list[str]:
+        """Of these fits, row by row: those of y's table, or else their places."""
+        rows = range(math.prod(self.shape))[start:stop]
+        if self._labels is not None:
+            return list(self._labels[rows.start : rows.stop])
+        places = np.unravel_index(np.arange(rows.start, rows.stop), self.shape or (1,))
+        return [" ".join(map(str, place)) for place in zip(*(axis.tolist() for axis in places), strict=True)]
+
+    def history(self, fit: int | tuple[int, ...] = 0) -> History:
+        if self._trace is None:
+            raise ValueError("no trace was kept; fit with trace='scalars' or trace='x'")
+        return self._trace.history(int(np.ravel_multi_index(fit, self.shape)) if isinstance(fit, tuple) else fit)
+
+    def close(self) -> None:
+        if self.path:
+            self._columns.close()  # type: ignore[attr-defined]
+
+    def __enter__(self) -> "Fit":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        title = f"Fit of {self.problem['problem']:.60}"
+        if self.shape:
+            return f"<{title}, shape {self.shape}, parameters {', '.join(self.names)}: {self.message}>"
+        errors = self._columns["stderr"][0]
+        values = (f"{name} = {value:.7g} ± {error:.2g}" for (name, value), error in zip(self.params.items(), errors, strict=True))
+        return f"<{title}: {', '.join(values)}; chi2 = {self.chi2:.6g}, dof = {self.dof}; {self.message}>"
