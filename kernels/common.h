@@ -19,6 +19,8 @@ ROUTINE real larger(real a, real b) { return a > b ? a : b; }
 ROUTINE real smaller(real a, real b) { return a < b ? a : b; }
 ROUTINE real peak(real peak, real a) { return larger(abs(a), peak); }
 
+template <class M, class T> ROUTINE T zero_where(M m, T a) { return where(m, T{}, a); }
+
 // As NumPy's: a NaN on either side is the result.
 template <class T> ROUTINE T maximum(T a, T b) { return where(either(lt(b, a), ne(a, a)), a, b); }
 template <class T> ROUTINE T minimum(T a, T b) { return where(either(lt(a, b), ne(a, a)), a, b); }

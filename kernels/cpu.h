@@ -80,6 +80,7 @@ namespace op {
 ROUTINE VecMask both(VecMask a, VecMask b) { return a & b; }
 ROUTINE VecMask either(VecMask a, VecMask b) { return a | b; }
 ROUTINE VecMask invert(VecMask a) { return ~a; }
+ROUTINE Vec zero_where(VecMask m, Vec a) { return Vec(VecBits(a) & ~m); }
 ROUTINE Vec where(VecMask m, Vec a, Vec b) {
 #if VECTOR_BYTES == 32
   return BY_TYPE(__builtin_ia32_blendvpd256, __builtin_ia32_blendvps256)(b, a, Vec(m));
@@ -248,3 +249,4 @@ ROUTINE void barrier() {}
 //@ include along.h
 #endif
 //@ include algebra.h
+//@ include stages.h

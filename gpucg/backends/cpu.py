@@ -21,6 +21,7 @@ STEP, PASS, PICK = 200, 30, 1.5  # cycles for a step's scalar work, to begin and
 ALL_PAIRS = 0.5  # elements through tables, over n²
 TWIN_WIDEST = 3  # up to here a step is bound by latency, so two vectors of lanes go together
 TWIN_OPERATIONS = 128
+FITTED_WIDEST = 2**12
 STAGED_FROM = 2**18
 PART = 2**15  # elements that one thread takes from a pass at a time
 OWN_BYTES = 2**26  # of a staged lane, up to which each thread may hold one
@@ -43,7 +44,7 @@ def layout(shape: Shape) -> Layout:
     lanes = width if cost.picked > ALL_PAIRS * shape.n**2 else min(max(likely, 1), width)
     spilt = (shape.rows * shape.n + shape.scratch + shape.data) * VECTOR_BYTES / CACHE_BYTES
     across = (cost.looped + unshared) / lanes * max(1, spilt**0.5)
-    if shape.hosted or across > 0.8 * along:
+    if shape.hosted or (across > 0.8 * along and not (shape.fitted and shape.widest <= FITTED_WIDEST)):
         return looped_layout(shape)
     return Layout("cpu.cpp", packed=True, twin=shape.widest <= TWIN_WIDEST and cost.operations <= TWIN_OPERATIONS)
 

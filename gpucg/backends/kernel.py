@@ -91,7 +91,8 @@ def _shape(roots: Roots, image: Node | None, n: int, data: int, recipe: Recipe) 
         widest=max(n, cost.widest), looped=cost.looped + 3 * rows * n, passes=cost.passes + 2 * rows - 6
     )
     hosted = not roots or recipe.preconditioner == "host"
-    return Shape(n, len(method.state), rows, scratch + cost.scratch, data, recipe.dtype.itemsize, hosted, cost)
+    sizes = n, len(method.state), rows, scratch + cost.scratch, data, recipe.dtype.itemsize
+    return Shape(*sizes, hosted, cost, recipe.rule.gauss_newton)
 
 
 @functools.lru_cache(maxsize=128)
@@ -113,7 +114,7 @@ def _build(
         program = fuse(recipe, n, traced, roots, image, layout)
     except TooIrregular as reason:
         return str(reason)
-    code = render(program, layout.packed, layout.inline)
+    code = render(program, layout.packed, layout.inline, cached=layout.skeleton == "cpu.cpp")
     if any(table.positions().dtype != np.int32 for table in code.indices):
         return "it indexes beyond element 2³¹"
     shape = shape._replace(rows=code.rows, scratch=code.scratch)
@@ -132,7 +133,7 @@ def _build(
     source += [f"enum {{ port_{name} = {slot} }};" for name, slot in slots.items()]
     source += [f"#define RESUMES {int('resume' in program.routines)}", f"#define REPORTS {int(recipe.reports)}", ""]
     algebra = any(isinstance(statement, ir.Factor) for statement in program.statements())
-    source.append(_skeleton(layout.skeleton, layout, algebra).replace("//@ generated", code.text))
+    source.append(_skeleton(layout.skeleton, layout, algebra, code.staged_sums).replace("//@ generated", code.text))
     return Kernel("\n".join(source), program, code, shape, layout, job, params, data_sizes)
 
 
@@ -160,11 +161,12 @@ def _head(code: Code, shape: Shape, layout: Layout, traced: bool, data_sizes: tu
 
 
 @functools.cache
-def _skeleton(name: str, layout: Layout, algebra: bool) -> str:
+def _skeleton(name: str, layout: Layout, algebra: bool, stages: bool) -> str:
     """A file of `kernels/` with its includes in place, less those that are not used."""
-    used = {"packed.h": layout.packed, "twin.h": layout.twin, "algebra.h": algebra}
+    used = {"packed.h": layout.packed, "twin.h": layout.twin, "algebra.h": algebra, "stages.h": stages}
     used |= dict.fromkeys(("team.h", "along.h"), not layout.packed)
     if not used.get(name, True):
         return ""
     text = (folder("kernels") / name).read_text(encoding="utf-8")
-    return re.sub(r"^//@ include (\S+)$", lambda found: _skeleton(found[1], layout, algebra), text, flags=re.MULTILINE)
+    include = re.compile(r"^//@ include (\S+)$", re.MULTILINE)
+    return include.sub(lambda found: _skeleton(found[1], layout, algebra, stages), text)

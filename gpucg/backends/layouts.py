@@ -20,6 +20,7 @@ class Shape(NamedTuple):
     itemsize: int
     hosted: bool  # the host works on its numbers between steps, as for an opaque objective
     cost: Estimate  # of a step: the evaluation and the method
+    fitted: bool = False  # its step sums and factors JᵀJ, which vectors along one lane hardly speed up
 
     @property
     def widest(self) -> int:

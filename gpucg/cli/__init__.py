@@ -8,7 +8,7 @@ import warnings
 import click
 
 from ..base.resources import __version__
-from . import bench, doctor, kernel, methods, plot, problems, reproduce, show, solve
+from . import bench, doctor, fit, kernel, methods, plot, problems, reproduce, show, solve
 
 
 @click.group(
@@ -23,7 +23,7 @@ def group() -> None:
     """Batched nonlinear conjugate gradients."""
 
 
-for module in (solve, show, plot, bench, reproduce, kernel, problems, methods, doctor):
+for module in (solve, fit, show, plot, bench, reproduce, kernel, problems, methods, doctor):
     group.add_command(module.command)
 
 

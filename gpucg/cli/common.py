@@ -6,6 +6,7 @@ import re
 import runpy
 import sys
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +17,11 @@ from ..base.box import Box
 from ..base.names import choose
 from ..methods.recipe import RESTARTS
 from ..methods.rule import Rule
+from ..methods.settings import whole
 from ..solving.request import as_problem
 from ..store.arrays import open_array
 from ..studies.tables import FORMATS
+from ..sweeps import cluster
 
 Decorator = Callable[[Any], Any]
 
@@ -81,14 +84,17 @@ solver_flags = together(
     click.option("--threads", type=COUNT, help="CPU threads."),
     click.option("--device", type=COUNT, help="Which GPU."),
 )
-problem_flags = together(
-    click.argument("problem"),
-    click.option("-n", "n", type=COUNT, help="Number of variables."),
+array_flags = together(
     click.option("--data", multiple=True, metavar="NAME=FILE", help="An array with one row for each lane."),
     click.option(
         "--arg", "args", multiple=True, metavar="NAME=FILE", help="A file, a number or A,B,… that all lanes share."
     ),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark of text tables, if it is unclear."),
+)
+problem_flags = together(
+    click.argument("problem"),
+    click.option("-n", "n", type=COUNT, help="Number of variables."),
+    array_flags,
     click.option("--method", help="A name from `gpucg methods`, or file.py:rule. [auto]"),
     click.option("--option", "options", multiple=True, metavar="NAME=VALUE", help="A parameter of the method."),
     click.option("--bounds", nargs=2, metavar="LO HI", help="Each a number, none, n of them with commas, or a file."),
@@ -104,6 +110,10 @@ file_flags = together(
     click.option("--overwrite", is_flag=True, help="Replace the file."),
     click.option("--progress/--no-progress", default=lambda: sys.stderr.isatty(), help="[on a terminal]"),
 )
+cluster_flags = together(
+    click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster."),
+    click.option("--workers", type=COUNT, help="Run on this many local Dask workers, one for each GPU."),
+)
 format_flag = click.option(
     "--format", "style", type=choice(*FORMATS), default="terminal", help="How to print the tables."
 )
@@ -111,6 +121,15 @@ json_flag = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 plot_flag = click.option(
     "--plot", type=click.Path(path_type=Path), help="Draw the performance profiles: .png, .svg or .pdf."
 )
+
+
+def connected(scheduler: str | None, workers: int | None, options: dict[str, Any]) -> AbstractContextManager[Any]:
+    """Gives a Dask client, if the flags ask for one. Local workers share the cores."""
+    if scheduler and workers is not None:
+        raise ValueError("give --scheduler or --workers, not both")
+    if workers is not None:
+        options.setdefault("threads", cluster.threads_each(whole("--workers", workers, 1)))
+    return cluster.connect(scheduler, workers) if scheduler or workers else nullcontext()
 
 
 def present(flags: dict[str, Any]) -> dict[str, Any]:
@@ -156,23 +175,27 @@ def numbers(flag: str, text: str) -> list[float]:
         raise ValueError(f"{flag} takes numbers with commas between them, not {text!r}") from None
 
 
-def read_problem_flags(flags: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-    """The objective, and the flags as arguments of `multistart`."""
-    text, decimal = flags.pop("problem"), flags.pop("decimal")
-    fun = from_python(text) or as_problem(text.strip())
+def read_array_flags(flags: dict[str, Any], decimal: str | None) -> None:
     flags["data"] = {
         name: _column_as_scalars(open_array(file, decimal=decimal))
         for name, file in pairs("--data", flags["data"]).items()
     }
-    flags["args"] = {name: _shared(value, decimal) for name, value in pairs("--arg", flags["args"]).items()}
+    flags["args"] = {name: shared(value, decimal) for name, value in pairs("--arg", flags["args"]).items()}
+
+
+def read_problem_flags(flags: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """The objective, and the flags as arguments of `multistart`."""
+    text, decimal = flags.pop("problem"), flags.pop("decimal")
+    fun = from_python(text) or as_problem(text.strip())
+    read_array_flags(flags, decimal)
     flags["options"] = {
         name: _number(f"--option {name}", value) for name, value in pairs("--option", flags["options"]).items()
     }
     flags["method"] = flags["method"] and method_named(flags["method"])
     flags["x_scale"] = flags["x_scale"] and numbers("--x-scale", flags["x_scale"])
-    flags["bounds"] = Box(*(_bound(text, decimal) for text in flags["bounds"])) if flags["bounds"] else None
+    flags["bounds"] = Box(*(bound(text, decimal) for text in flags["bounds"])) if flags["bounds"] else None
     if text := flags["precondition"]:
-        flags["precondition"] = from_python(text) or np.atleast_1d(_shared(text, decimal))
+        flags["precondition"] = from_python(text) or np.atleast_1d(shared(text, decimal))
     if jac := flags["jac"]:
         flags["jac"] = jac.lower() == "true" or from_python(jac) or jac
     return fun, present(flags)
@@ -189,7 +212,7 @@ def _column_as_scalars(array: Any) -> Any:
     return array[:, 0] if type(array) is np.ndarray and array.shape[1:] == (1,) else array
 
 
-def _shared(text: str, decimal: str | None) -> Any:
+def shared(text: str, decimal: str | None) -> Any:
     try:
         return np.array(numbers("--arg", text)) if "," in text else float(text)
     except ValueError:
@@ -197,7 +220,7 @@ def _shared(text: str, decimal: str | None) -> Any:
         return np.squeeze(array) if type(array) is np.ndarray else np.asarray(array)
 
 
-def _bound(text: str, decimal: str | None) -> Any:
+def bound(text: str, decimal: str | None) -> Any:
     try:
         return [None if part.strip().lower() in ("", "none") else float(part) for part in text.split(",")]
     except ValueError:
@@ -205,7 +228,7 @@ def _bound(text: str, decimal: str | None) -> Any:
             raise ValueError(
                 f"--bounds takes numbers or none, with commas between them, or a file; not {text!r}"
             ) from None
-        return _shared(text, decimal)
+        return shared(text, decimal)
 
 
 def print_json(value: Any) -> None:

@@ -10,30 +10,34 @@ import numpy as np
 
 from ..api.calls import load
 from ..base.status import Status
+from ..fitting.result import Fit
 from ..studies import tables
 from ..studies.study import Study
 from ..studies.tables import Table
 from ..sweeps.minima import Minima
 from ..sweeps.summary import Sweep
-from . import common
+from . import common, fit_summary
 
 
 @click.command("show")
 @click.argument("file", type=click.Path(path_type=Path))
 @click.option("--top", type=click.IntRange(1), default=10, help="How many minima to list.")
-@click.option("--csv", "csv_path", type=click.Path(path_type=Path), help="Write the minima, or a study's runs, as CSV.")
+@click.option("--csv", "csv_path", type=click.Path(path_type=Path), help="Write the minima, fits or runs as CSV.")
 @click.option("--lanes", is_flag=True, help="With --csv: write every lane instead.")
 @common.format_flag
 @common.json_flag
 def command(file: Path, top: int, csv_path: Path | None, lanes: bool, style: str, as_json: bool) -> None:
-    """Summarise the run or study in FILE."""
+    """Summarise the run, fits or study in FILE."""
     found = load(file)
     if csv_path:
         if csv_path.exists() and csv_path.samefile(file):
             raise ValueError("--csv names the run file itself; choose another name")
         with csv_path.open("w", encoding="utf-8", newline="") as target:
             tables.write_csv(tables.runs(found) if isinstance(found, Study) else _export(found, lanes), target)
-    if isinstance(found, Sweep):
+    if isinstance(found, Fit):
+        with found:
+            fit_summary.print_fit(found, as_json, style=style)
+    elif isinstance(found, Sweep):
         with found:
             print_sweep(found, as_json, top=top, style=style)
     elif as_json:
@@ -42,7 +46,9 @@ def command(file: Path, top: int, csv_path: Path | None, lanes: bool, style: str
         tables.write(tables.report(found), style, sys.stdout)
 
 
-def _export(sweep: Sweep, lanes: bool) -> Table:
+def _export(sweep: Sweep | Fit, lanes: bool) -> Table:
+    if isinstance(sweep, Fit):
+        return fit_summary.export(sweep)
     n = sweep.problem["n"]
     variables = [f"x{k}" for k in range(n)]
     if len(sweep.minima) + len(sweep.saddles) and not lanes:

@@ -1,16 +1,13 @@
 """`gpucg solve`."""
 
-import contextlib
 import time
 from typing import Any
 
 import click
 
 from ..api.calls import multistart
-from ..methods.settings import whole
 from ..objectives.catalogue import Problem
 from ..store.arrays import open_array
-from ..sweeps import cluster
 from . import common
 from .common import COUNT
 from .show import print_sweep
@@ -30,8 +27,7 @@ from .show import print_sweep
 @click.option("--time-limit", type=float, metavar="SECONDS", help="End after this long.")
 @click.option("--chunk", type=COUNT, help="Lanes solved at a time.")
 @click.option("--checkpoint", type=float, metavar="SECONDS", help="Time between saves within a chunk. [30]")
-@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
-@click.option("--workers", type=COUNT, help="Run on this many local Dask workers, one for each GPU.")
+@common.cluster_flags
 @common.file_flags
 @common.json_flag
 def command(x0: str | None, scheduler: str | None, workers: int | None, as_json: bool, **flags: Any) -> None:
@@ -51,11 +47,7 @@ def command(x0: str | None, scheduler: str | None, workers: int | None, as_json:
         options["starts"] = _own_starts(fun, x0, options.get("n"), decimal)
     if "trace_lanes" in options:
         options["trace_lanes"] = _lanes(options["trace_lanes"])
-    if scheduler and workers is not None:
-        raise ValueError("give --scheduler or --workers, not both")
-    if workers is not None:
-        options.setdefault("threads", cluster.threads_each(whole("--workers", workers, 1)))
-    with cluster.connect(scheduler, workers) if scheduler or workers else contextlib.nullcontext() as client:
+    with common.connected(scheduler, workers, options) as client:
         began = time.perf_counter()
         sweep = multistart(fun, client=client, **options)
         seconds = time.perf_counter() - began

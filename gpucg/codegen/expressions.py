@@ -104,6 +104,8 @@ class Scope:
                 return f"op::fma({{}}, {{}}, {sign}{{}})", (*factors, node.args[1])
         if node.op == "where" and node.args[0].op == "lt" and {*node.args[0].args} == {*node.args[1:]}:
             return f"op::{'smaller' if node.args[0].args[0] is node.args[1] else 'larger'}({{}}, {{}})", node.args[1:]
+        if node.op == "where" and node.args[1] is graph.ZERO:
+            return "op::zero_where({}, {})", (node.args[0], node.args[2])
         if node.op == "lookup":
             return f"lookup({self.pointer(ir.Place('array', node.attr))}, {self.size(node.attr.size)}, {{}})", node.args
         if node.op in _INFIX:

@@ -13,6 +13,7 @@ from . import program as ir
 from .expressions import ACCUMULATOR, Scope, count_uses
 from .indices import Atom, Index, index_of
 from .nests import SHUFFLED
+from .stages import BY_THEMSELVES, stages
 from .tables import Tables
 from .tiles import TILE
 
@@ -219,11 +220,45 @@ class PassScope(Scope):
                         self.add("sync_worker();")
         elif adds and loop.vector == "trips" and (early := self._early_values(loop)):
             self._staggered(loop, early)
+        elif self._has_many_sums(loop):
+            self._in_stages(loop, share)
         else:
             overlap = loop.vector == "trips" and not adds and self._overlaps(loop.axis)
             with self._trips(loop.axis, share, loop.vector == "trips", overlap=overlap):
                 self._body(loop, loop.axis.counter * overlap)
         self.ahead = ahead
+
+    def _has_many_sums(self, loop: ir.Loop) -> bool:
+        if not self.tables.cached or loop.stores or len(loop.terms) <= BY_THEMSELVES or loop.axis.trips <= SHORT:
+            return False
+        return loop.vector == "trips" and all(node.op != "fold" for node in graph.walk(loop.values(), self.names))
+
+    def _in_stages(self, loop: ir.Loop, share: str) -> None:
+        def addends(term: ir.Term) -> Sequence[Node]:
+            return (term.op == "add" and self.factors(term.value)) or (term.value,)
+
+        counter, (start, stop) = loop.axis.counter, self._bounds(loop.axis)
+        plan, at = stages(loop.terms, addends, self.names), f"shifted({counter}, -from)"
+        self.tables.code.staged_sums = True
+        with self.within(f"FOR_STRETCHES({share}, {start}, {stop})"):
+            self.add(f"KEPT_ROWS(kept, {sum(len(stage.kept) for stage in plan) or 1});")
+            rows: dict[Node, str] = {}
+            for kept, terms, afterwards in plan:
+                with self._counting(counter, f"each({ALONE}, from, to, [&](const auto {counter}) LAMBDA", "});", True):
+                    read = graph.walk(
+                        [*kept, *(term.value for term in terms)], children=lambda n: () if n in rows else n.args
+                    )
+                    self.names |= {
+                        node: self.define(f"load<1, 0>({rows[node]}, {at})") for node in read if node in rows
+                    }
+                    names = self.values([node.args[0] if node in afterwards else node for node in kept])
+                    for node, name in zip(kept, names, strict=True):
+                        rows[node] = f"kept[{len(rows)}]"
+                        self.add(f"store({rows[node]}, {at}, Always(), {name});")
+                    for total, op, value in terms:
+                        self.add(self._take(self.sums[total], op, value))
+                for node in afterwards:
+                    self.add(f"ROWWISE({node.op}, {rows[node]}, to - from);")
 
     def _early_values(self, loop: ir.Loop) -> list[Node]:
         """A trip's roots and quotients, and whatever of theirs the rest of it reads; if those fit in registers."""

@@ -17,9 +17,13 @@ from .tables import Code, Tables
 LONG_LIFE = 1000  # lines
 
 
-def render(program: ir.Program, fixed_sizes: bool, inline: int = 0) -> Code:
-    """With `fixed_sizes`, sizes are compiled in. A pass of fewer than `inline` trips is never left to the host."""
+def render(program: ir.Program, fixed_sizes: bool, inline: int = 0, cached: bool = False) -> Code:
+    """With `fixed_sizes`, sizes are compiled in. A pass of fewer than `inline` trips is never left to the host.
+
+    With `cached`, a loop's local arrays are cheap, as on a CPU.
+    """
     tables = Tables(program, fixed_sizes)
+    tables.cached = cached
     scopes = {name: _Routine(tables, block, program.n, inline) for name, block in program.routines.items()}
     routines = [line for name, scope in scopes.items() for line in scope.function(name)]
     staged = (k for k, trips in enumerate(tables.code.passes, 1) if trips >= inline)

@@ -46,6 +46,7 @@ class Code:
     passes: list[int] = field(default_factory=list)  # the trips that each makes
     width: int = 1  # the most values that enter or leave a pass
     serial: bool = False  # whether some of its work is one worker's alone
+    staged_sums: bool = False  # whether it needs kernels/stages.h
     counters: int = 1  # the deepest nest of `Repeat`s
 
 
@@ -60,7 +61,7 @@ class Tables:
         self.first_scratch, code.scratch = scratch_offsets(program, int if fixed else padded)
         lasting = (self.first_scratch[name] + size for name, size in program.scratch.items() if isinstance(name, str))
         code.lasting = max(lasting, default=0)
-        self.n, self.first_aside = program.n, {}
+        self.n, self.first_aside, self.cached = program.n, {}, False
         for name, count in program.aside.items():
             self.first_aside[name] = code.aside + code.scratch * (not fixed)
             code.aside += padded(count * program.n) if not fixed else count * program.n

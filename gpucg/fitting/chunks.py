@@ -26,13 +26,18 @@ class Plan:
     absolute_sigma: bool
     spread: Spread | None = None
 
-    def run(self, start: int, stop: int, p0: np.ndarray, data: Sequence[Array], watcher: Watcher | None = None) -> Arrays:
+    def run(
+        self, start: int, stop: int, p0: np.ndarray, data: Sequence[Array], watcher: Watcher | None = None
+    ) -> Arrays:
         """The summary first and the fits last, so that a resumed run can read the summary alone."""
         request, x0, rows, first = self.request, p0, data, start
         if spread := self.spread:
             lanes = np.repeat(np.arange(start, stop), spread.count)
             request, first = replace(request, box=request.box and request.box.of_lanes(lanes)), 0
-            x0, rows = spread.around(p0, start, stop), [namespace(own).repeat(own, spread.count, axis=0) for own in data]
+            x0, rows = (
+                spread.around(p0, start, stop),
+                [namespace(own).repeat(own, spread.count, axis=0) for own in data],
+            )
         result, report = _solved(request, x0, rows, watcher or Watcher(), first)
         answers = result._answers
         if spread:
@@ -47,7 +52,7 @@ class Plan:
             "ran on": np.array([result.backend, result.method]),
             "counts": status_counts(answers.status),
             "fallback": np.array(list(result.fallback.items()), str),
-            "note": np.array(self._why_unstarted(answers, data)),
+            "note": np.array(self._why_not_finite(answers, data)),
             "tallies": np.array([*tallies, result._trace.offsets[-1] if result._trace else 0]),
             "undetermined": undetermined.sum(1),
         }
@@ -82,18 +87,21 @@ class Plan:
         columns["status"] = np.where(undetermined.any(0), np.int8(Status.UNDETERMINED), status)
         return columns, undetermined, int(missing.sum())
 
-    def _why_unstarted(self, answers: Answers, data: Sequence[Array]) -> str:
-        """What is wrong with the first fit that could not start."""
-        unstarted = np.flatnonzero((answers.status == Status.NON_FINITE) & (answers.nit == 0))
+    def _why_not_finite(self, answers: Answers, data: Sequence[Array]) -> str:
+        """What is wrong with the first fit that could not start, or else with those that met a wall."""
+        walled = answers.status == Status.NON_FINITE
+        unstarted = np.flatnonzero(walled & (answers.nit == 0))
         if not len(unstarted):
-            return ""
+            wall = "zero" if self.misfit.loss == "poisson" else "the edge of its domain"
+            return f"the model reached {wall}: give bounds that keep it from there" * bool(walled.any())
         misfit, rows = self.misfit, [to_host(own[unstarted[0] : unstarted[0] + 1]) for own in data]
         y, poisson = rows[misfit.y], misfit.loss == "poisson"
         causes = {
             "y holds an infinity: make it NaN to leave that point out": np.isinf(y).any(),
             "y holds negative numbers, which are no counts: use loss='squares'": poisson and (y < 0).any(),
-            "sigma holds a zero: for counts use loss='poisson'": misfit.sigma is not None and not rows[misfit.sigma].all(),
-            "y holds NaN, and a covariance matrix serves all fits alike: give sigma for each point, or fit them singly": (
+            "sigma holds a zero: for counts use loss='poisson'": misfit.sigma is not None
+            and not rows[misfit.sigma].all(),
+            "y holds NaN, and one covariance matrix serves all fits: give a sigma for each point, or fit singly": (
                 np.ndim(misfit.weights) == 2 and np.isnan(y).any()
             ),
             f"the model is not {'positive and ' * poisson}finite at p0, or has no slope there: start elsewhere": True,

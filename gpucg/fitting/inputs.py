@@ -89,14 +89,16 @@ class Inputs:
         (shared, shared_names), (rows, row_names) = named(args), named(data)
         rows = [left_in_place("data", item) for item in rows]
         for item in (item for item in rows if len(item.shape) < len(self.fits)):
-            raise ValueError(f"data has shape {item.shape}, but the fits have shape {self.fits}; what is shared is args")
+            raise ValueError(
+                f"data has shape {item.shape}, but the fits have shape {self.fits}; what is shared is args"
+            )
         own = [self._own("data", item, False) for item in rows]
         keywords = dict(zip(shared_names, shared, strict=False)) | dict(zip(row_names, own, strict=False))
         return (*shared[len(shared_names) :], *own[len(row_names) :]), keywords
 
     def misfit(self, y: Any, sigma: Any, loss: str, f_scale: Any) -> Misfit:
         loss = choose("loss", SPELLINGS.get(loss, loss) if isinstance(loss, str) else loss, LOSSES)
-        if not isinstance(f_scale, Real) or not 0 < f_scale < math.inf:
+        if not isinstance(f_scale, Real) or not 0 < float(f_scale) < math.inf:
             raise ValueError(f"f_scale must be a positive number, not {f_scale!r}")
         if f_scale != 1 and loss not in ROBUST:
             raise ValueError(f"f_scale belongs to a robust loss: {', '.join(ROBUST)}")
@@ -134,7 +136,9 @@ class Inputs:
         sigma = np.broadcast_to(sigma.ravel(), self.points)
         if (sigma <= 0).any():
             k = int(np.argmax(sigma <= 0))
-            raise ValueError(f"sigma must be positive, but is {sigma[k]:g} at point {k}; for counts, use loss='poisson'")
+            raise ValueError(
+                f"sigma must be positive, but is {sigma[k]:g} at point {k}; for counts, use loss='poisson'"
+            )
         self.present &= ~np.isnan(sigma)
         return np.nan_to_num(1 / sigma)
 

@@ -61,7 +61,9 @@ def signature(model: Any, given: Sequence[str] | int | None, others: Sequence[st
         if count < len(needed) or (count > len(ordered) and not starred):
             hint = "; to take them as one vector, write model(t, *p)" * (len(ordered) == 1)
             raise ValueError(f"p0 has {count} values, but after t {title} takes {', '.join(ordered) or 'none'}{hint}")
-        return Signature(model, title, (*ordered[:count], *(f"{starred}{k}" for k in range(count - len(ordered)))), False)
+        return Signature(
+            model, title, (*ordered[:count], *(f"{starred}{k}" for k in range(count - len(ordered)))), False
+        )
     known = [own.name for own in parameters if own.kind != own.VAR_KEYWORD]
     extra = [name for name in given if name not in known]
     if extra and not starred and len(known) == len(parameters):
@@ -82,7 +84,7 @@ def _starred(model: Any) -> str:
 
 def _formulas_names(formula: Formula, given: Sequence[str] | int | None, others: Sequence[str]) -> tuple[str, ...]:
     used = [name for name in formula.names if name != "t" and name not in others]
-    free = [name for name in used if name.lower() not in CONSTANTS or name not in CONSTANTS and len(name) == 1]
+    free = [name for name in used if name.lower() not in CONSTANTS or (name not in CONSTANTS and len(name) == 1)]
     if "t" not in formula.names and "x" in free and (not isinstance(given, Sequence) or "x" not in given):
         raise ValueError("in a formula the independent variable is t, not x; with several, they are t[0], t[1], …")
     if isinstance(given, Sequence):

@@ -49,7 +49,9 @@ def pose(
             stacklevel=3,
         )
     gpu = posing.backend == "cuda"
-    called = Called(model.function, jac if callable(jac) else "central", batched, (model, misfit), posing.x_scale, gpu=gpu)
+    called = Called(
+        model.function, jac if callable(jac) else "central", batched, (model, misfit), posing.x_scale, gpu=gpu
+    )
     return called, called.curves
 
 
@@ -136,7 +138,9 @@ class Called(Batched):
         columns *= 1 if self.x_scale is None else self.x_scale
         return np.stack([misfit.scaled(column, rows) for column in np.moveaxis(columns, 2, 0)], 1)
 
-    def _differences(self, x: np.ndarray, rows: Sequence[np.ndarray], curves: np.ndarray, box: Box | None) -> np.ndarray:
+    def _differences(
+        self, x: np.ndarray, rows: Sequence[np.ndarray], curves: np.ndarray, box: Box | None
+    ) -> np.ndarray:
         misfit: Misfit = self.args[1]
         ends = [np.broadcast_to(end, x.shape).astype(float) for end in box or ()]
         values, slopes = misfit.scaled(curves, rows), np.zeros((*x.shape, curves.shape[1]))

@@ -26,7 +26,9 @@ def read_p0(p0: Any) -> tuple[np.ndarray | None, list[str] | int | None]:
         return np.stack(np.broadcast_arrays(*columns), -1), [str(name) for name in p0]
     except ValueError:
         shapes = ", ".join(f"{name}: {column.shape}" for name, column in zip(p0, columns, strict=True))
-        raise ValueError(f"p0 needs a number, or one for each fit, for each parameter; it has {shapes or 'none'}") from None
+        raise ValueError(
+            f"p0 needs a number, or one for each fit, for each parameter; it has {shapes or 'none'}"
+        ) from None
 
 
 def _has_names(table: Any) -> bool:

@@ -29,7 +29,7 @@ class Fit:
 
     problem: dict[str, Any]
     options: dict[str, Any]
-    summary: dict[str, Any]
+    _summary: dict[str, Any]
     _columns: Mapping[str, Any]  # with a row for each fit
     _trace: Trace | None = None
     _labels: Any = None
@@ -44,11 +44,11 @@ class Fit:
 
     names = property(lambda self: tuple(self.problem["names"]))
     shape = property(lambda self: tuple(self.problem["shape"]))
-    backend = property(lambda self: self.summary["backend"])
-    method = property(lambda self: self.summary["method"])
-    fallback = property(lambda self: self.summary["fallback"])
-    missing = property(lambda self: self.summary["missing"], doc="How many points were left out, in all.")
-    undetermined = property(lambda self: self.summary["undetermined"], doc="In how many fits each parameter was.")
+    backend = property(lambda self: self._summary["backend"])
+    method = property(lambda self: self._summary["method"])
+    fallback = property(lambda self: self._summary["fallback"])
+    missing = property(lambda self: self._summary["missing"], doc="How many points were left out, in all.")
+    undetermined = property(lambda self: self._summary["undetermined"], doc="In how many fits each parameter was.")
 
     def _column(self, name: str) -> Any:
         if not self._columns:
@@ -78,7 +78,7 @@ class Fit:
 
     @property
     def counts(self) -> dict[Status, int]:
-        return {status: self.summary["counts"].get(status.name, 0) for status in Status}
+        return {status: self._summary["counts"].get(status.name, 0) for status in Status}
 
     @property
     def best(self) -> Lane:
@@ -89,10 +89,10 @@ class Fit:
     @property
     def message(self) -> str:
         whole = describe_counts(self.counts, "fits") if self.shape else f"{self.status.name}: {self.status.message}"
-        return "; ".join([whole, *self.summary["notes"]])
+        return "; ".join([whole, *self._summary["notes"]])
 
-    def labels(self, start: int = 0, stop: int | None = None) -> list[str]:
-        """Of these fits, row by row: those of y's table, or else their places."""
+    def _labels_of(self, start: int, stop: int) -> list[str]:
+        """Those of y's table, or else the fits' places. `start` and `stop` count the fits row by row."""
         rows = range(math.prod(self.shape))[start:stop]
         if self._labels is not None:
             return list(self._labels[rows.start : rows.stop])
@@ -119,5 +119,8 @@ class Fit:
         if self.shape:
             return f"<{title}, shape {self.shape}, parameters {', '.join(self.names)}: {self.message}>"
         errors = self._columns["stderr"][0]
-        values = (f"{name} = {value:.7g} ± {error:.2g}" for (name, value), error in zip(self.params.items(), errors, strict=True))
+        values = (
+            f"{name} = {value:.7g} ± {error:.2g}"
+            for (name, value), error in zip(self.params.items(), errors, strict=True)
+        )
         return f"<{title}: {', '.join(values)}; chi2 = {self.chi2:.6g}, dof = {self.dof}; {self.message}>"

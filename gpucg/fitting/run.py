@@ -51,7 +51,9 @@ class Fitter(Chunked[Fit]):
 
     def _describe(self, digests: bool = True) -> tuple[Record, Record]:
         plan, model = self.plan, self.subject.model
-        problem, options = identity.describe(self.request, self.starts if digests else None, self.data * digests, self.lanes)
+        problem, options = identity.describe(
+            self.request, self.starts if digests else None, self.data * digests, self.lanes
+        )
         problem |= {"names": list(model.names), "shape": list(self.subject.shape), "points": model.points}
         options |= {"loss": plan.misfit.loss, "f_scale": plan.misfit.f_scale, "absolute_sigma": plan.absolute_sigma}
         options["starts each"] = self.each
@@ -109,7 +111,9 @@ class Fitter(Chunked[Fit]):
                     self.lowest = np.fmin.reduce(chunk.get("fun", []), initial=self.lowest)
                     self._report(self.finished, self.lowest)
         evaluations, missing, at_floor, self.trace_rows = tallies.tolist()
-        named = {name: count for name, count in zip(self.subject.model.names, undetermined.tolist(), strict=True) if count}
+        named = {
+            name: count for name, count in zip(self.subject.model.names, undetermined.tolist(), strict=True) if count
+        }
         listed = (f"{name} in {count:,}" if self.subject.shape else name for name, count in named.items())
         notes = [f"undetermined: {', '.join(listed)}"] * bool(named) + [note] * bool(note)
         notes += [f"{missing:,} missing point{'s were' if missing > 1 else ' was'} left out"] * bool(missing)
@@ -146,7 +150,9 @@ class Fitter(Chunked[Fit]):
         score, middle = score[ranked], len(ranked) // 2
         chosen = ranked[[score.argmin(), np.argmax(score == np.partition(score, middle)[middle]), score.argmax()]]
         shown = [self._picture(int(k), file["x"][k]) for k in chosen]
-        return {"picture/fit": chosen} | {f"picture/{name}": np.stack([own[name] for own in shown]) for name in shown[0]}
+        return {"picture/fit": chosen} | {
+            f"picture/{name}": np.stack([own[name] for own in shown]) for name in shown[0]
+        }
 
     def _picture(self, k: int, x: np.ndarray) -> Arrays:
         model, misfit, scale = self.subject.model, self.plan.misfit, self.request.x_scale

@@ -36,7 +36,15 @@ def normal_equations(value: Node, parts: Sequence[Terms], x: Node) -> tuple[Node
 
     gradient = arrays.chain(summed("slope", k) for k in range(x.size))
     entries = (summed("weight", i, j) for i in range(x.size) for j in range(i + 1))
-    return tuple(rewrite([value, gradient, *entries], lambda node, args: forward.twins.get(node)))
+    roots = rewrite([value, gradient, *entries], lambda node, args: forward.twins.get(node))
+    exact = set(walk(node for node in walk(roots) if node.op in FLAT - {"ne"} or node.op == "mod"))
+
+    def by_inverse(node: Node, args: list[Node]) -> Node | None:
+        """The slopes need the inverse anyway. A comparison might notice the other rounding."""
+        divides = node.op == "div" and node.shape and not args[1].shape and node not in exact
+        return args[0] * (1 / args[1]) if divides else None
+
+    return tuple(rewrite(roots, by_inverse))
 
 
 @functools.lru_cache(maxsize=128)

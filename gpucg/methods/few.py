@@ -79,7 +79,7 @@ class Few(ScaleFree):
         s.ordinary, s.per_unit = np.where(odd, 0, s.ordinary), np.where(odd, 0, s.per_unit)
 
     def largest_ever(self) -> tuple[Value, Value]:
-        """A variable that has hardly moved from zero, or from where it was hardly felt, may only be in a far larger unit."""
+        """A variable that has hardly moved from zero, or from where it was unfelt, may be in a far larger unit."""
         most = self.m.sweep(most=peak(self.most))["most"]
         lagging = ((EVEN * self.most < most) | (EVEN * abs(self.x - self.unfelt) < most)) & (self.v.g0 != 0)
         return most, self.m.sweep(lagging=peak(1.0 * lagging))["lagging"] == 0

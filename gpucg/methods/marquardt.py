@@ -1,7 +1,8 @@
 """Levenberg and Marquardt's method as a lane step: one evaluation, a verdict on it, and the next damped step.
 
 The damping mixes JᵀJ's diagonal with f over each variable's size squared, so it knows no units, and follows Nielsen
-(1999). Where f hardly falls, the curvature that JᵀJ leaves out is taken from the last trial, as a term of rank one.
+(1999). Where f hardly falls, the curvature that JᵀJ leaves out is learnt from the trials by symmetric updates of
+rank one, in the spirit of Dennis, Gay and Welsch (1981).
 """
 
 import numpy as np
@@ -18,9 +19,11 @@ from .step import INVERSE
 from .walls import Walls
 
 FIRST, MIX = 0.1, 1e-2  # the first damping, and the share of JᵀJ's diagonal in it
+FASTEST = 0.1  # that the damping falls in a step
 ENOUGH = 0.1  # of the promised fall of f, for a trial to be accepted
-LOCAL = 0.1  # of f; a trial that changes it by less shows the curvature here
+LOCAL = 0.05  # of f and of the variables; a trial that changes them by less shows the curvature here
 STALLED, STUCK = 2, 6  # trials refused although f could not tell them from its rounding
+CREEP, CRAWL = 1e-5, 100  # a lane whose f falls by no more than this share in so many trials is drifting off
 SHORT_OF = 0.9  # of the way to a bound, for a step that first meets one; a fit often degenerates there
 
 
@@ -32,24 +35,25 @@ class Marquardt:
         self.m = m = Machine(n)
         self.s = m.state
         self.x, self.trial, self.g, self.g0, self.z = map(m.vector, ("x", "trial", "g", "g0", "z"))
-        # The largest that each variable has been, the root of its curvature, the rank-one term and the damping.
-        self.most, self.root, self.bend, self.extra = (
-            m.aside(name, 1)[Index()] for name in ("most", "root", "bend", "extra")
-        )
+        # The largest that each variable has been, the root of its curvature, and its damping.
+        self.most, self.root, self.extra = (m.aside(name, 1)[Index()] for name in ("most", "root", "extra"))
         self.size = larger(abs(self.x), MEMORY * self.most)
         self.walls = None if recipe.bounds == OPEN else Walls(m, recipe.bounds)
-        self.held = self.walls.rests(self.x, self.g0) if self.walls else None
+        self.held: Value = self.walls.rests(self.x, self.g0) if self.walls else None
         self.normal = (Unrolled if n <= MOST_UNROLLED else Looped)(m, recipe.given_curvature)
+        self.rare = n > MOST_UNROLLED  # keeps the compiler from unrolling its loops
         limits = np.finfo(recipe.dtype)
         self.eps, self.tiny, self.huge = float(limits.eps), float(limits.tiny), float(limits.max) ** 0.75
-        self.sharp = (DOUBLE if recipe.dtype == np.float64 else SINGLE).sharp
+        tolerance = DOUBLE if recipe.dtype == np.float64 else SINGLE
+        self.sharp, self.flat = tolerance.sharp, tolerance.flat
 
     def begin(self) -> None:
         s = self.s
-        self.m.sweep((self.trial, self.x), *((own, 0) for own in (self.g0, self.most, self.root, self.bend)))
+        self.m.sweep((self.trial, self.x), *((own, 0) for own in (self.g0, self.most, self.root)))
         s.status, s.nit, s.nfev, s.best_f, s.best_norm, s.took_steepest = RUNNING, -1, 0, np.nan, np.nan, False
-        s.damping, s.growth, s.share, s.promised, s.noise, s.bent = FIRST, 2, 1, 0, 0, 0
+        s.damping, s.growth, s.share, s.promised, s.noise = FIRST, 2, 1, 0, 0
         s.idle, s.walled, s.met_bound, s.floor, s.depth = 0, False, False, False, 0
+        s.marked_f, s.marked_at = np.inf, 0
 
     def step(self) -> None:
         m, s, way = self.m, self.s, self.trial - self.x
@@ -59,7 +63,7 @@ class Marquardt:
         if self.walls:
             g, counted = (np.where(self.walls.holds(self.trial, self.g), 0, own) for own in (g, diagonal))
         sums = {"norm": peak(g), "gg": dot(g, g), "slopes": dot(self.g0 + g, way), "bad": ("add", 0 * g + 0 * counted)}
-        found = m.sweep((self.g, g), (self.z, diagonal), **sums)
+        found = m.sweep((self.g, g), (self.z, diagonal), long=peak(1.0 * (abs(way) > LOCAL * self.most)), **sums)
         norm = np.maximum(np.sqrt(found["gg"]), found["norm"]) if self.recipe.euclidean else found["norm"]
 
         fall, level = s.best_f - value, abs(s.best_f)
@@ -71,12 +75,14 @@ class Marquardt:
         s.idle, s.walled = np.where(faint, s.idle + ~accept, 0), ~finite | (faint & (s.walled != 0))
         s.moved, s.taken = accept, ~first
 
-        with m.when(accept):
+        with m.when(accept, rare=self.rare):
             self.normal.keep()
-        before, s.bent = s.bent, 0
-        with m.when(finite & (abs(fall) <= LOCAL * level)):
-            self._learn(np.where(faint, larger(before, 0), 0))
-        s.best_f, s.depth = np.where(accept | first, value, s.best_f), np.where(first, abs(value), s.depth)
+        local = finite & (abs(fall) <= LOCAL * level) & (found["long"] == 0)
+        with m.when(~(local & ((abs(gain - 1) < 0.5) | faint)), rare=self.rare):
+            self.normal.learnt.fill(0)
+        with m.when(local, rare=self.rare):
+            self._learn()
+        s.best_f, s.depth = np.where(accept | first, value, s.best_f), np.where(first, value, s.depth)
         with m.when(accept):
             self._arrive(norm)
         self._damp(accept, np.where(first, 0.5, gain))
@@ -90,11 +96,12 @@ class Marquardt:
         s.moved, s.nit = True, larger(s.nit, 0)
         if self.recipe.reports:
             port, out = m.port(INVERSE), self.walls.touches(self.x) if self.walls else None
-            self.normal.invert(out, port)
+            with m.when(True, rare=self.rare):
+                self.normal.invert(out, port)
             m.sweep((port[Index(m.n)], self.root if out is None else np.where(out, np.nan, self.root)))
 
-    def _learn(self, otherwise: Value) -> None:
-        """Take the part of the gradient's change that JᵀJ does not explain, unless it is noise or says little."""
+    def _learn(self) -> None:
+        """Take the part of the gradient's change that the model does not explain, unless it is noise or says little."""
         m, s, way = self.m, self.s, self.trial - self.x
         explained = self.normal.times(way)
         left = self.g - self.g0 - explained
@@ -104,8 +111,9 @@ class Marquardt:
         sums = m.sweep(along=dot(left, way), most=("add", abs(left * way)), known=dot(explained, way), loud=loud)
         along = sums["along"]
         sound = (sums["loud"] > 0) & (abs(along) > 0.1 * sums["most"]) & (along > -0.9 * sums["known"])
-        m.sweep((self.bend, np.where(sound, left * (1 / np.sqrt(abs(along))), self.bend)))
-        s.bent = np.where(sound, np.where(along > 0, 1, -1), otherwise)
+        with m.when(sound):
+            m.sweep((self.extra, left * (1 / np.sqrt(abs(along)))))
+            self.normal.learn(np.where(along > 0, 1, -1), self.extra)
 
     def _arrive(self, norm: Value) -> None:
         """z holds the diagonal. `noise` is the rounding in `g / root`, and in `root · x`."""
@@ -119,12 +127,17 @@ class Marquardt:
     def _damp(self, accept: Value, gain: Value) -> None:
         """After a refusal, the damping rises at least to where it has some effect."""
         s, miss = self.s, 2 * smaller(gain, 1) - 1
-        factor = np.where(accept, larger(1 - miss * miss * miss, 0.1), larger(0.25 / (s.share + self.eps), s.growth))
+        factor = np.where(
+            accept, larger(1 - miss * miss * miss, FASTEST), larger(0.25 / (s.share + self.eps), s.growth)
+        )
         s.damping, s.growth = larger(s.damping * factor, self.eps**2), np.where(accept, 2, 2 * s.growth)
 
     def _review(self, accept: Value, slow: Value) -> None:
         m, s = self.m, self.s
-        stuck, small = (s.idle >= STUCK) | (s.damping > self.eps**-2), s.best_norm <= m.param("gtol")
+        fell = s.marked_f - s.best_f > CREEP * smaller(abs(s.best_f), s.depth - s.best_f)
+        s.marked_f, s.marked_at = np.where(fell, s.best_f, s.marked_f), np.where(fell, s.nfev, s.marked_at)
+        stuck = (s.idle >= STUCK) | (s.damping > self.eps**-2) | (s.nfev > s.marked_at + CRAWL)
+        small = s.best_norm <= m.param("gtol")
         outcomes = {
             Status.MAXFEV: s.nfev >= m.param("maxfev"),
             Status.MAXITER: s.nit >= m.param("maxiter"),
@@ -139,27 +152,30 @@ class Marquardt:
             return
         # Around f = 0 nothing is rounded, so there the floor is set by what f once was.
         level, stalled = abs(s.best_f), (s.idle >= STALLED) | stuck
-        vanished = (level <= self.eps**2 * s.depth) & (slow | (level <= self.tiny / self.eps))
-        with m.when((accept & (small | (s.floor != 0) | vanished)) | stalled, rare=isinstance(self.normal, Looped)):
+        vanished = (level <= self.eps**2 * abs(s.depth)) & (slow | (level <= self.tiny / self.eps))
+        with m.when((accept & (small | (s.floor != 0) | vanished)) | stalled, rare=self.rare):
             s.status = np.where(self._is_settled(stalled | vanished, stuck), Status.CONVERGED, s.status)
 
     def _is_settled(self, spent: Value, stuck: Value) -> Value:
         """Whether the undamped step is small beside the variables and would gain little, or would gain nothing."""
         m, s, z = self.m, self.s, self.z
-        self.normal.factor(Shift(None, self.bend, larger(s.bent, 0), self.held))(z, self.g0)
+        # JᵀJ is the surer, but has no curvature at the minimum of a parameter that enters as its square.
+        self.normal.factor(Shift(None, 1.0 * (s.idle == STALLED + 1), self.held))(z, self.g0)
         noise, level = FLOOR * s.noise, abs(s.best_f)
-        sums = m.sweep(far=peak(1.0 * ~(abs(z) <= self.sharp * self.size)), fall=dot(z, self.g0))
+        far, adrift = (peak(1.0 * ~(abs(z) <= share * self.size)) for share in (self.sharp, self.flat))
+        sums = m.sweep(far=far, adrift=adrift, fall=dot(z, self.g0))
         fall = abs(sums["fall"])
         settled = (sums["far"] == 0) & (spent | (fall <= self.sharp**1.5 * level))
         if self.recipe.given_curvature:  # differences, or a model that integrates, are far noisier than rounding
             settled = settled | (stuck & (fall <= self.sharp * level))
-        return settled | (fall <= FLOOR * self.eps * level + noise * noise)
+        # A long step that gains nothing may be along a symmetry, or across a plateau. Only going on can tell.
+        return settled | ((fall <= FLOOR * self.eps * level + noise * noise) & (spent | (sums["adrift"] == 0)))
 
     def _propose(self) -> None:
         m, s, z, curvature = self.m, self.s, self.z, self.root * self.root
         by_size = smaller(abs(s.best_f) / (self.size * self.size), curvature * (1 / self.eps))
         m.sweep((self.extra, s.damping * (MIX * curvature + np.where(self.size > 0, by_size, 0))))
-        shift = Shift(self.extra, self.bend, s.bent, self.held)
+        shift = Shift(self.extra, 1, self.held)
         self.normal.factor(shift)(z, self.g0)
         ahead = self.x - z
         sums = {"slope": dot(z, self.g0), "damped": dot(z, self.extra * z)}
@@ -167,7 +183,7 @@ class Marquardt:
         found = m.sweep((self.trial, ahead), **sums)
         s.promised, s.share = 0.5 * (found["slope"] + found["damped"]), found["damped"] / found["slope"]
         if self.walls:
-            with m.when(found["outside"] > 0, rare=isinstance(self.normal, Looped)):
+            with m.when(found["outside"] > 0, rare=self.rare):
                 self._bend_at(self.walls, shift)
             s.met_bound = found["outside"] > 0
 
@@ -183,5 +199,4 @@ class Marquardt:
 
     def _change(self, way: Value) -> Value:
         """Of the gradient, by the model."""
-        along = self.m.sweep(total=dot(self.bend, way))["total"]
-        return np.where(self.held, 0, self.normal.times(way) + self.s.bent * along * self.bend)
+        return np.where(self.held, 0, self.normal.times(way))

@@ -12,15 +12,14 @@ from .symmetric import Rows, Triangle
 
 NORMAL = "normal"  # the port by which the host gives its rows, and then its diagonal
 MOST_UNROLLED = 8
-MOST_TRACED = 40  # each entry is a sum of its own in the kernel
+MOST_TRACED = 32  # each entry is a sum of its own in the kernel
 
 
 class Shift(NamedTuple):
-    """What is factored: `JᵀJ + diag(extra) + bent·bend·bendᵀ`, among the variables that are not `out`."""
+    """What is factored: `JᵀJ + diag(extra) + learnt·S`, among the variables that are not `out`."""
 
     extra: Value = None
-    bend: Value = None
-    bent: Value = 0
+    learnt: Value = None
     out: Value = None
 
 
@@ -30,9 +29,14 @@ def _pivot(machine: Machine, found: Value, diagonal: Value) -> Value:
 
 
 class Normal:
+    """Beside the `kept` JᵀJ it has S, the further curvature that has been `learnt` from trials."""
+
+    kept: Rows | Triangle
+    learnt: Rows | Triangle
+
     def __init__(self, machine: Machine, given: bool) -> None:
         self.m, self.port = machine, machine.port(NORMAL) if given else None
-        self.product = machine.aside("product", 1)[Index()]
+        self.product, self.further = (machine.aside(name, 1)[Index()] for name in ("product", "further"))
 
     def latest(self, i: int, j: int) -> Value:
         """An entry from the evaluation of this step."""
@@ -49,7 +53,14 @@ class Normal:
         raise NotImplementedError
 
     def times(self, vector: Value) -> Value:
-        raise NotImplementedError
+        """By JᵀJ + S."""
+        self.kept.write(self.product, self.kept.times(self.kept.read(vector)))
+        self.learnt.write(self.further, self.learnt.times(self.learnt.read(vector)))
+        return self.product + self.further
+
+    def learn(self, weight: Value, vector: Value) -> None:
+        own = self.learnt.read(vector)
+        self.learnt.add_outer(1, own * (0.5 * weight), own, None, None)
 
     def factor(self, shift: Shift) -> Callable[[Value, Value], None]:
         """Gives a function of a target and a right side, which sets the first to the solution for the second."""
@@ -63,17 +74,16 @@ class Normal:
 
 
 class Unrolled(Normal):
+    kept: Triangle
+    learnt: Triangle
+
     def __init__(self, machine: Machine, given: bool) -> None:
         super().__init__(machine, given)
-        self.kept = Triangle(machine)
+        self.kept, self.learnt = Triangle(machine), Triangle(machine, "s")
 
     def keep(self) -> None:
         for name, (i, j) in self.kept.entries.items():
             setattr(self.m.state, name, self.latest(i, j))
-
-    def times(self, vector: Value) -> Value:
-        self.kept.write(self.product, self.kept.times(self.kept.read(vector)))
-        return self.product
 
     def factor(self, shift: Shift) -> Callable[[Value, Value], None]:
         solve = self._factor(shift)
@@ -86,10 +96,10 @@ class Unrolled(Normal):
 
     def _factor(self, shift: Shift) -> Callable[[list[Value]], list[Value]]:
         m, n = self.m, self.m.n
-        extra, bend, out = (None if own is None else self.kept.read(own) for own in (shift.extra, shift.bend, shift.out))
+        extra, out = (None if own is None else self.kept.read(own) for own in (shift.extra, shift.out))
         rest = {(i, j): getattr(m.state, name) for name, (i, j) in self.kept.entries.items()}
-        if bend:
-            rest = {(i, j): entry + shift.bent * bend[i] * bend[j] for (i, j), entry in rest.items()}
+        if shift.learnt is not None:
+            rest = {at: rest[at] + shift.learnt * getattr(m.state, name) for name, at in self.learnt.entries.items()}
         if extra:
             rest |= {(k, k): rest[k, k] + extra[k] for k in range(n)}
         if out:
@@ -115,9 +125,13 @@ class Unrolled(Normal):
 
 
 class Looped(Normal):
+    kept: Rows
+    learnt: Rows
+
     def __init__(self, machine: Machine, given: bool) -> None:
         super().__init__(machine, given)
         self.kept = Rows(machine, machine.aside("JJ", machine.n), self.product)
+        self.learnt = Rows(machine, machine.aside("S", machine.n), self.further)
         self.factors = machine.aside("L", machine.n)  # row k holds column k of L, below its diagonal
         self.pivots, self.column = (machine.aside(name, 1)[Index()] for name in ("pivots", "column"))
 
@@ -128,15 +142,12 @@ class Looped(Normal):
             self.m.assemble(self.kept.rows[Index(i)], [self.latest(i, j) for j in range(self.m.n)])
         return None
 
-    def times(self, vector: Value) -> Value:
-        return self.kept.times(vector)
-
     def factor(self, shift: Shift) -> Callable[[Value, Value], None]:
         m, rows, pivots, column = self.m, self.factors, self.pivots, self.column
         with m.repeat(m.n) as k:
             row, own = self.kept.rows[k], m.position() == m.position(k)
-            if shift.bend is not None:
-                row = row + shift.bent * m.element(shift.bend, k) * shift.bend
+            if shift.learnt is not None:
+                row = row + shift.learnt * self.learnt.rows[k]
             if shift.extra is not None:
                 row = row + np.where(own, shift.extra, 0)
             if shift.out is not None:

@@ -68,9 +68,9 @@ class Triangle:
 
     MOST = 12
 
-    def __init__(self, machine: Machine) -> None:
-        self.machine = machine
-        self.entries = {f"h{i}_{j}": (i, j) for i in range(machine.n) for j in range(i + 1)}
+    def __init__(self, machine: Machine, letter: str = "h") -> None:
+        self.machine, self.letter = machine, letter
+        self.entries = {f"{letter}{i}_{j}": (i, j) for i in range(machine.n) for j in range(i + 1)}
 
     def read(self, vector: Value) -> Any:
         return _Scalars([self.machine.element(vector, Index(i)) for i in range(self.machine.n)])
@@ -98,7 +98,7 @@ class Triangle:
     def give(self, target: Bank, scale: Value, factor: Value) -> None:
         m, scales = self.machine, self.read(scale)
         for i, own in enumerate(scales):
-            row = (getattr(m.state, f"h{max(i, j)}_{min(i, j)}") for j in range(m.n))
+            row = (getattr(m.state, f"{self.letter}{max(i, j)}_{min(i, j)}") for j in range(m.n))
             m.assemble(
                 target[Index(i)], [factor * own * other * entry for other, entry in zip(scales, row, strict=True)]
             )

@@ -129,11 +129,12 @@ class Request:
             raise ValueError(f"{rule.name} builds its own preconditioner; with precondition, use lbfgs or a CG rule")
         if rule.second_order and (n > newton.MOST_VARIABLES or not traced):
             raise ValueError(f"{rule.name} needs a traced objective with n ≤ {newton.MOST_VARIABLES}; use bfgs")
-        if rule.gauss_newton and not hasattr(self.objective, "with_curvature"):
-            if not traced or n > normal.MOST_TRACED or not traced.terms:
-                raise ValueError(
-                    f"{rule.name} needs a traced sum of squares with n ≤ {normal.MOST_TRACED}; use gpucg.fit, or bfgs"
-                )
+        if rule.gauss_newton and not (
+            n <= normal.MOST_TRACED and traced.terms if traced else hasattr(self.objective, "with_curvature")
+        ):
+            raise ValueError(
+                f"{rule.name} needs a traced sum of squares with n ≤ {normal.MOST_TRACED}; use gpucg.fit, or bfgs"
+            )
         if rule.memory and rule.name in DENSE:
             way_out = f"use {DENSE[rule.name]}, which keeps only a few vectors"
             if n > DENSE_LIMIT:

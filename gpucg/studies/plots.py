@@ -32,12 +32,12 @@ def _figure(panels: int, width: float = 4.4) -> tuple[Any, Any]:
     return figure, axes
 
 
-def _save(figure: Any, path: Path) -> None:
+def save(figure: Any, path: Path) -> None:
     with require("matplotlib", "plot").rc_context({"pdf.fonttype": 42}):
         figure.savefig(path, dpi=160)
 
 
-def _plain(text: str) -> str:
+def as_text(text: str) -> str:
     return text.replace("$", r"\$").lstrip("_")[:70]
 
 
@@ -56,7 +56,7 @@ def plot_study(study: Study, path: Path) -> None:
                 dash,
                 where="post",
                 color=colour,
-                label=_plain(name),
+                label=as_text(name),
             )
         panel.set_xscale("log", base=2)
         panel.xaxis.set_major_formatter("{x:g}")
@@ -64,7 +64,7 @@ def plot_study(study: Study, path: Path) -> None:
         panel.grid(alpha=0.25)
     axes[0].set_ylabel("share of runs solved")
     axes[-1].legend(loc="lower right", frameon=False)
-    _save(figure, path)
+    save(figure, path)
 
 
 def plot_run(sweep: Sweep, path: Path, kinds: tuple[str, ...] = ()) -> None:
@@ -80,6 +80,8 @@ def plot_run(sweep: Sweep, path: Path, kinds: tuple[str, ...] = ()) -> None:
         "convergence": None if "trace" in file and len(file["trace/fun"]) else "--trace",
     }
     for kind in kinds:
+        if kind not in lacking:
+            raise ValueError(f"the {kind} picture needs a file of fits, and this is a run")
         if lacking[kind]:
             raise ValueError(f"the {kind} picture needs a run with {lacking[kind]}")
     kinds = kinds or tuple(kind for kind, lack in lacking.items() if not lack)
@@ -87,12 +89,12 @@ def plot_run(sweep: Sweep, path: Path, kinds: tuple[str, ...] = ()) -> None:
     for kind, panel in zip(kinds, axes, strict=True):
         PANELS[kind](sweep, file, panel)
     figure.suptitle(
-        _plain(
+        as_text(
             f"{sweep.problem['problem']:.40}, n = {sweep.problem['n']:,},"
             f" {sweep.lanes:,} start{'s' * (sweep.lanes > 1)}"
         )
     )
-    _save(figure, path)
+    save(figure, path)
 
 
 def _waterfall(sweep: Sweep, file: Any, panel: Any) -> None:
