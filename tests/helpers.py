@@ -9,10 +9,12 @@ import pytest
 import gpucg
 from gpucg.backends import cpu, cuda
 from gpucg.backends.kernel import build
+from gpucg.methods.settings import METHODS
 from gpucg.solving.request import Options, prepare
 
 ROOT = Path(__file__).parents[1]
 COLUMNS = ("x", "fun", "grad_norm", "nit", "nfev", "status")
+SEARCHING = [name for name, rule in METHODS.items() if not rule.gauss_newton]  # for any objective; `lm` takes squares
 
 
 def exhaustive(*values):

@@ -60,7 +60,8 @@ class Curvature:
     def covariance(
         self, status: np.ndarray, factor: np.ndarray, undetermined: np.ndarray, fixed: np.ndarray
     ) -> np.ndarray:
-        found = self.inverse * np.where(has_errors(status), factor, np.nan)
+        factor = np.where(has_errors(status), factor, np.nan)
+        found = self.inverse * factor
         for which, mark in ((undetermined | np.isinf(factor), np.inf), (self.on_bound & ~fixed, np.nan), (fixed, 0)):
             if which.any():
                 np.copyto(found, mark, where=which | which[:, None])

@@ -32,7 +32,8 @@ class _InT:
     formula: Formula
 
     def __call__(self, t: Any, /, **named: Any) -> Any:
-        return self.formula({"t": t, **named})
+        found = self.formula({"t": t, **named})
+        return found if any(isinstance(value, Symbolic) for value in named.values()) else found.known
 
 
 def signature(model: Any, given: Sequence[str] | int | None, others: Sequence[str], unnamed: int) -> Signature:

@@ -160,7 +160,8 @@ class Marquardt:
         """Whether the undamped step is small beside the variables and would gain little, or would gain nothing."""
         m, s, z = self.m, self.s, self.z
         # JᵀJ is the surer, but has no curvature at the minimum of a parameter that enters as its square.
-        self.normal.factor(Shift(None, 1.0 * (s.idle == STALLED + 1), self.held))(z, self.g0)
+        learnt = s.idle == STALLED + 1
+        self.normal.factor(Shift(None, 1.0 * learnt, self.held))(z, self.g0)
         noise, level = FLOOR * s.noise, abs(s.best_f)
         far, adrift = (peak(1.0 * ~(abs(z) <= share * self.size)) for share in (self.sharp, self.flat))
         sums = m.sweep(far=far, adrift=adrift, fall=dot(z, self.g0))
@@ -169,7 +170,9 @@ class Marquardt:
         if self.recipe.given_curvature:  # differences, or a model that integrates, are far noisier than rounding
             settled = settled | (stuck & (fall <= self.sharp * level))
         # A long step that gains nothing may be along a symmetry, or across a plateau. Only going on can tell.
-        return settled | ((fall <= FLOOR * self.eps * level + noise * noise) & (spent | (sums["adrift"] == 0)))
+        return settled | (
+            (fall <= FLOOR * self.eps * level + noise * noise) & (spent | (sums["adrift"] == 0)) & ~learnt
+        )
 
     def _propose(self) -> None:
         m, s, z, curvature = self.m, self.s, self.z, self.root * self.root

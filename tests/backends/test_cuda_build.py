@@ -13,6 +13,7 @@ from helpers import exhaustive, kernel_of, python
 from samples import STRUCTURES, every_function
 from scipy import special
 
+import gpucg
 from gpucg.backends import choice, cuda
 from gpucg.backends.kernel import build
 from gpucg.objectives.catalogue import catalogue
@@ -59,6 +60,19 @@ def test_thread_kernels_live_in_registers(name, dtype):
         compiled = check_limits(kernel, architecture)
         assert (compiled.usage().stack, compiled.usage().spilled) == (0, 0)
         assert (".f64" in compiled.ptx) == (dtype == "float64")
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize(("n", "points", "jac"), [(5, 81, None), (11, 1000, None), (3, 40, "central")])
+def test_fits_compile(n, points, jac, dtype, card):
+    t = np.linspace(0, 1, points)
+    options = {"loss": "poisson", "bounds": (0, None), "jac": jac, "dtype": dtype, "maxiter": 0, "backend": "cuda"}
+    gpucg.fit(lambda t, *p: np.exp(np.polyval(p, t)), t, t, np.ones(n), **options)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delitem(sys.modules, "cupy")
+        compiled = compile_for(card.launches[-1].source, 80)
+    assert "warning" not in compiled.log.lower(), compiled.log
+    assert (".f64" in compiled.ptx) == (dtype == "float64")
 
 
 @pytest.mark.parametrize("problem", list(catalogue()), ids=lambda problem: problem.id)

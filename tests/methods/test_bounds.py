@@ -2,12 +2,11 @@
 
 import numpy as np
 import pytest
-from helpers import assert_same_bits, exhaustive, rosen, rosen_pair, rosen_rows, uniform
+from helpers import SEARCHING, assert_same_bits, exhaustive, rosen, rosen_pair, rosen_rows, uniform
 from scipy import optimize
 from scipy.optimize import Bounds
 
 import gpucg
-from gpucg.methods.settings import METHODS
 
 
 def boxed(n, lanes):
@@ -47,7 +46,7 @@ def test_random_boxes(n):
     assert result.nfev.sum() <= (1.2 if n <= 32 else 2) * evaluations
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", SEARCHING)
 @pytest.mark.parametrize("gtol", [None, 1e-6])
 def test_every_method(method, gtol):
     fun, x0, bounds, answers, _ = boxed(6, 5)

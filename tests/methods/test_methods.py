@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from helpers import assert_same_bits, exhaustive, rosen, rosen_pair, rosen_rows, uniform
+from helpers import SEARCHING, assert_same_bits, exhaustive, rosen, rosen_pair, rosen_rows, uniform
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.linalg import norm
@@ -157,7 +157,7 @@ def linear_cg():
     return np.array(points)
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", SEARCHING)
 def test_exact_steps_on_a_quadratic_give_linear_cg(name):
     """Bunday's cubic fit is exact on a quadratic."""
     result = gpucg.minimize(
@@ -351,7 +351,7 @@ WEIGHTS = np.array([[1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 1, 0], [1, 0, 0, 300], [1
 
 PAIRS = [
     (name, search) if k % 4 == j else exhaustive(name, search)
-    for k, name in enumerate(METHODS)
+    for k, name in enumerate(SEARCHING)
     for j, search in enumerate(SEARCHES)
 ]
 
