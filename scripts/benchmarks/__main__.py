@@ -13,11 +13,23 @@ os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")
 from gpucg.backends.compiler import processor
 from gpucg.studies import tables
 
-from . import costs, kernels, methods, ratios, scaling
+from . import costs, fits, kernels, methods, ratios, scaling, stops
 from .jobs import JOBS
 from .race import EVERYONE, ONLY_BY_NAME, QUICK, Rules
 
-SECTIONS = ("ratios", "first-calls", "costs", "sweeps", "scaling", "memory", "suite", "auto", "kernels")
+SECTIONS = (
+    "ratios",
+    "fits",
+    "first-calls",
+    "costs",
+    "sweeps",
+    "scaling",
+    "memory",
+    "suite",
+    "auto",
+    "units",
+    "kernels",
+)
 
 
 def _matching(globs: Sequence[str], names: Collection[str]) -> list[str]:
@@ -65,6 +77,8 @@ def main(
         "memory": scaling.memory,
         "suite": methods.suite,
         "auto": methods.auto,
+        "fits": fits.spots,
+        "units": stops.units,
         "kernels": lambda: kernels.resources(entries),
     }
     click.echo(f"{processor().splitlines()[0].rpartition(': ')[2]}, Python {platform.python_version()}\n")

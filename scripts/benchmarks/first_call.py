@@ -11,14 +11,14 @@ from .solvers import minimize, seconds_of
 LARGE = 10**6  # below so many variables, the interpreter's own memory hides that of the vectors
 
 
-def _resident(kind: str) -> int:
+def resident(kind: str) -> int:
     return 1024 * int(re.findall(rf"{kind}:(.*)kB", Path("/proc/self/status").read_text())[0])
 
 
 def _peak_vectors(job: Job, before: int) -> float:
     """Tracing and set-up count, and so does the caller's start."""
     minimize(job, job.lanes, maxiter=20)
-    return 1 + (_resident("VmHWM") - before) / job.starts.nbytes
+    return 1 + (resident("VmHWM") - before) / job.starts.nbytes
 
 
 def report(name: str) -> None:
@@ -28,7 +28,7 @@ def report(name: str) -> None:
         weighed = job.n >= LARGE and Path("/proc/self/clear_refs").exists()
         if weighed:
             Path("/proc/self/clear_refs").write_text("5")  # forgets the peak that building the data reached
-        before = _resident("VmRSS") if weighed else 0
+        before = resident("VmRSS") if weighed else 0
         first, later = (seconds_of(lambda: backends.append(minimize(job, job.lanes, maxiter=0).backend)) for _ in "12")
         print(json.dumps([backends[0], first - later, later, _peak_vectors(job, before) if weighed else "-"]))
     except Exception as error:

@@ -1,0 +1,96 @@
+"""`gpucg.fit` on spots of 9 × 9 pixels: beside `curve_fit`, and ten million of them from a file."""
+
+import json
+import tempfile
+import time
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.optimize import curve_fit
+
+import gpucg
+from gpucg.studies.tables import Table
+
+from .first_call import resident
+from .jobs import Array
+from .timing import in_new_process, seconds
+
+PIXELS = np.array([axis.ravel() for axis in np.meshgrid(np.arange(9.0), np.arange(9.0))])
+P0 = [300, 4, 4, 1.3, 10]
+SPOTS, LOOPED, FROM_FILE = 20_000, 200, 10_000_000
+
+
+def spot(t: Array, height: Any, x0: Any, y0: Any, width: Any, floor: Any) -> Array:
+    x, y = t
+    return height * np.exp(-((x - x0) ** 2 + (y - y0) ** 2) / (2 * width**2)) + floor
+
+
+def spot_slopes(t: Array, height: float, x0: float, y0: float, width: float, floor: float) -> Array:
+    across, up = t[0] - x0, t[1] - y0
+    squared = (across * across + up * up) / width**2
+    bell = np.exp(-0.5 * squared)
+    lean = height / width**2 * bell
+    return np.array([bell, lean * across, lean * up, lean * squared * width, np.ones_like(bell)]).T
+
+
+def drawn(count: int) -> tuple[Array, Array]:
+    """The true parameters, and counts as a camera gives them."""
+    random = np.random.default_rng(0)
+    truth = random.uniform([100, 3.5, 3.5, 1, 5], [500, 4.5, 4.5, 1.6, 20], (count, 5))
+    return truth, random.poisson(spot(PIXELS, *truth.T[..., None])).astype(np.uint16)
+
+
+def _looped(counts: Array, **options: Any) -> None:
+    for row in counts:
+        curve_fit(spot, PIXELS, row, P0, **options)
+
+
+def spots() -> Iterator[Table]:
+    truth, counts = drawn(SPOTS)
+    cases = [("squares", "float64", "uint16"), ("squares", "float64", "float64"), ("squares", "float32", "uint16")]
+    cases += [("poisson", "float64", "uint16"), ("poisson", "float32", "uint16")]
+    ours = [
+        partial(gpucg.fit, spot, PIXELS, counts.astype(own), P0, loss=loss, dtype=dtype) for loss, dtype, own in cases
+    ]
+    peers = [partial(_looped, counts[:LOOPED], jac=jac) for jac in (None, spot_slopes)]
+    plain, with_jac, *times = seconds([*peers, *ours], 21)
+    rows: list[list[Any]] = []
+    for case, call, own in zip(cases, ours, times, strict=True):
+        found = call()
+        rate, covered = found.success.sum() / own, 100 * np.mean(abs(found.x - truth) < 1.96 * found.stderr, 0)
+        ratios = (rate * peer / LOOPED for peer in (plain, with_jac))
+        intervals = f"{covered.min():.1f} to {covered.max():.1f}" if case[0] == "poisson" else "-"
+        rows.append([*case, rate, *ratios, found.nfev.mean(), 100 * found.success.mean(), intervals])
+    header = [
+        "loss",
+        "solve",
+        "data",
+        "fits/s",
+        "× curve_fit",
+        "× it with jac",
+        "evaluations",
+        "% succeed",
+        "% covered",
+    ]
+    yield Table(
+        f"Spots; curve_fit makes {LOOPED / plain:,.0f} fits/s, and {LOOPED / with_jac:,.0f} with jac", header, rows
+    )
+
+    with tempfile.TemporaryDirectory() as folder:
+        with Path(folder, "y").open("wb") as file:
+            for _ in range(FROM_FILE // SPOTS):
+                file.write(counts.tobytes())
+        figures = in_new_process(f"from benchmarks.fits import from_file; from_file({folder!r})")
+    yield Table(
+        f"{FROM_FILE:,} Poisson spots from a memory map to a file", ["seconds", "peak MB", "file, GB"], [figures]
+    )
+
+
+def from_file(folder: str) -> None:
+    began, y = time.perf_counter(), np.memmap(Path(folder, "y"), np.uint16, "r").reshape(-1, 81)
+    found = gpucg.fit(spot, PIXELS, y, P0, loss="poisson", out=(out := Path(folder, "fits.h5")))
+    assert found.counts[gpucg.Status.CONVERGED] > 0.999 * len(y)
+    print(json.dumps([time.perf_counter() - began, resident("VmHWM") / 1e6, out.stat().st_size / 1e9]))
