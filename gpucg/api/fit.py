@@ -23,6 +23,13 @@ from ..solving.request import Options, Posing
 from ..sweeps.options import SweepOptions
 from .calls import Callback, PathLike
 
+_STOP = "the default stop suits any units, and maxiter limits the work"
+# What curve_fit takes besides, and why it is not needed.
+_OF_SCIPY = dict.fromkeys(("ftol", "xtol", "max_nfev"), _STOP)
+_OF_SCIPY |= dict.fromkeys(("epsfcn", "diff_step"), "differences choose their own steps")
+_OF_SCIPY |= dict.fromkeys(("check_finite", "nan_policy"), "NaN points are always left out")
+_OF_SCIPY["full_output"] = "the result holds everything"
+
 
 def fit(
     model: Any,
@@ -62,22 +69,26 @@ def fit(
     out, resume, overwrite, client, chunk: as for `multistart`.
     Other arguments are those of `minimize`.
     """
-    given, labels, y = Options.of(options), labels_of(y), read_y(y)
+    given, labels, y = _options(options), labels_of(y), read_y(y)
     values, told = read_p0(p0)
     fits = tuple(y.shape[:-1]) or (() if values is None else values.shape[:-1])
     if not math.prod(fits):
         raise ValueError(f"there is nothing to fit: y has shape {y.shape}")
     inputs = Inputs(fits, y.shape[-1])
-    variables, (args, keywords) = inputs.variables(t), inputs.further(given.args, given.data)
+    args, keywords = inputs.further(given.args, given.data)
     function, title, names, by_name = signature(model, told, list(keywords), len(args))
     if not names:
         raise ValueError("the model has no parameters to fit")
-    misfit, n = inputs.misfit(y, sigma, loss, f_scale), len(names)
-
-    parameters = Parameters(names, fits)
+    n, parameters = len(names), Parameters(names, fits)
     low, high = parameters.limits("bounds", bounds)
     x0 = default_start(low, high) if values is None else parameters.starts(values, told)
     x0, low, high = parameters.fix(fixed, x0, low, high)
+    if y.shape[-1] < (free := (low < high).sum(1).min()):
+        raise ValueError(f"the points lie along the last axis of y, of shape {y.shape}: too few for {free} parameters")
+    posed = Model(function, names, by_name, y.shape[-1], None, args, keywords)
+    posed = replace(posed, t=inputs.variables(t, lambda t, rows: replace(posed, t=t).gives_curve(x0[0], rows)))
+    misfit = inputs.misfit(y, sigma, loss, f_scale)
+
     spread = None
     if whole("starts", starts, 1) > 1:
         if given.trace:
@@ -86,11 +97,8 @@ def fit(
     elif box is not None:
         raise ValueError("box is where further starts are drawn: say how many with starts, or give bounds")
 
-    searches = given.protocol, given.line_search, given.restart
-    plain = is_auto(given.method) and all(map(is_auto, searches)) and given.precondition is None and not given.options
-    given = replace(given, method="lm" if plain else given.method, bounds=read_bounds(Box(low, high), n))
+    given = replace(given, bounds=read_bounds(Box(low, high), n))
     posing = Posing.of(given, n, x0, inputs.items)
-    posed = Model(function, names, by_name, y.shape[-1], variables, args, keywords)
     objective, curve = pose(posed, misfit, x0, inputs.items, posing, given.jac, given.batched)
     plan = Plan(posing.request(title, n, objective, given, False), misfit, posed.points, bool(absolute_sigma), spread)
     how = SweepOptions(
@@ -104,3 +112,12 @@ def fit(
     )
     subject = Subject(posed, curve, fits, labels, cupy() if on_gpu(y) else np)
     return Fitter(plan, subject, x0, inputs.items, how).run()
+
+
+def _options(options: dict[str, Any]) -> Options:
+    for name in options.keys() & _OF_SCIPY:
+        raise TypeError(f"fit has no {name}; leave it out, since {_OF_SCIPY[name]}")
+    given = Options.of(options)
+    searches = given.protocol, given.line_search, given.restart
+    plain = is_auto(given.method) and all(map(is_auto, searches)) and given.precondition is None and not given.options
+    return replace(given, method="lm") if plain or given.method in ("trf", "dogbox") else given

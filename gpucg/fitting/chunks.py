@@ -13,7 +13,9 @@ from ..solving.result import Result, count_at_floor, status_counts
 from ..solving.solve import Watcher, solve
 from ..store.journal import Arrays
 from ..sweeps.chunks import trace_arrays
-from .errors import Curvature
+from .called import Called
+from .causes import out_of_range, why_not_finite
+from .errors import Curvature, has_errors
 from .losses import Misfit
 from .starts import Spread
 
@@ -34,10 +36,8 @@ class Plan:
         if spread := self.spread:
             lanes = np.repeat(np.arange(start, stop), spread.count)
             request, first = replace(request, box=request.box and request.box.of_lanes(lanes)), 0
-            x0, rows = (
-                spread.around(p0, start, stop),
-                [namespace(own).repeat(own, spread.count, axis=0) for own in data],
-            )
+            x0 = spread.around(p0, start, stop)
+            rows = [namespace(own).repeat(own, spread.count, axis=0) for own in data]
         result, report = _solved(request, x0, rows, watcher or Watcher(), first)
         answers = result._answers
         if spread:
@@ -45,14 +45,15 @@ class Plan:
             answers, report = Answers(*(own[best] for own in answers))._replace(nfev=nfev), report[best]
         if result.method != "lm":  # which makes the report in one evaluation
             report = _solved(self._at_rest(result.backend), answers.x, data, Watcher(), start)[1]
-        columns, undetermined, missing = self._errors(answers, report, p0, data, start)
+        columns, undetermined, missing, notes = self._errors(answers, report, p0, data, start)
+        notes += why_not_finite(self.misfit, answers, data) + ([] if start else self._doubts_of_jac(answers, data))
         answers = answers._replace(status=columns.pop("status"))
         tallies = answers.nfev.sum(dtype=np.int64), missing, count_at_floor(answers, result._default_gtol or np.inf)
         summary = {
             "ran on": np.array([result.backend, result.method]),
             "counts": status_counts(answers.status),
             "fallback": np.array(list(result.fallback.items()), str),
-            "note": np.array(self._why_not_finite(answers, data)),
+            "notes": np.array(notes, str),
             "tallies": np.array([*tallies, result._trace.offsets[-1] if result._trace else 0]),
             "undetermined": undetermined.sum(1),
         }
@@ -64,8 +65,8 @@ class Plan:
 
     def _errors(
         self, answers: Answers, report: np.ndarray, p0: np.ndarray, data: Sequence[Array], start: int
-    ) -> tuple[Arrays, np.ndarray, int]:
-        """The further columns; the undetermined parameters, with a column for each fit; and the points left out."""
+    ) -> tuple[Arrays, np.ndarray, int, list[str]]:
+        """The further columns; the undetermined parameters, with a column for each fit; points left out; notes."""
         (lanes, n), misfit, status = answers.x.shape, self.misfit, answers.status
         box = self.request.box and self.request.box.of_lanes(slice(start, start + lanes))
         fixed = np.atleast_2d(box.low == box.high).T & np.ones((n, 1), bool) if box else np.zeros((n, 1), bool)
@@ -79,34 +80,25 @@ class Plan:
             curvature = Curvature(report, answers.x, p0, self.request.x_scale)
             factor = np.full(lanes, 2 / misfit.chi2_per_f, chi2.dtype)
             if not self.absolute_sigma and misfit.loss != "poisson":
-                factor *= np.where(dof > 0, np.maximum(chi2, curvature.noise**2) / dof, np.inf)
+                factor *= np.where(dof > 0, np.maximum(chi2, (curvature.noise / 8) ** 2) / dof, np.inf)
             undetermined = curvature.undetermined(status, factor, self.points, is_dark)
+            lost = curvature.underflows(answers.fun, self.points, is_dark) & has_errors(status)
+            status, factor[lost] = np.where(lost, np.int8(Status.PRECISION_LIMIT), status), np.nan
+            undetermined &= ~lost
             covariance = curvature.covariance(status, factor, undetermined, fixed)
             stderr = np.sqrt(covariance.diagonal())
         columns = {"stderr": stderr, "covariance": covariance.transpose(2, 0, 1), "chi2": chi2, "dof": dof}
         columns["status"] = np.where(undetermined.any(0), np.int8(Status.UNDETERMINED), status)
-        return columns, undetermined, int(missing.sum())
+        return columns, undetermined, int(missing.sum()), [out_of_range(chi2.dtype)] * bool(lost.any())
 
-    def _why_not_finite(self, answers: Answers, data: Sequence[Array]) -> str:
-        """What is wrong with the first fit that could not start, or else with those that met a wall."""
-        walled = answers.status == Status.NON_FINITE
-        unstarted = np.flatnonzero(walled & (answers.nit == 0))
-        if not len(unstarted):
-            wall = "zero" if self.misfit.loss == "poisson" else "the edge of its domain"
-            return f"the model reached {wall}: give bounds that keep it from there" * bool(walled.any())
-        misfit, rows = self.misfit, [to_host(own[unstarted[0] : unstarted[0] + 1]) for own in data]
-        y, poisson = rows[misfit.y], misfit.loss == "poisson"
-        causes = {
-            "y holds an infinity: make it NaN to leave that point out": np.isinf(y).any(),
-            "y holds negative numbers, which are no counts: use loss='squares'": poisson and (y < 0).any(),
-            "sigma holds a zero: for counts use loss='poisson'": misfit.sigma is not None
-            and not rows[misfit.sigma].all(),
-            "y holds NaN, and one covariance matrix serves all fits: give a sigma for each point, or fit singly": (
-                np.ndim(misfit.weights) == 2 and np.isnan(y).any()
-            ),
-            f"the model is not {'positive and ' * poisson}finite at p0, or has no slope there: start elsewhere": True,
-        }
-        return next(cause for cause, holds in causes.items() if holds)
+    def _doubts_of_jac(self, answers: Answers, data: Sequence[Array]) -> list[str]:
+        """From the first fit."""
+        objective, scale, box = self.request.objective, self.request.x_scale, self.request.box
+        if not (isinstance(objective, Called) and callable(objective.jac)):
+            return []
+        x, rows = answers.x[:1] / (1 if scale is None else scale), [item[:1] for item in data]
+        wrong = [objective.args[0].names[k] for k in objective.wrong_slopes(x, rows, box and box.of_lanes(slice(1)))]
+        return [f"jac is not the model's slope by {', '.join(wrong)}, so the errors are wrong"] * bool(wrong)
 
 
 def _solved(

@@ -24,9 +24,9 @@ class Curvature:
         if x_scale is not None:
             scale = np.broadcast_to(x_scale, n).astype(x.dtype)[:, None]
             self.inverse, self.root = self.inverse * scale * scale[:, None], self.root / scale
-        self.eps, magnitude = float(np.finfo(x.dtype).eps), np.ascontiguousarray(abs(x).T)
-        self.size, self.sized = np.maximum(magnitude, abs(x0).T), x0.T != 0  # a start at zero shows no unit
-        self.noise = self.eps * (self.root * magnitude).sum(0)  # the rounding in the residuals' norm
+        self.eps, self.magnitude = float(np.finfo(x.dtype).eps), np.ascontiguousarray(abs(x).T)
+        self.size, self.sized = np.maximum(self.magnitude, abs(x0).T), x0.T != 0  # a start at zero shows no unit
+        self.noise = self.eps * (self.root * self.magnitude).sum(0)  # the rounding in the residuals' norm
 
     @property
     def variance(self) -> np.ndarray:
@@ -48,6 +48,14 @@ class Curvature:
             noise[dark] = of_start[dark]
         return (self.root == 0) | (self.sized & (effect <= ROUNDINGS * noise))
 
+    def underflows(self, fun: np.ndarray, points: int, is_dark: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """The fits whose squared residuals are too small for their type."""
+        least = points * np.finfo(fun.dtype).tiny
+        found = (fun < least) & (self.noise < least**0.5)
+        if len(doubtful := np.flatnonzero(found)):
+            found[doubtful] = ~is_dark(doubtful)
+        return found  # type: ignore[no-any-return]
+
     def undetermined(
         self, status: np.ndarray, factor: np.ndarray, points: int, is_dark: Callable[[np.ndarray], np.ndarray]
     ) -> np.ndarray:
@@ -62,6 +70,8 @@ class Curvature:
     ) -> np.ndarray:
         factor = np.where(has_errors(status), factor, np.nan)
         found = self.inverse * factor
+        for k, rounding in enumerate(self.eps / 4 * self.magnitude):  # no value is surer than its last digit
+            np.maximum(found[k, k], rounding * rounding, out=found[k, k])
         for which, mark in ((undetermined | np.isinf(factor), np.inf), (self.on_bound & ~fixed, np.nan), (fixed, 0)):
             if which.any():
                 np.copyto(found, mark, where=which | which[:, None])

@@ -1,6 +1,7 @@
 """The data of a fit, checked at the door: which arrays all fits share, and which have a row for each."""
 
 import math
+from collections.abc import Callable
 from numbers import Real
 from typing import Any
 
@@ -15,6 +16,7 @@ from .losses import LOSSES, ROBUST, Misfit
 from .model import Own
 
 Shape = tuple[int, ...]
+FEW = range(2, 10)  # so many rows of t may be as many variables, or one for each of as many fits
 SPELLINGS = {"linear": "squares"}  # SciPy's
 
 
@@ -51,8 +53,12 @@ class Inputs:
         self.gaps: list[int] = []
         self.present = np.ones(points, bool)
 
-    def variables(self, t: Any) -> Any:
-        """As `curve_fit` would pass them."""
+    def variables(self, t: Any, suits: Callable[[Any, list[np.ndarray]], bool]) -> Any:
+        """As `curve_fit` would pass them. `suits` says whether the model takes a t, beside the first fit's data."""
+        table = isinstance(t, np.ndarray | list) and np.iterable(t) and len(t) in FEW and np.ndim(t[0]) == 1
+        if table and self.fits == (len(t),):
+            rows = [to_host(item[:1])[0] for item in self.items]
+            t = tuple(t) if not suits(np.asarray(t[0]), rows) and suits(np.array(t), rows) else t
         if not isinstance(t, tuple | list) or all(np.ndim(part) == 0 for part in t):
             return self._variable(t)
         if isinstance(t, list) and len({np.shape(part) for part in t}) == 1:

@@ -137,6 +137,13 @@ class Model:
 
         return tuple(map(filled, self.t)) if type(self.t) is tuple else filled(self.t)
 
+    def gives_curve(self, p: np.ndarray, rows: Sequence[np.ndarray]) -> bool:
+        try:
+            with np.errstate(all="ignore"):
+                return bool(np.size(self(p, *rows)) == self.points)
+        except Exception:  # if it is the model's own fault, it will show again
+            return False
+
     def curve(self, returned: Any) -> Any:
         """What the function returned, as one number for each point."""
         if returned is None:

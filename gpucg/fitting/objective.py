@@ -8,22 +8,20 @@ from typing import Any
 import numpy as np
 
 from .. import graph
-from ..base.arrays import Array, as_array, moved, namespace, to_host
-from ..base.box import Box
 from ..base.names import canonical
 from ..graph.arrays import Shared
 from ..graph.squares import Terms
 from ..methods.normal import MOST_TRACED
-from ..objectives.differences import Line, slopes_of_curves
 from ..objectives.opaque import Batched
 from ..objectives.record import trace
-from ..objectives.refusals import BadResult, place_and_cause
+from ..objectives.refusals import place_and_cause
 from ..objectives.sample import Sample
 from ..objectives.traced import Objective, evaluator
 from ..solving.request import Posing
 from ..store.flat import Flat
 from ..tracing.errors import TraceError
 from ..tracing.tracer import Traced, real
+from .called import Called
 from .losses import Misfit
 from .model import Model
 
@@ -83,79 +81,3 @@ class _Graph:
     def __call__(self, x: np.ndarray, data: Sequence[np.ndarray]) -> np.ndarray:
         curve = self.curve
         return evaluator((curve.value,))(x.T, curve.arrays, curve.columns(data, x.dtype))[0].T
-
-
-@dataclass(frozen=True)
-class Called(Batched):
-    """Its `args` are the model and the misfit. It works on the host and in float64, wherever the solver is."""
-
-    def __call__(self, x: Array, data: Sequence[Array] = (), box: Box | None = None) -> tuple[Array, Array]:
-        value, gradient, _ = self.with_curvature(x, data, box)
-        return value, gradient
-
-    def with_curvature(self, x: Array, data: Sequence[Array], box: Box | None = None) -> tuple[Array, ...]:
-        """The third is each lane's JᵀWJ and then its diagonal, as one row."""
-        misfit: Misfit = self.args[1]
-        at, rows = to_host(x).astype(float), [to_host(item) for item in data]
-        with np.errstate(all="ignore"):
-            curves = self.curves(at, rows)
-            value, slope, weight = misfit.per_point(misfit.inner(curves, rows), rows)
-            slopes = self._given(at, rows) if callable(self.jac) else self._differences(at, rows, curves, box)
-            normal = (slopes * np.atleast_2d(weight)[:, None]) @ slopes.mT
-            port = np.concatenate([normal.reshape(len(at), -1), normal.diagonal(0, 1, 2)], 1)
-            found = value.sum(1), np.vecdot(slopes, slope[:, None]), port
-            return tuple(moved(part.astype(x.dtype), namespace(x)) for part in found)
-
-    def curves(self, x: np.ndarray, rows: Sequence[np.ndarray]) -> np.ndarray:
-        model: Model = self.args[0]
-        if self.batched:
-            return self._each(self.fun, x, rows, (model.points,), lambda returned: returned)
-        try:
-            return self._each(self.fun, x, rows, (model.points,), model.curve)
-        except BadResult as error:
-            raise error.args[0] from None
-
-    def _each(
-        self, function: Any, x: np.ndarray, rows: Sequence[np.ndarray], shape: tuple[int, ...], tidy: Any
-    ) -> np.ndarray:
-        """A batched function gets each parameter as a column."""
-        model: Model = self.args[0]
-        p, found = x * (1 if self.x_scale is None else self.x_scale), np.empty((len(x), *shape))
-        for lanes in [slice(None)] if self.batched else range(len(x)):
-            own = p.T[..., None].copy() if self.batched else p[lanes]
-            returned = as_array(tidy(model.through(function, own, [item[lanes] for item in rows])))
-            try:
-                found[lanes] = to_host(returned)
-            except ValueError:
-                source = "the model" if function is self.fun else "jac"
-                raise ValueError(f"{source} must give shape {found[lanes].shape}, not {returned.shape}") from None
-        return found
-
-    def _given(self, x: np.ndarray, rows: Sequence[np.ndarray]) -> np.ndarray:
-        """The slopes of the loss's argument, with shape (lanes, n, points)."""
-        model, misfit = self.args
-        columns = self._each(self.jac, x, rows, (model.points, x.shape[1]), lambda returned: returned)
-        columns *= 1 if self.x_scale is None else self.x_scale
-        return np.stack([misfit.scaled(column, rows) for column in np.moveaxis(columns, 2, 0)], 1)
-
-    def _differences(
-        self, x: np.ndarray, rows: Sequence[np.ndarray], curves: np.ndarray, box: Box | None
-    ) -> np.ndarray:
-        misfit: Misfit = self.args[1]
-        ends = [np.broadcast_to(end, x.shape).astype(float) for end in box or ()]
-        values, slopes = misfit.scaled(curves, rows), np.zeros((*x.shape, curves.shape[1]))
-        for k in range(x.shape[1]):
-
-            def line(lanes: np.ndarray, k: int = k) -> Line:
-                own = [item[lanes] for item in rows]
-
-                def at(place: np.ndarray) -> np.ndarray:
-                    points = x[lanes]
-                    points[:, k : k + 1] = place
-                    return misfit.scaled(self.curves(points, own), own)  # type: ignore[no-any-return]
-
-                return Line(at, x[lanes, k, None], values[lanes], *(end[lanes, k, None] for end in ends))
-
-            movable = np.isfinite(values).all(1) & (ends[0][:, k] < ends[1][:, k] if ends else True)
-            slopes_of_curves(line, np.flatnonzero(movable), slopes[:, k])
-        return slopes

@@ -45,6 +45,8 @@ class Fitter(Chunked[Fit]):
 
     def __init__(self, plan: Plan, subject: Subject, p0: np.ndarray, data: list[Flat], options: SweepOptions) -> None:
         super().__init__(plan.request, p0, data, options)
+        if options.out and options.out.exists() and any(item.path and item.path.samefile(options.out) for item in data):
+            raise ValueError(f"out names {options.out}, which holds the data; choose another file")
         self.plan, self.subject, self.each = plan, subject, plan.spread.count if plan.spread else 1
         self.size = options.chunk or max(1, self.size // self.each)
         self.finished, self.lowest = 0, np.nan
@@ -91,7 +93,7 @@ class Fitter(Chunked[Fit]):
                 file["labels"] = [label.replace("\0", " ") for label in self.subject.labels]
             file.update(self._pictures(file))
 
-        journal.publish(write)
+        journal.publish(write, unfinished=bool(summary["counts"][Status.STOPPED.name]))
         return Fit.in_file(hdf.open_own(journal.out)[0], journal.out)
 
     def _read(self, file: Any, path: Path) -> Fit:
@@ -100,13 +102,13 @@ class Fitter(Chunked[Fit]):
     def _fit(self, options: Record, keep: Callable[[Arrays], None]) -> Record:
         """Returns the summary."""
         counts, tallies, undetermined = (np.zeros(size, np.int64) for size in (CODES, 4, self.request.n))
-        note = ""
+        causes: dict[str, None] = {}
         with self._running() as chunks:
             for chunk in chunks:
                 keep(chunk)
                 counts[: len(chunk["counts"])] += chunk["counts"]
                 tallies, undetermined = tallies + chunk["tallies"], undetermined + chunk["undetermined"]
-                self.finished, note = int(counts.sum()), note or str(chunk["note"])
+                self.finished, causes = int(counts.sum()), causes | dict.fromkeys(chunk["notes"].tolist())
                 if self._is_watched and not self.ended:
                     self.lowest = np.fmin.reduce(chunk.get("fun", []), initial=self.lowest)
                     self._report(self.finished, self.lowest)
@@ -115,7 +117,7 @@ class Fitter(Chunked[Fit]):
             name: count for name, count in zip(self.subject.model.names, undetermined.tolist(), strict=True) if count
         }
         listed = (f"{name} in {count:,}" if self.subject.shape else name for name, count in named.items())
-        notes = [f"undetermined: {', '.join(listed)}"] * bool(named) + [note] * bool(note)
+        notes = [f"undetermined: {', '.join(listed)}"] * bool(named) + list(causes)
         notes += [f"{missing:,} missing point{'s were' if missing > 1 else ' was'} left out"] * bool(missing)
         notes += [self.ended] * bool(self.ended and counts[Status.STOPPED])
         notes += describe_tests(int(counts[Status.CONVERGED]), at_floor, default_gtol_of(options), True)
@@ -129,6 +131,9 @@ class Fitter(Chunked[Fit]):
             "notes": notes,
         }
 
+    def _is_done(self, summary: Arrays) -> bool:
+        return not summary["counts"][Status.STOPPED]
+
     def _solve(self, k: int) -> Arrays:
         def wants_stop(run: Run, before: int) -> bool:
             if self.ended or not self._is_watched:
@@ -141,10 +146,11 @@ class Fitter(Chunked[Fit]):
         return self.plan.run(start, stop, p0, data, Watcher(wants_stop=wants_stop, eager=eager))
 
     def _pictures(self, file: Any) -> Arrays:
-        """The data and curves of three fits, so that no plot has to run the model."""
+        """The data and curves of three fits that succeeded, if any did, so that no plot has to run the model."""
         with np.errstate(all="ignore"):
             score = file["chi2"].astype(np.float32)[()] / np.maximum(file["dof"][()], 1, dtype=np.float32)
-        ranked = np.flatnonzero(np.isfinite(score))
+        usable = np.isfinite(score) & (file["status"][()] == Status.CONVERGED)
+        ranked = np.flatnonzero(usable if usable.any() else np.isfinite(score))
         if not len(ranked):
             return {}
         score, middle = score[ranked], len(ranked) // 2

@@ -13,14 +13,14 @@ from ..codegen.indices import Index
 from .machine import Machine, Value, dot, peak
 from .normal import MOST_UNROLLED, Looped, Shift, Unrolled
 from .recipe import Recipe
-from .scale_free import DOUBLE, FLOOR, MEMORY, SINGLE
+from .scale_free import DOUBLE, FLOOR, MEMORY, SINGLE, STRIDE
 from .searches import larger, smaller
 from .step import INVERSE
 from .walls import Walls
 
 FIRST, MIX = 0.1, 1e-2  # the first damping, and the share of JᵀJ's diagonal in it
 FASTEST = 0.1  # that the damping falls in a step
-ENOUGH = 0.1  # of the promised fall of f, for a trial to be accepted
+ENOUGH, SURE = 0.1, 0.9  # of the promised fall of f, to accept a trial; and one that leaps beyond a variable's span
 LOCAL = 0.05  # of f and of the variables; a trial that changes them by less shows the curvature here
 STALLED, STUCK = 2, 6  # trials refused although f could not tell them from its rounding
 CREEP, CRAWL = 1e-5, 100  # a lane whose f falls by no more than this share in so many trials is drifting off
@@ -63,7 +63,9 @@ class Marquardt:
         if self.walls:
             g, counted = (np.where(self.walls.holds(self.trial, self.g), 0, own) for own in (g, diagonal))
         sums = {"norm": peak(g), "gg": dot(g, g), "slopes": dot(self.g0 + g, way), "bad": ("add", 0 * g + 0 * counted)}
-        found = m.sweep((self.g, g), (self.z, diagonal), long=peak(1.0 * (abs(way) > LOCAL * self.most)), **sums)
+        sums["long"] = peak(1.0 * (abs(way) > LOCAL * self.most))
+        sums["leap"] = peak(1.0 * ((abs(way) > STRIDE * self.most) & (self.most > 0)))
+        found = m.sweep((self.g, g), (self.z, diagonal), **sums)
         norm = np.maximum(np.sqrt(found["gg"]), found["norm"]) if self.recipe.euclidean else found["norm"]
 
         fall, level = s.best_f - value, abs(s.best_f)
@@ -71,7 +73,7 @@ class Marquardt:
         faint = ~first & (abs(s.promised) <= blur)
         blurred = faint & (abs(fall) <= blur)  # where f cannot tell, the slopes can
         gain = np.where(blurred, -0.5 * found["slopes"], fall) / s.promised
-        accept = finite & (first | ((gain > ENOUGH) & (s.promised > 0)))
+        accept = finite & (first | ((gain > np.where(found["leap"] > 0, SURE, ENOUGH)) & (s.promised > 0)))
         s.idle, s.walled = np.where(faint, s.idle + ~accept, 0), ~finite | (faint & (s.walled != 0))
         s.moved, s.taken = accept, ~first
 
@@ -128,7 +130,7 @@ class Marquardt:
         """After a refusal, the damping rises at least to where it has some effect."""
         s, miss = self.s, 2 * smaller(gain, 1) - 1
         factor = np.where(
-            accept, larger(1 - miss * miss * miss, FASTEST), larger(0.25 / (s.share + self.eps), s.growth)
+            accept, larger(1 - miss * miss * miss, FASTEST), larger(0.25 / (abs(s.share) + self.eps), s.growth)
         )
         s.damping, s.growth = larger(s.damping * factor, self.eps**2), np.where(accept, 2, 2 * s.growth)
 
@@ -171,7 +173,7 @@ class Marquardt:
             settled = settled | (stuck & (fall <= self.sharp * level))
         # A long step that gains nothing may be along a symmetry, or across a plateau. Only going on can tell.
         return settled | (
-            (fall <= FLOOR * self.eps * level + noise * noise) & (spent | (sums["adrift"] == 0)) & ~learnt
+            (fall <= FLOOR * self.eps * level + spent * noise * noise) & (spent | (sums["adrift"] == 0)) & ~learnt
         )
 
     def _propose(self) -> None:
@@ -181,7 +183,8 @@ class Marquardt:
         shift = Shift(self.extra, 1, self.held)
         self.normal.factor(shift)(z, self.g0)
         ahead = self.x - z
-        sums = {"slope": dot(z, self.g0), "damped": dot(z, self.extra * z)}
+        back = self.x - ahead  # rounding may swallow one variable's part
+        sums = {"slope": dot(back, self.g0), "damped": dot(back, self.extra * back)}
         sums |= {"outside": peak(1.0 * (self.walls.clip(ahead) != ahead))} if self.walls else {}
         found = m.sweep((self.trial, ahead), **sums)
         s.promised, s.share = 0.5 * (found["slope"] + found["damped"]), found["damped"] / found["slope"]

@@ -60,13 +60,13 @@ class Line(NamedTuple):
         return slope
 
 
-def slopes_of_curves(line: Callable[[np.ndarray], Line], lanes: np.ndarray, into: np.ndarray) -> None:
-    """For values that are whole curves, in float64. `line` gives that of some lanes, with x as a column.
+def slopes_of_curves(line: Callable[[np.ndarray], Line], lanes: np.ndarray, into: np.ndarray, eps: float) -> None:
+    """For values that are whole curves, rounded by `eps`. `line` gives that of some lanes, with x as a column.
 
     A curve shows how straight it is over a step, so a step shrinks until it is, or grows until it beats rounding.
     """
-    eps, size = float(np.finfo(float).eps), abs(line(lanes).x)
-    step, longest = eps ** (1 / 3) * np.where(size > 0, size, 1), 1e-3 * np.maximum(size, 1)
+    size, straight = abs(line(lanes).x), 100 * eps ** (1 / 3)
+    step, longest = eps ** (1 / 3) * np.where(size > 0, size, 1), min(straight, 0.1) * np.maximum(size, 1)
     may_grow = np.ones(step.shape, bool)
     for _ in range(MOST_TRIES + 1):
         if not len(lanes):
@@ -74,8 +74,9 @@ def slopes_of_curves(line: Callable[[np.ndarray], Line], lanes: np.ndarray, into
         own = line(lanes)
         into[lanes], *changes = own.slope(step)
         bend, change, level = (np.linalg.norm(part, axis=1, keepdims=True) for part in (*changes, own.value))
-        shrinks = ~(bend <= 1e-3 * change + 100 * eps * level) & (step > 1e4 * eps * abs(own.x))
+        least = 1e3 * np.spacing(abs(own.x))
+        shrinks = ~(bend <= min(straight, 0.03) * change + 16 * eps * level) & (step > 2 * least)
         grows = may_grow & ~shrinks & (change < eps**0.5 * level) & (step < longest)
-        shorter = np.maximum(step * np.where(bend < 0.1 * change, 1e-2, 1e-5), 1e3 * eps * abs(own.x))
-        step, again = np.where(shrinks, shorter, np.minimum(1e4 * step, longest)), (shrinks | grows)[:, 0]
+        shorter = np.maximum(step * np.where(bend < 0.1 * change, eps ** (1 / 8), eps ** (1 / 3)), least)
+        step, again = np.where(shrinks, shorter, np.minimum(step / eps**0.25, longest)), (shrinks | grows)[:, 0]
         lanes, step, longest, may_grow = lanes[again], step[again], longest[again], grows[again]

@@ -3,6 +3,7 @@
 import math
 import mmap
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,13 @@ class Flat:
         self.source, self.leading = source, tuple(source.shape[:axes])
         self.shape = math.prod(self.leading), *source.shape[axes:]
         self.dtype = np.result_type(source.dtype, np.float32) if is_masked(source) else source.dtype
+
+    @property
+    def path(self) -> Path | None:
+        """The file that it is read from."""
+        mapped = _memory_map(self.source)
+        name = self.source.file.filename if hasattr(self.source, "read_direct") else getattr(mapped, "filename", None)
+        return Path(name) if name and Path(name).is_file() else None
 
     def __getitem__(self, rows: slice) -> Array:
         start, stop, _ = rows.indices(self.shape[0])
@@ -44,11 +52,14 @@ def _slabs(shape: tuple[int, ...], start: int, stop: int) -> Iterator[tuple[Any,
             start = row * inner + end
 
 
+def _memory_map(array: Any) -> Any:
+    while isinstance(array, np.ndarray) and not isinstance(array.base, mmap.mmap):
+        array = array.base
+    return array if isinstance(array, np.memmap) else None
+
+
 def _release(array: Any) -> None:
     """The pages that a memory map has touched count as this process's memory until it lets them go."""
-    while isinstance(array, np.ndarray):
-        if isinstance(array, np.memmap) and isinstance(array.base, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
-            if array.mode != "c":  # those would lose their changes
-                array.base.madvise(mmap.MADV_DONTNEED)
-            return
-        array = array.base
+    mapped = _memory_map(array)
+    if mapped is not None and mapped.mode != "c" and hasattr(mmap, "MADV_DONTNEED"):  # a copy would lose its changes
+        mapped.base.madvise(mmap.MADV_DONTNEED)

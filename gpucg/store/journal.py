@@ -134,8 +134,8 @@ class Journal:
         except (ValueError, EOFError):
             raise ValueError(f"{self.folder / name} is damaged; delete it and resume, and it will be redone") from None
 
-    def publish(self, write: Callable[[Any], None]) -> None:
-        """Write OUT through an `h5py.File`, and end the journal."""
+    def publish(self, write: Callable[[Any], None], unfinished: bool = False) -> None:
+        """Write OUT through an `h5py.File`, and end the journal, unless the run is `unfinished`."""
         import h5py
 
         def dump(file: IO[bytes]) -> None:
@@ -148,4 +148,5 @@ class Journal:
             handle = os.open(self.out.parent, os.O_RDONLY)
             os.fsync(handle)
             os.close(handle)
-        self._discard()
+        if not unfinished:
+            self._discard()

@@ -67,6 +67,8 @@ def _fits(fit: Fit, part: Any) -> None:
         )
         above.set_title(f"{as_text(f'{title.capitalize()} fit{label}')}\n{quality}", fontsize=10)
         below.set_xlabel(axis)
+        if t[0] > 0 and np.nanmedian(t) < 0.05 * np.nanmax(t):  # as doses are spaced
+            below.set_xscale("log")
     for panel in panels.flat:
         panel.spines[["top", "right"]].set_visible(False)
     panels[0, 0].set_ylabel("y")

@@ -120,10 +120,18 @@ class Chunked(Generic[Outcome]):
     def _remote_job(self, k: int) -> tuple[Any, ...]:
         return self._job(k)
 
+    def _is_done(self, summary: Arrays) -> bool:
+        """Whether a chunk in the journal can be kept."""
+        return True
+
+    def _journalled(self, k: int) -> Arrays | None:
+        summary = self.journal.read(piece(k), until="x") if self.journal and self.journal.has(piece(k)) else None
+        return summary if summary and self._is_done(summary) else None
+
     def _chunks(self) -> Generator[Arrays, None, None]:
         """One is written while the next is solved."""
         journal, count = self.journal, -(-self.lanes // self.size)
-        missing = (k for k in range(count) if not (journal and journal.has(piece(k))))
+        missing = (k for k in range(count) if self._journalled(k) is None)
         if self.options.client is None:
             solved = (self._solve(k) for k in missing)
         else:
@@ -133,10 +141,8 @@ class Chunked(Generic[Outcome]):
         with ThreadPoolExecutor(1, "gpucg-writer") as writer, contextlib.closing(solved):
             try:
                 for k in range(count):
-                    if journal and journal.has(piece(k)):
-                        chunk = journal.read(piece(k), until="x")
-                    else:
-                        chunk = next(solved)
+                    if (chunk := self._journalled(k)) is None:
+                        chunk = self._solve(k) if self.ended else next(solved)
                         _check_same_back_end(ran_on, chunk["ran on"].tolist())
                         if journal:
                             previous, writing = writing, None

@@ -40,7 +40,7 @@ def drawn(count: int) -> tuple[Array, Array]:
     """The true parameters, and counts as a camera gives them."""
     random = np.random.default_rng(0)
     truth = random.uniform([100, 3.5, 3.5, 1, 5], [500, 4.5, 4.5, 1.6, 20], (count, 5))
-    return truth, random.poisson(spot(PIXELS, *truth.T[..., None])).astype(np.uint16)
+    return truth, np.asarray(random.poisson(spot(PIXELS, *truth.T[..., None])), np.uint16)
 
 
 def _looped(counts: Array, **options: Any) -> None:

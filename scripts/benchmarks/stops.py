@@ -20,7 +20,7 @@ def _outcomes(problem: gpucg.Problem, plain: Any, random: np.random.Generator) -
     n = len(problem.x0)
     level = 10 ** random.uniform(-20, 20, UNITS)
     unit = 10 ** random.uniform(-10, 10, (UNITS, n if n <= 32 else 1)) * np.ones(n)
-    solve = partial(gpucg.minimize, method=plain.method, **OPTIONS)
+    solve: Any = partial(gpucg.minimize, method=plain.method, **OPTIONS)
     found = solve(lambda x, level, unit: level * problem(x / unit), problem.x0 * unit, data=(level, unit))
     value, polished = found.fun / level, solve(problem, found.x / unit, gtol=1e-9).fun
     slack = 1e-6 * (1 + abs(plain.fun))

@@ -202,3 +202,21 @@ def test_labels_come_out_as_text(run):
     with open("f.csv", encoding="utf-8") as file:
         assert [row["label"] for row in csv.DictReader(file)] == [labels[0], f"'{labels[1]}", labels[2]]
     run("plot f.h5 -o f.png")
+
+
+def test_a_run_that_a_callback_stopped_goes_on(tmp_path):
+    y, options = movie(50), {"out": tmp_path / "fits.h5", "chunk": 10}
+    with gpucg.fit(MODEL, T, y, P0, callback=lambda progress: progress.finished >= 20, **options) as stopped:
+        assert stopped.counts[gpucg.Status.STOPPED] == 30
+    with gpucg.fit(MODEL, T, y, P0, resume=True, **options) as resumed:
+        assert_same(resumed, gpucg.fit(MODEL, T, y, P0))
+    assert [path.name for path in tmp_path.iterdir()] == ["fits.h5"]
+
+
+def test_the_data_are_not_overwritten(tmp_path):
+    with h5py.File(tmp_path / "y.h5", "w") as file:
+        file["y"] = movie(3)
+    np.save(tmp_path / "y.npy", movie(3))
+    for path in (tmp_path / "y.h5", tmp_path / "y.npy"):
+        with pytest.raises(ValueError, match="holds the data"):
+            gpucg.fit(MODEL, T, path, P0, out=path, overwrite=True)

@@ -395,6 +395,8 @@ def test_a_bad_fit_harms_no_other(y, options, words):
         ({"fixed": ["flor"]}, "did you mean 'floor'"),
         ({"starts": 5}, "give box"),
         ({"box": (0, 1)}, "starts"),
+        ({"ftol": 1e-9}, "leave it out"),
+        ({"t": T[:, None], "y": noisy()[:, None]}, r"last axis of y, of shape \(40, 1\)"),
         ({"resume": True}, "needs out"),
         ({"y": np.zeros((0, 40))}, "nothing to fit"),
     ],
@@ -422,3 +424,52 @@ def test_data_on_a_gpu_stay_there(card):
     assert found.backend == "cuda"
     assert max(card.downloads) <= y[:, :2].nbytes  # the check of the trace takes four rows
     np.testing.assert_allclose(found.stderr.get(), fit(decay, T, y, P0).stderr, rtol=1e-6)
+
+
+@pytest.mark.parametrize("height", [5, 200, 1e4])
+def test_a_decay_from_ones(height):
+    t = np.linspace(0, 8, 50)
+    found = gpucg.fit(decay, t, decay(t, height, 0.7, 5) + np.random.default_rng(0).normal(0, height / 100, (200, 50)))
+    assert found.success.all()
+    np.testing.assert_allclose(found.params["rate"], 0.7, rtol=0.1)
+
+
+def test_a_narrow_line_far_from_zero_in_float32(backend):
+    t = np.linspace(6562, 6564, 200).astype(np.float32)
+    y = peak(t.astype(float), 100, 6563, 0.07, 10) + np.random.default_rng(0).normal(0, 0.2, 200)
+    narrow, wide = (fit(peak, t, y, own([80, 6563.02, 0.08, 5]), backend=backend) for own in (np.float32, np.float64))
+    assert narrow.success
+    assert (abs(narrow.x - wide.x) < narrow.stderr).all()
+    np.testing.assert_allclose(narrow.stderr[[0, 2, 3]], wide.stderr[[0, 2, 3]], rtol=0.05)
+
+
+@pytest.mark.parametrize("unit", [1e-22, 1e-26, 1e19])
+def test_numbers_whose_squares_float32_cannot_hold(unit):
+    found = fit(decay, T, noisy() * unit, [10 * unit, 1, unit], dtype="float32")
+    assert not found.success
+    assert np.isnan(found.stderr).all()
+    assert "give dtype='float64'" in found.message
+
+
+def test_a_called_model_that_rounds_to_float32():
+    y = noisy()
+    found, exact = fit(lambda t, *p: decay(t, *p).astype("f4"), T, y, P0, jac="central"), fit(decay, T, y, P0)
+    assert found.success
+    assert (abs(found.x - exact.x) < 0.01 * exact.stderr).all()
+    np.testing.assert_allclose(found.stderr, exact.stderr, rtol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:the model is called")
+def test_a_wrong_jac_is_named():
+    assert "jac" not in fit(untraceable, T, noisy(), P0, jac=decay_slopes).message
+    wrong = fit(untraceable, T, noisy(), P0, jac=lambda t, a, k, c: decay_slopes(t, 1, k, c))
+    assert "jac is not the model's slope by rate," in wrong.message
+
+
+def test_two_rows_of_t_and_two_fits():
+    truth = np.array([[300, 4, 3.5, 1.2, 9], [200, 3.7, 4.2, 1.5, 5]])
+    for model in spot, "a*exp(-((t[0] - x0)^2 + (t[1] - y0)^2)/(2*w^2)) + c":
+        found = fit(model, np.array(PIXELS), spot(PIXELS, *truth.T[..., None]), [250, 4, 4, 1, 7], method="trf")
+        np.testing.assert_allclose(found.x, truth)
+    t = np.array([T, 2 * T])
+    np.testing.assert_allclose(fit(decay, t, decay(t, *TRUTH), P0).x, [TRUTH] * 2)
