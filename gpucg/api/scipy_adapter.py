@@ -145,7 +145,7 @@ def _inverse_hessian(request: Request, run: Run, z: np.ndarray) -> Any:
         return None
     rows = to_host(run.inverse)[0].reshape(-1, n).astype(np.float64)
     if not recipe.pairs:
-        return (rows + rows.T) / 2 * np.outer(scale, scale)
+        return (rows[:n] + rows[:n].T) / 2 * np.outer(scale, scale)
     s, y = np.split(rows, 2)
     used = np.vecdot(s, y) > 0
     return LbfgsInvHessProduct(s[used] * scale, y[used] / scale)

@@ -129,10 +129,9 @@ class Marquardt:
     def _damp(self, accept: Value, gain: Value) -> None:
         """After a refusal, the damping rises at least to where it has some effect."""
         s, miss = self.s, 2 * smaller(gain, 1) - 1
-        factor = np.where(
-            accept, larger(1 - miss * miss * miss, FASTEST), larger(0.25 / (abs(s.share) + self.eps), s.growth)
-        )
-        s.damping, s.growth = larger(s.damping * factor, self.eps**2), np.where(accept, 2, 2 * s.growth)
+        eased, raised = larger(1 - miss * miss * miss, FASTEST), larger(0.25 / (abs(s.share) + self.eps), s.growth)
+        s.damping = larger(s.damping * np.where(accept, eased, raised), self.eps**2)
+        s.growth = np.where(accept, 2, 2 * s.growth)
 
     def _review(self, accept: Value, slow: Value) -> None:
         m, s = self.m, self.s
@@ -172,9 +171,8 @@ class Marquardt:
         if self.recipe.given_curvature:  # differences, or a model that integrates, are far noisier than rounding
             settled = settled | (stuck & (fall <= self.sharp * level))
         # A long step that gains nothing may be along a symmetry, or across a plateau. Only going on can tell.
-        return settled | (
-            (fall <= FLOOR * self.eps * level + spent * noise * noise) & (spent | (sums["adrift"] == 0)) & ~learnt
-        )
+        gains_nothing = fall <= FLOOR * self.eps * level + spent * noise * noise
+        return settled | (gains_nothing & (spent | (sums["adrift"] == 0)) & ~learnt)
 
     def _propose(self) -> None:
         m, s, z, curvature = self.m, self.s, self.z, self.root * self.root

@@ -12,14 +12,15 @@ import gpucg
 
 from . import peers
 from .contenders import Contender, Plan
-from .gradients import Referee
+from .gradients import GTOL, Referee
 from .hand_loop import hand_loop
 from .jobs import Entry, Job
 from .solvers import Solver, ours
 
 # Those of gpucg, which run on each style of a job: their cores and options.
-OURS: dict[str, tuple[int, dict[str, str]]] = {
+OURS: dict[str, tuple[int, dict[str, Any]]] = {
     "gpucg": (1, {}),
+    "with-gtol": (1, {"gtol": GTOL}),  # the peers' own stop
     "beside": (1, {}),
     "two-threads": (2, {}),
     "backend-cuda": (2, {"backend": "cuda"}),

@@ -24,6 +24,7 @@ class Summary(NamedTuple):
     over_library: Cell = "-"
     library: str = "-"
     target: str = "-"
+    with_gtol: Cell = "-"
     over_hand_loop: Cell = "-"
     over_commit: Cell = "-"
     two_threads: Cell = "-"
@@ -69,6 +70,7 @@ def _summary(entry: Entry, field: Field) -> Summary:
         _ratio(ours, field.get(library)),
         f"{library}; no figure for {', '.join(unknown)}" if unknown else library,
         entry.target,
+        _ratio(field.get("with-gtol"), field.get(library)),
         _ratio(ours, field.get("hand-loop")),
         _ratio(ours, field.get("beside")),
         _ratio(field.get("two-threads"), ours),
@@ -113,10 +115,11 @@ def ratios(
             for entry in styles:
                 yield _details(entry.name, fields[entry.name])
                 summaries.append(_summary(entry, fields[entry.name]))
-    header = ["job", "structure", "gpucg, verified solves/s", "× fastest library", "which", "target", "× hand loop"]
+    header = ["job", "structure", "gpucg, verified solves/s", "× fastest library", "which", "target", "with gtol"]
+    header += ["× hand loop", f"× {commit or 'another commit'}", "2 threads / 1", "compile, s"]
     left_out = [name for name in LIBRARIES if Rules().admit(name) and not rules.admit(name)]
     title = f"Ratios, without {', '.join(left_out)}" if left_out else "Ratios"
-    yield Table(title, [*header, f"× {commit or 'another commit'}", "2 threads / 1", "compile, s"], summaries)
+    yield Table(title, header, summaries)
     if charts:
         _draw(summaries, charts / "ratios.png")
 

@@ -147,3 +147,11 @@ def test_exp_and_log_of_a_row(force, shape, dtype, function):
     with np.errstate(all="ignore"):
         expected = (function(at.astype(np.longdouble)) ** 2).astype(dtype)
     np.testing.assert_allclose(gpucg.minimize(fun, x0, **options).fun, expected, rtol=6 * limits.eps)
+
+
+def test_as_a_method_of_scipy():
+    (y,) = drawn(4, 1)
+    found = optimize.minimize(squares, np.ones(4), args=(y,), method=gpucg.scipy_method)
+    peer = optimize.least_squares(misses, found.x, "cs", args=(y,))
+    np.testing.assert_allclose(found.x, peer.x, rtol=1e-6)
+    np.testing.assert_allclose(found.hess_inv, np.linalg.inv(2 * peer.jac.T @ peer.jac), rtol=1e-5)
