@@ -150,12 +150,12 @@ def multistart(
         if len(starts.shape) != 2 or not starts.shape[1] or starts.shape[1] != (n or starts.shape[1]):
             raise ValueError(f"the starts must have shape (lanes, {n or 'n'}), not {starts.shape}")
     check_rows(data, starts.shape[0] if starts.shape[0] > 1 else None)
-    how = SweepOptions(
-        out=None if out is None else Path(out),
+    how = SweepOptions.of(
+        out=out,
         resume=resume,
         overwrite=overwrite,
         client=client,
-        chunk=None if chunk is None else whole("chunk", chunk, 1),
+        chunk=chunk,
         target=target,
         time_limit=time_limit,
         checkpoint=checkpoint,

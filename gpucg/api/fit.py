@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -101,14 +100,8 @@ def fit(
     posing = Posing.of(given, n, x0, inputs.items)
     objective, curve = pose(posed, misfit, x0, inputs.items, posing, given.jac, given.batched)
     plan = Plan(posing.request(title, n, objective, given, False), misfit, posed.points, bool(absolute_sigma), spread)
-    how = SweepOptions(
-        out=None if out is None else Path(out),
-        resume=resume,
-        overwrite=overwrite,
-        client=client,
-        chunk=None if chunk is None else whole("chunk", chunk, 1),
-        callback=callback,
-        progress=progress,
+    how = SweepOptions.of(
+        out=out, resume=resume, overwrite=overwrite, client=client, chunk=chunk, callback=callback, progress=progress
     )
     subject = Subject(posed, curve, fits, labels, cupy() if on_gpu(y) else np)
     return Fitter(plan, subject, x0, inputs.items, how).run()

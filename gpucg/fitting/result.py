@@ -10,7 +10,7 @@ import numpy as np
 
 from ..backends.task import Answers
 from ..base.status import Status
-from ..solving.result import History, Lane, Trace, best_lane, describe_counts
+from ..solving.result import Answered, History, Lane, Trace, best_lane, describe_counts
 from ..store import hdf
 from ..sweeps.summary import stored_trace
 
@@ -18,7 +18,7 @@ COLUMNS = (*Answers._fields, "stderr", "covariance", "chi2", "dof")
 
 
 @dataclass(repr=False)
-class Fit:
+class Fit(Answered):
     """Each of its arrays has the leading shape of `y`, and is one fit's entry if there was one fit.
 
     x, params: the parameters, along a last axis in the order of `names`; and by name.
@@ -59,17 +59,10 @@ class Fit:
             return Status(values.item()) if name == "status" else values.item()
         return self._home.asarray(values)
 
-    x = property(lambda self: self._column("x"))
     stderr = property(lambda self: self._column("stderr"))
     covariance = property(lambda self: self._column("covariance"))
     chi2 = property(lambda self: self._column("chi2"))
     dof = property(lambda self: self._column("dof"))
-    fun = property(lambda self: self._column("fun"))
-    grad_norm = property(lambda self: self._column("grad_norm"))
-    nit = property(lambda self: self._column("nit"))
-    nfev = property(lambda self: self._column("nfev"))
-    status = property(lambda self: self._column("status"))
-    success = property(lambda self: self._column("status") == 0)
 
     @property
     def params(self) -> dict[str, Any]:

@@ -128,8 +128,23 @@ def describe_counts(counts: Mapping[Status, int], unit: str = "lanes") -> str:
     return "; ".join(parts + [f"{counts[s]:,} {s.name}: {s.message}" for s in Status if s and counts[s]])
 
 
+class Answered:
+    """The answers by name, wherever they are kept."""
+
+    def _column(self, name: str) -> Any:
+        raise NotImplementedError
+
+    x = property(lambda self: self._column("x"))
+    fun = property(lambda self: self._column("fun"))
+    grad_norm = property(lambda self: self._column("grad_norm"))
+    nit = property(lambda self: self._column("nit"))
+    nfev = property(lambda self: self._column("nfev"))
+    status = property(lambda self: self._column("status"))
+    success = property(lambda self: self._column("status") == 0)
+
+
 @dataclass(frozen=True, repr=False)
-class Result:
+class Result(Answered):
     """Each of `x`, `fun`, `grad_norm`, `nit`, `nfev`, `status` and `success` has one entry per lane,
     or is that one entry when a single problem was given.
     """
@@ -152,14 +167,6 @@ class Result:
     @property
     def _first(self) -> Lane:
         return lane_of(self._answers._replace(x=self._answers.x[:, :0]), 0)
-
-    x = property(lambda self: self._column("x"))
-    fun = property(lambda self: self._column("fun"))
-    grad_norm = property(lambda self: self._column("grad_norm"))
-    nit = property(lambda self: self._column("nit"))
-    nfev = property(lambda self: self._column("nfev"))
-    status = property(lambda self: self._column("status"))
-    success = property(lambda self: self._column("status") == 0)
 
     @property
     def best(self) -> Lane:

@@ -37,9 +37,8 @@ def plot_fit(fit: Fit, path: Path, kinds: tuple[str, ...] = ()) -> None:
     parts = figure.subfigures(len(kinds), 1, height_ratios=heights, squeeze=False)[:, 0]
     for kind, part in zip(kinds, parts, strict=True):
         (_fits if kind == "fits" else _maps)(fit, part)
-    figure.suptitle(
-        as_text(f"{fit.problem['problem']:.45}: {fit.counts[Status.CONVERGED]:,} of {math.prod(fit.shape):,} fits")
-    )
+    converged = f"{fit.counts[Status.CONVERGED]:,} of {math.prod(fit.shape):,} fits converged"
+    figure.suptitle(as_text(f"{fit.problem['problem']:.45}: {converged}"))
     save(figure, path)
 
 

@@ -16,7 +16,7 @@ from ..store import hdf
 from ..store.journal import Arrays, Journal
 from . import cluster, identity
 from .checkpoint import Checkpoint
-from .chunks import default_chunk, piece
+from .chunks import default_chunk, largest_chunk, piece
 from .options import SweepOptions
 from .resuming import Earlier
 
@@ -36,7 +36,8 @@ class Chunked(Generic[Outcome]):
         self.lanes: int = data[0].shape[0] if data else starts.shape[0]
         derived = request.objective.columns.derived_size if isinstance(request.objective, Objective) else 0
         numbers = max(sum(math.prod(d.shape[1:]) for d in data), derived)
-        self.size = options.chunk or default_chunk(request, self.lanes, numbers)
+        self.largest = largest_chunk(request, numbers)
+        self.size = options.chunk or default_chunk(self.largest, self.lanes)
         self.journal: Journal | None = None
         self.saved: Checkpoint | None = None
         self.ended = ""  # why it should end early

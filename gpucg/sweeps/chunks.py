@@ -27,15 +27,18 @@ def piece(k: int) -> str:
     return f"{CHUNK_PREFIX}{k:08d}"
 
 
-def default_chunk(request: Request, lanes: int, data_numbers: int) -> int:
-    """A size that follows from the job alone, so that its summary does not depend on who runs it."""
+def largest_chunk(request: Request, data_numbers: int) -> int:
     per_lane = request.n + 4 + data_numbers
     if request.tracing and request.trace_lanes is None:
         rows = -(-(20 + 5 * min(request.n, 200)) // request.tracing.every)
         per_lane += rows * (6 + request.n * request.tracing.with_x) // 4
     if not isinstance(request.objective, Objective):
         per_lane *= 16 if request.objective.batched else 256
-    most = max(1, CHUNK_NUMBERS // per_lane)
+    return max(1, CHUNK_NUMBERS // per_lane)
+
+
+def default_chunk(most: int, lanes: int) -> int:
+    """A size that follows from the job alone, so that its summary does not depend on who runs it."""
     return min(most, max(most // 4, -(-lanes // 16), 1))
 
 

@@ -7,6 +7,7 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
+from ..methods.settings import whole
 from ..solving.solve import Progress
 
 
@@ -25,6 +26,12 @@ class SweepOptions:
     callback: Callable[[Progress], object] | None = None
     progress: bool = False
     find_minima: bool = True
+
+    @classmethod
+    def of(cls, *, out: Any, chunk: Any, **others: Any) -> "SweepOptions":
+        """From what a caller gave."""
+        path, size = None if out is None else Path(out), None if chunk is None else whole("chunk", chunk, 1)
+        return cls(out=path, chunk=size, **others)
 
     def __post_init__(self) -> None:
         for name, least in (("target", -math.inf), ("time_limit", 0), ("checkpoint", 0)):

@@ -15,7 +15,7 @@ from gpucg.backends import choice
 from gpucg.graph.nodes import Node
 from gpucg.solving import request, solve
 from gpucg.store.journal import Journal
-from gpucg.sweeps import identity, run
+from gpucg.sweeps import chunked, identity
 
 
 @pytest.fixture(autouse=True)
@@ -27,7 +27,7 @@ def a_later_release(tmp_path, monkeypatch):
     monkeypatch.setattr(identity, "_feed", lambda state, x: [feed(state, x) for _ in range(1 + isinstance(x, Node))])
     monkeypatch.setattr(request, "choose_method", lambda *_: ("hz", {}))
     monkeypatch.setattr(solve, "BACKENDS", ("numpy", "cpu"))
-    monkeypatch.setattr(run, "default_chunk", lambda *_: 3)
+    monkeypatch.setattr(chunked, "default_chunk", lambda *_: 3)
 
 
 @pytest.fixture
