@@ -146,10 +146,11 @@ class WithProbes(Few):
         super().__init__(recipe, n, traced, deferred)
         self.probes = Probes(self)
         self.matrix = self.direction.dense if isinstance(self.direction, QuasiNewton) else None
+        self.rescales = not (self.matrix or recipe.preconditioner)  # by Jacobi's scaling, renewed now and then
 
     def begin(self) -> None:
         super().begin()
-        self.s.probe, self.s.looked, self.s.look_at = 0, 0, np.inf
+        self.s.probe, self.s.looked = 0, np.inf  # the step of the last Hessian
 
     def go_on(self, found: dict[str, Value]) -> None:
         m, s = self.m, self.s
@@ -166,7 +167,8 @@ class WithProbes(Few):
 
     def review(self, arrival: Arrival, moved: Value) -> None:
         m, s, norm = self.m, self.s, arrival.norm
-        was_sure, due = (s.most_norm < np.inf) & (s.nit < s.looked + FRESH), s.nit >= s.look_at
+        was_sure = (s.most_norm < np.inf) & (s.nit < s.looked + FRESH)
+        due = s.nit >= s.looked + (10 + 4 * m.n) if self.rescales else np.False_
         start = (s.nit < 1) & ((s.per_unit == 0) | self.is_small(norm))
         with m.when((self.may_be_near(arrival) & (s.nit > 0)) | start | due, rare=True):
             step = abs(s.alpha * self.v.d * self.scale)
@@ -193,11 +195,11 @@ class WithProbes(Few):
             self.matrix.adopt(self.probes.inverse, g)
         else:
             self.direction.forget()
-        if not (self.matrix or self.recipe.preconditioner):  # Jacobi's scaling, renewed now and then
+        if self.rescales:
             curvature = larger(self.root * self.root, abs(g) * self.scale / self.room)
             by = np.where((curvature > 0) & (curvature < np.inf), 1 / np.sqrt(curvature), 1)
             m.sweep((self.v.d, to_go / by), (self.scale, self.scale * by), (self.root, self.root * by), (g, g * by))
-            s.gg, s.look_at, to_go = m.sweep(gg=dot(g, g))["gg"], s.nit + 10 + 4 * m.n, self.v.d
+            s.gg, to_go = m.sweep(gg=dot(g, g))["gg"], self.v.d
         m.sweep((self.weight, self.scale / self.room))
         s.span, s.per_unit = 1, 0
         self.set_out(to_go, s.gg, g=g)
