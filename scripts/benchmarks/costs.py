@@ -67,7 +67,7 @@ def sweeps() -> Iterator[Table]:
                 tracing = [partial(solve, trace="scalars"), partial(filed, trace="scalars")] * (
                     name == "small" and lanes == work.lanes
                 )
-                bare, summary, written, *traced = seconds([solve, sweep, filed, *tracing])
+                bare, summary, written, *traced = seconds([solve, sweep, filed, *tracing], 11)
                 rows.append(
                     [
                         name,
