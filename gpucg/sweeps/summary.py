@@ -9,13 +9,13 @@ import numpy as np
 
 from ..backends.task import Answers
 from ..base.status import Status
-from ..solving.result import History, Lane, Trace, describe_counts, lane_of
+from ..solving.result import Answered, History, Lane, Trace, describe_counts, lane_of
 from ..store import hdf
 from .minima import Minima
 
 
 @dataclass(repr=False)
-class Sweep:
+class Sweep(Answered):
     """With a run file, `x`, `fun`, `grad_norm`, `nit`, `nfev` and `status` are its datasets, read on demand."""
 
     problem: dict[str, Any]
@@ -54,13 +54,10 @@ class Sweep:
         self._file = self._file or hdf.open_own(self.path)[0]
         return self._file
 
-    x = property(lambda self: self._open()["x"])
-    fun = property(lambda self: self._open()["fun"])
-    grad_norm = property(lambda self: self._open()["grad_norm"])
-    nit = property(lambda self: self._open()["nit"])
-    nfev = property(lambda self: self._open()["nfev"])
-    status = property(lambda self: self._open()["status"])
-    success = property(lambda self: self.status[:] == 0)
+    def _column(self, name: str) -> Any:
+        return self._open()[name]
+
+    success = property(lambda self: self.status[:] == 0)  # a dataset does not compare by elements
 
     def history(self, lane: int = 0) -> History:
         trace = stored_trace(self._open())
