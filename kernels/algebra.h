@@ -21,8 +21,6 @@ ROUTINE void subtract(Lane* row, Lane times, const Lane* other, Size start, Size
   });
 }
 ROUTINE Lane number(Size value) { return wide<Lane>(real(value)); }
-ROUTINE bool some(bool m) { return m; }
-template <class M> ROUTINE bool some(M m) { return any(m); }
 
 template <class M> ROUTINE void cholesky(M m) {
   ROLLED for (Size k = 0; k < m.n; ++k) {

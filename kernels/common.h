@@ -36,6 +36,7 @@ template <class T> ROUTINE T floordiv(T a, T b) {
 template <class T> ROUTINE T mod(T a, T b) { return remainder_of(a, b, floordiv(a, b)); }
 }  // namespace op
 
+ROUTINE bool some(bool m) { return m; }  // `any` is a name of nvcc's
 ROUTINE real lookup(const real* table, Size size, real at) { return table[at > 0 && at < real(size) ? Size(at) : 0]; }
 
 #define REDUCTION(Name, identity, joined) \

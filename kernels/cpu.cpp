@@ -49,7 +49,7 @@ KERNEL Size gpucg_advance(const Job* shared, const Params* params, Size until) {
   for (Size k = 0; k < job.slot_count; ++k) {
     Slot& slot = static_cast<Slot*>(job.slots)[k];
     if (!slot.lane_after && slot.steps) continue;  // it found the queue empty
-    Context c(slot, job, job.memory + k * job.memory_size);
+    Context c(slot, job, job.memory + k * job.memory_size, k);
     advance(c, p, until);
     slot = c;
     if (c.pass) return -1;
@@ -61,7 +61,7 @@ KERNEL Size gpucg_advance(const Job* shared, const Params* params, Size until) {
 #if STAGED
 // Runs parts of the waiting pass until none is left.
 KERNEL void gpucg_pass(const Job* job, const Params* p, Size* next_part) {
-  Context c(*static_cast<Slot*>(job->slots), *job, job->memory);
+  Context c(*static_cast<Slot*>(job->slots), *job, job->memory, 0);
   for (Size part; (part = claim(next_part)) < job->part_count;) run_part(c, *p, Share{part, job->part_count}, part);
 }
 #endif

@@ -192,7 +192,7 @@ ROUTINE Vec peak(Vec peak, Vec a) { return larger(abs(a), peak); }
 
 template <class T> ROUTINE T claim(T* counter) { return __atomic_fetch_add(counter, 1, __ATOMIC_RELAXED); }
 
-ROUTINE bool any(VecMask m) { return bits_of(m) != 0; }
+ROUTINE bool some(VecMask m) { return bits_of(m) != 0; }
 ROUTINE void assign(Vec& target, VecMask on, Vec value) {
 #if VECTOR_BYTES == 64 && !defined(__clang__)
   BY_TYPE(__builtin_ia32_storeapd512_mask, __builtin_ia32_storeaps512_mask)(&target, value, on.bits);

@@ -1,10 +1,12 @@
 // The GPU's entry points. A launch makes a bounded number of steps, saves its slots, and adds the
-// lanes that it still holds to job.live.
+// lanes that it still holds to job.live. When STAGED, each slot has an entry there: −1 if it waits for a pass.
 
 //@ include cuda.h
 //@ include lane.h
 
-#define KERNEL extern "C" __global__ void __launch_bounds__(BLOCK, 1)
+// With a block for each lane, a second block on each multiprocessor works while the first waits at a barrier.
+enum { RESIDENT = TEAM > 32 && !STAGED ? 2 : 1 };
+#define KERNEL extern "C" __global__ void __launch_bounds__(BLOCK, RESIDENT)
 
 #if PACKED
 // Element i of a thread's data lies beside its neighbours' element i, so reading is coalesced.
@@ -75,7 +77,7 @@ KERNEL gpucg_advance(const Job job, const Params p, const Size until) {
 #else
   real* const memory = home;
 #endif
-  Context c(slot, job, memory);
+  Context c(slot, job, memory, k);
   barrier();
   advance(c, p, until);
   barrier();
@@ -84,7 +86,7 @@ KERNEL gpucg_advance(const Job job, const Params p, const Size until) {
 #endif
   if (team().rank == 0) {
     slot = c;
-    if (STAGED) *job.live = c.pass ? -1 : c.lane_after != 0;
+    if (STAGED) job.live[k] = c.pass ? -1 : c.lane_after != 0;
     else if (c.lane_after) claim(job.live);
   }
 }
@@ -92,8 +94,9 @@ KERNEL gpucg_advance(const Job job, const Params p, const Size until) {
 #if STAGED
 // The first stage of each sum is a block's; gpucg_advance joins the blocks' in a fixed order.
 KERNEL gpucg_pass(const Job job, const Params p) {
-  Context c(*static_cast<Slot*>(job.slots), job, job.memory);
-  if (c.pass) run_part(c, p, Share{Size(blockIdx.x) * WARPS + workers().rank, job.part_count * WARPS}, blockIdx.x);
+  const Size k = blockIdx.x / job.part_count, part = blockIdx.x % job.part_count;
+  Context c(static_cast<Slot*>(job.slots)[k], job, job.memory + k * job.memory_size, k);
+  if (c.pass) run_part(c, p, Share{part * WARPS + workers().rank, job.part_count * WARPS}, part);
 }
 #endif
 static_assert(sizeof(Slot) <= SLOT_BYTES, "the host allocates too little for a slot");

@@ -42,7 +42,6 @@ ROUTINE Size claim_row(Size* rows) { return claim(rows); }
 #if PACKED
 ROUTINE real get(real lane, int) { return lane; }
 ROUTINE void set(real& lane, int, real value) { lane = value; }
-ROUTINE bool any(bool m) { return m; }
 ROUTINE unsigned bits_of(bool m) { return m; }
 ROUTINE bool lanes_of(unsigned) { return true; }
 ROUTINE int lowest_bit(unsigned) { return 0; }

@@ -32,8 +32,8 @@ struct Context {
 
 #define ENTER Io io; (void)io;
 #define LEAVE return true;
-#define WHEN(inner, outer, condition) if (const Mask inner = op::both(outer, condition); any(inner))
-#define RARELY(inner, outer, condition) if (const Mask inner = op::both(outer, condition); SELDOM(any(inner)))
+#define WHEN(inner, outer, condition) if (const Mask inner = op::both(outer, condition); some(inner))
+#define RARELY(inner, outer, condition) if (const Mask inner = op::both(outer, condition); SELDOM(some(inner)))
 #define RARE_PASS(which, on) pass##which(c, p, io, on, Share{0, 1});
 #define PASS(which, on) \
   if (LONG_ROWS && c.all(on)) pass##which(c, p, io, Always(), Share{0, 1}); \

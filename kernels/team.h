@@ -20,8 +20,10 @@ struct Slot : Progress {
 struct Context : Slot {
   const Job& job;
   real* memory;
+  Size number;
 
-  METHOD Context(const Slot& slot, const Job& job, real* memory) : Slot(slot), job(job), memory(memory) {}
+  METHOD Context(const Slot& slot, const Job& job, real* memory, Size number) : Slot(slot), job(job), memory(memory), number(number) {}
+  METHOD real* parts(int which) { return job.parts + (number * WIDTH + which) * job.part_count; }
   METHOD Size lane() const { return lane_after - 1; }
   METHOD real* row(Size which) { return memory + job.rows_start + Size(memory[which]) * job.row_stride; }
   METHOD real* scratch(Size offset) { return memory + job.scratch_start + offset; }
@@ -58,16 +60,16 @@ ROUTINE void copy_pass(Size which, Context& c, Share share) {
 
 #if STAGED
 // Joins what each part of the last pass summed, always in the same order.
-template <class Op> ROUTINE real join_parts(const Job& job, int which) {
+template <class Op> ROUTINE real join_parts(Context& c, int which) {
   Total<Op, 1> total;
-  const real* parts = job.parts + which * job.part_count;
-  each(workers(), 0, job.part_count, [&](const auto at) LAMBDA { total.take(load<1, 0>(parts, at)); });
+  const real* parts = c.parts(which);
+  each(workers(), 0, c.job.part_count, [&](const auto at) LAMBDA { total.take(load<1, 0>(parts, at)); });
   return total.result();
 }
 #define ENTER Io& io = c.io; (void)io; switch (c.line) { case 0:
 #define LEAVE } c.line = 0; return true;
 #define PASS(which, on) c.pass = c.line = which; return false; case which:;
-#define RESULT(Op, which) join_parts<Op>(c.job, which)
+#define RESULT(Op, which) join_parts<Op>(c, which)
 #define RESUME switch (c.phase) { case 0:
 #define FINISH }
 #define AWAIT(call) c.phase = __LINE__; case __LINE__: if (!call) return; c.phase = 0;
@@ -138,6 +140,6 @@ ROUTINE void run_part(Context& c, const Params& p, Share share, Size part) {
   Io io = c.io;
   run_pass(int(c.pass), c, p, io, Always(), share);
   if (team().rank == 0)
-    for (int which = 0; which < WIDTH; ++which) c.job.parts[which * c.job.part_count + part] = io.value[which];
+    for (int which = 0; which < WIDTH; ++which) c.parts(which)[part] = io.value[which];
 }
 #endif

@@ -20,7 +20,7 @@ ROUTINE Twin operator-(real number, Twin u) { return {number - u.a, number - u.b
 template <class T> ROUTINE T wide(Twin u) { return u; }
 
 ROUTINE unsigned bits_of(TwinMask m) { return bits_of(m.a) | bits_of(m.b) << W; }
-ROUTINE bool any(TwinMask m) { return any(op::either(m.a, m.b)); }
+ROUTINE bool some(TwinMask m) { return some(op::either(m.a, m.b)); }
 ROUTINE void assign(Twin& target, TwinMask on, Twin value) {
   assign(target.a, on.a, value.a);
   assign(target.b, on.b, value.b);

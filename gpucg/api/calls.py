@@ -11,6 +11,7 @@ import numpy as np
 
 from ..backends.task import Answers, Run
 from ..base.arrays import namespace, to_host
+from ..base.box import Box
 from ..base.progress import bar
 from ..fitting.result import Fit
 from ..methods.settings import whole
@@ -22,6 +23,7 @@ from ..solving.solve import Progress, Watcher, ask, progress_of, solve
 from ..store import hdf
 from ..store.arrays import left_in_place
 from ..studies.study import Study, read_study
+from ..sweeps.merging import read_merge
 from ..sweeps.options import SweepOptions
 from ..sweeps.run import Sweeper
 from ..sweeps.starts import sampled
@@ -79,7 +81,7 @@ def minimize(
             chunk=lanes,
             callback=callback,
             progress=progress,
-            find_minima=given.jac in (None, False),  # merging would make calls that nfev does not count
+            merge="auto" if given.jac in (None, False) else None,  # merging would make calls that nfev does not count
         )
         with Sweeper(request, x0, data, how).run() as sweep:
             return _as_result(sweep, namespace(x0), single)
@@ -116,6 +118,7 @@ def multistart(
     box: Any = None,
     sampler: str = "sobol",
     seed: int = 0,
+    merge: str | Callable[[np.ndarray], Any] = "auto",
     out: PathLike | None = None,
     resume: bool = False,
     overwrite: bool = False,
@@ -130,12 +133,15 @@ def multistart(
 ) -> Sweep:
     """Minimise from many starts in bounded memory, and merge where they end into distinct minima.
 
-    starts: how many to draw in `box` = (low, high), or else within finite `bounds`; or an array or file of them.
-        The box is no constraint.
+    starts: how many to draw in `box`, or else within finite `bounds`; or an array or file of them.
+    box: (low, high), a pair for each variable, or scipy.optimize.Bounds. It is no constraint.
     sampler, seed: "sobol" or "uniform".
+    merge: "position"; "value"; a function from a point to a fingerprint that a symmetry leaves alone; or "auto",
+        which merges by position, and along flat directions such as rotations by what they leave alone.
     out, resume, overwrite: the HDF5 file that keeps every lane. Without it only the summary is kept.
     client: a Dask client. chunk: the lanes solved at a time.
     target, time_limit: end after the chunk that reaches this value, or after so many seconds.
+        With `out`, a run that ran out of time can be resumed.
     checkpoint: seconds between saves of a chunk that takes long.
     Other arguments are those of `minimize`.
     """
@@ -159,6 +165,7 @@ def multistart(
         target=target,
         time_limit=time_limit,
         checkpoint=checkpoint,
+        merge=read_merge(merge),
         callback=callback,
         progress=progress,
     )
@@ -171,14 +178,15 @@ def _place_of_starts(n: int | None, box: Any, problem: Problem | None, given: Op
     limits = problem.bounds if problem and limits is None else limits
     if box is None and own is None and limits is None:
         raise ValueError("give box=(low, high), where the starts are drawn")
-    edges = box if box is not None else own or ()
-    n = n or next((len(edge) for edge in edges if np.ndim(edge)), None) or variables_of(limits)
+    edges = box if box is not None else own and Box(*own)
+    listed = np.iterable(edges) and any(map(np.ndim, edges))
+    n = n or variables_of(edges) or (1 if listed else variables_of(limits))
     if n is None:
         raise ValueError("give n, the number of variables")
     ends = read_bounds(limits, n)
     closed = ends and not ends.per_lane and all(np.isfinite(end).all() for end in ends)
     if box is None and ends and closed and (given.bounds is not None or own is None):
-        return n, [end[0] if end.ndim else end for end in ends]
+        return n, Box(*(end[0] if end.ndim else end for end in ends))
     if box is None and own is None:
         raise ValueError("give box=(low, high), where the starts are drawn; bounds serve only if finite and shared")
     return n, edges

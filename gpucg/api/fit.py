@@ -99,7 +99,8 @@ def fit(
     given = replace(given, bounds=read_bounds(Box(low, high), n))
     posing = Posing.of(given, n, x0, inputs.items)
     objective, curve = pose(posed, misfit, x0, inputs.items, posing, given.jac, given.batched)
-    plan = Plan(posing.request(title, n, objective, given, False), misfit, posed.points, bool(absolute_sigma), spread)
+    request = posing._replace(lanes=posing.lanes * int(starts)).request(title, n, objective, given, [x0, y])
+    plan = Plan(request, misfit, posed.points, bool(absolute_sigma), spread)
     how = SweepOptions.of(
         out=out, resume=resume, overwrite=overwrite, client=client, chunk=chunk, callback=callback, progress=progress
     )

@@ -14,6 +14,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -23,8 +24,10 @@ CACHE_BYTES = 256 * 2**20
 COMPILE_SECONDS = 300
 _FLAGS = "-std=c++17 -shared -fPIC -fvisibility=hidden -ffp-contract=off -fno-math-errno -fno-strict-aliasing"
 _LEAN = "-fno-exceptions -fno-rtti -fno-tree-vectorize -fno-stack-protector -w"
+_TRIVIAL = "int nothing() { return 0; }"
 
 _loaded: dict[tuple[str | None, ...], ctypes.CDLL] = {}
+_failures: dict[tuple[object, ...], str] = {}  # of a command on one source; or on None, if it compiles nothing at all
 
 
 def load(source: str) -> ctypes.CDLL:
@@ -32,6 +35,13 @@ def load(source: str) -> ctypes.CDLL:
     if key not in _loaded:
         _loaded[key] = _load(source)
     return _loaded[key]
+
+
+def complaint(log: str) -> str:
+    """The line of a compiler's output that names the cause. The last error is often only the linker's exit code."""
+    lines = [line.strip() for line in log.splitlines() if line.strip()]
+    causes = (line for line in lines if re.search("error|cannot|undefined|No space", line) and "warning" not in line)
+    return next(causes, "".join(lines[-1:]))[:300]
 
 
 def compilers() -> Iterator[list[str]]:
@@ -107,18 +117,46 @@ def _temporary_folder(process: int) -> Path:
 
 
 def _load(source: str) -> ctypes.CDLL:
-    reasons = []
+    reasons: list[str] = []
     for command in map(command_line, compilers()):
-        binary = os.stat(command[0])
-        key = _digest(repr((source, command, binary.st_size, binary.st_mtime_ns, processor())).encode())
-        try:
-            try:
-                return _from_folder(cache_folder(), key, source, command)
-            except OSError:  # read-only, full, or not allowed to hold code
-                return _from_folder(_temporary_folder(os.getpid()), key, source, command)
-        except (OSError, Unavailable, subprocess.TimeoutExpired) as error:
-            reasons.append(f"{command[0]} failed: {error}")
+        known = _failure(command, None) or _failure(command, source)
+        if not known and (library := _attempt(command, source)):
+            for reason in reasons:
+                warnings.warn(f"gpucg compiles with {command[0]}, because {reason}", stacklevel=1)
+            return library
+        if not known and not _attempt(command, _TRIVIAL):
+            _failures[_identity(command), None] = _failure(command, source)
+        reasons.append(f"{command[0]} failed: {_failure(command, None) or _failure(command, source)}")
     raise Unavailable("; ".join(reasons) or "no C++ compiler was found; install g++ or clang, or set CXX")
+
+
+def working_command() -> list[str]:
+    """The command line that `load` would use."""
+    commands = [*map(command_line, compilers())] or [command_line(["c++"])]
+    return next((own for own in commands if shutil.which(own[0]) and _attempt(own, _TRIVIAL)), commands[0])
+
+
+def _identity(command: list[str]) -> tuple[object, ...]:
+    binary = os.stat(command[0])
+    return *command, binary.st_size, binary.st_mtime_ns
+
+
+def _failure(command: list[str], source: str | None) -> str:
+    return _failures.get((_identity(command), source), "")
+
+
+def _attempt(command: list[str], source: str) -> ctypes.CDLL | None:
+    key = _digest(repr((source, _identity(command), processor())).encode())
+    try:
+        try:
+            return _from_folder(cache_folder(), key, source, command)
+        except OSError:  # read-only, full, or not allowed to hold code
+            return _from_folder(_temporary_folder(os.getpid()), key, source, command)
+    except subprocess.TimeoutExpired:
+        _failures[_identity(command), source] = f"it took more than {COMPILE_SECONDS} s"
+    except (OSError, Unavailable) as error:
+        _failures[_identity(command), source] = str(error)
+    return None
 
 
 def _digest(content: bytes) -> str:
@@ -145,8 +183,8 @@ def _from_folder(folder: Path, key: str, source: str, command: list[str]) -> cty
             check=False,
         )
         if done.returncode:
-            lines = done.stderr.decode(errors="replace").splitlines() or [f"exit code {done.returncode}"]
-            raise Unavailable(next((line for line in lines if "error" in line), lines[-1])[:300])
+            log = (done.stdout + done.stderr).decode(errors="replace")
+            raise Unavailable(complaint(log) or f"exit code {done.returncode}")
         content = (Path(work) / "kernel.so").read_bytes()
     entry = folder / f"{key}-{_digest(content)}.so"
     handle, name = tempfile.mkstemp(dir=folder, suffix=".tmp")

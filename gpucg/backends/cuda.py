@@ -1,7 +1,7 @@
 """The `cuda` back end: the same generated code as `cpu`, launched through CuPy."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -10,12 +10,14 @@ import numpy as np
 from ..base.arrays import Array, cupy
 from ..base.resources import TooLarge, Unavailable, readable
 from .compiled import KernelRun
+from .compiler import complaint
 from .kernel import Kernel, build
 from .layouts import Layout, Shape
 from .task import Task
 
 # Products are fused only where the source says so, as on the CPU.
 OPTIONS = ("--std=c++17", "--fmad=false")
+ADDED_BY_CUPY = ("-ftz=true", "--device-as-default-execution-space")  # after ours, beside the card's -arch
 
 THREAD_BYTES = 576  # of a lane's state: what registers hold beside the work in hand
 THREAD_DATA = 256  # longer data is spread over a warp
@@ -25,6 +27,7 @@ STAGED_FROM = 2**17
 FOLDED_FROM, TILE = 2**22, 256  # all the resident warps' tiles should fit in the second-level cache
 THREADS_PER_PROCESSOR = 1024
 TRIPS_PER_THREAD = 8  # at least, in a staged pass
+WAVES = 4  # of resident blocks, in a staged pass
 PASSES_PER_LOOK = 32  # passes launched between two read-backs
 
 
@@ -99,8 +102,30 @@ def _slot_bytes(kernel: Kernel) -> int:
 
 
 @functools.lru_cache(maxsize=128)
-def _module(xp: Any, source: str) -> Any:
-    return xp.RawModule(code=source, options=OPTIONS)
+def _module(xp: Any, source: str, name: str, device: int) -> Any:
+    """Or why it does not compile, so that this is not tried again."""
+    module = xp.RawModule(code=source, options=OPTIONS)
+    try:
+        module.get_function(name)
+    except MemoryError:
+        raise
+    except Exception as error:  # CuPy's compile errors share no base class
+        return complaint(str(error)) or type(error).__name__
+    return module
+
+
+def functions(source: str, names: Sequence[str]) -> dict[str, Any]:
+    """The kernels `gpucg_NAME`, for the current card."""
+    xp = cupy()
+    module = _module(xp, source, f"gpucg_{names[0]}", xp.cuda.Device().id)
+    if isinstance(module, str):
+        raise Unavailable(f"the kernel did not compile: {module}")
+    return {name: module.get_function(f"gpucg_{name}") for name in names}
+
+
+def by_value(record: np.ndarray) -> np.ndarray:
+    """A NumPy array of one record goes to a kernel by value, and ten times as fast if it has no fields."""
+    return record.view(np.dtype((np.void, record.itemsize)))
 
 
 class CudaRun(KernelRun):
@@ -110,33 +135,33 @@ class CudaRun(KernelRun):
         self.xp = xp = cupy()
         kernel = build(task, layout)
         shape, plan = kernel.shape, kernel.layout
-        try:
-            module = _module(xp, kernel.source)
-            self.functions = {
-                name: module.get_function(f"gpucg_{name}") for name in ["advance"] + ["pass"] * plan.staged
-            }
-        except Exception as error:  # CuPy's compile errors share no base class
-            raise Unavailable(f"the kernel did not compile: {str(error)[:300]}") from error
+        self.functions = functions(kernel.source, ["advance"] + ["pass"] * plan.staged)
         self.device = xp.cuda.Device().id
         super().__init__(task, kernel)
         attributes = xp.cuda.Device().attributes
         resident = attributes["MultiProcessorCount"] * THREADS_PER_PROCESSOR // plan.team
         room = free_bytes() // 2 // _slot_bytes(kernel)
-        self.slots = 1 if plan.staged else max(1, min(task.lanes, room, task.lanes if task.exchanges else resident))
         self.parts = min(max(shape.widest // (TRIPS_PER_THREAD * plan.block), 1), 2048) * plan.staged
-        self.live = xp.zeros(1, np.int64)
+        if plan.staged:  # enough lanes for their passes to fill the card several times over
+            self.slots = max(1, min(task.lanes, room, WAVES * resident // self.parts))
+        else:
+            self.slots = max(1, min(task.lanes, room, task.lanes if task.exchanges else resident))
+        self.live = xp.zeros(self.slots if plan.staged else 1, np.int64)
         self._add_worker(
             self.slots,
             slots=xp.zeros(self.slots * kernel.slot_bytes, np.uint8),
             slot_count=self.slots,
             memory=xp.zeros(self.slots * _slot_numbers(kernel), task.dtype),
             live=self.live,
-            parts=xp.zeros(max(1, self.parts * kernel.code.width), task.dtype),
+            parts=xp.zeros(max(1, self.slots * self.parts * kernel.code.width), task.dtype),
             part_count=self.parts,
         )
+        self.records = by_value(self.jobs[0]), by_value(self.params)
         # Later slices are sized by the clock, far below a display's watchdog.
-        serial = 100 + shape.cost.steps + (shape.widest + shape.rows * task.n) // plan.team
-        self.first_steps = max(1, (2**12 if attributes["KernelExecTimeout"] else 2**14) // serial)
+        cost = shape.cost
+        shared = max(shape.widest, cost.looped + cost.picked) + shape.rows * task.n
+        step = 100 + cost.steps + cost.serial + shared / plan.team
+        self.first_steps = max(1, int((2**12 if attributes["KernelExecTimeout"] else 2**14) / step))
 
     def _resident(self, array: Array, dtype: Any) -> Array:
         if isinstance(array, np.ndarray):  # converted on the host, so that less is copied
@@ -152,22 +177,19 @@ class CudaRun(KernelRun):
         return np.asarray(self.xp.asnumpy(array))
 
     def _call(self, name: str, blocks: int, *scalars: int, shared: int = 0) -> None:
-        """Every launch goes through here: CuPy passes bytes without checking their number or type.
-
-        A NumPy array of one record goes by value.
-        """
-        arguments = (self.jobs[0], self.params, *map(np.int64, scalars))
+        """Every launch goes through here: CuPy passes bytes without checking their number or type."""
+        arguments = (*self.records, *map(np.int64, scalars))
         self.functions[name]((blocks,), (self.kernel.layout.block,), arguments, shared_mem=shared)
 
     def _launch(self) -> bool:
         plan = self.kernel.layout
         if plan.staged:
-            while True:  # once the slot has paused, further launches do nothing
+            while True:  # once a slot has paused, further launches do nothing for it
                 for _ in range(4 if self.task.exchanges else PASSES_PER_LOOK):
-                    self._call("advance", 1, self.steps)
-                    self._call("pass", self.parts)
-                if (live := int(self._to_host(self.live)[0])) >= 0:
-                    return bool(live)
+                    self._call("advance", self.slots, self.steps)
+                    self._call("pass", self.slots * self.parts)
+                if (live := self._to_host(self.live)).min() >= 0:
+                    return bool(live.any())
         teams = plan.block // plan.team
         self.live.fill(0)
         self._call("advance", -(-self.slots // teams), self.steps, shared=shared_bytes(self.kernel))

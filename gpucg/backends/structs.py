@@ -27,6 +27,7 @@ class Struct:
         self.types = {
             "real": real,
             "Size": np.dtype(np.int64),
+            "unsigned long long": np.dtype(np.uint64),
             "int": np.dtype(np.int32),
             "signed char": np.dtype(np.int8),
         }

@@ -91,3 +91,8 @@ def to_host(array: Array) -> np.ndarray:
 def moved(array: Array, xp: Any) -> Array:
     """In the memory of `xp`, which is NumPy or CuPy."""
     return to_host(array) if xp is np else xp.asarray(array)
+
+
+def dot(a: Array, b: Array) -> Array:
+    """Of each row with its partner. It keeps clear of BLAS, which CuPy may lack."""
+    return np.einsum("ij,ij->i", a, b) if isinstance(a, np.ndarray) else (a * b).sum(1)

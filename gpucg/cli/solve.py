@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from ..api.calls import multistart
+from ..base.box import Box
 from ..objectives.catalogue import Problem
 from ..store.arrays import open_array
 from . import common
@@ -20,6 +21,7 @@ from .show import print_sweep
 @click.option("--box", nargs=2, metavar="LO HI", help="Where to draw them: numbers, or n with commas. [the bounds]")
 @click.option("--sampler", help="sobol or uniform.")
 @click.option("--seed", type=COUNT)
+@click.option("--merge", metavar="HOW", help="auto, position, value or file.py:fingerprint. [auto]")
 @common.solver_flags
 @click.option("--trace-every", type=COUNT, help="Keep only every k-th step, and the last.")
 @click.option("--trace-lanes", metavar="A,B:C", help="Trace only these lanes and ranges.")
@@ -38,13 +40,14 @@ def command(x0: str | None, scheduler: str | None, workers: int | None, as_json:
         if x0:
             raise ValueError("give --x0 or --starts, not both")
         if "box" in options:
-            options["box"] = [
-                edge if len(edge := common.numbers("--box", text)) > 1 else edge[0] for text in options["box"]
-            ]
+            ends: list[Any] = [common.numbers("--box", text) for text in options["box"]]
+            options["box"] = Box(*(end if len(end) > 1 else end[0] for end in ends))
     elif "box" in options:
         raise ValueError("--box is where starts are drawn; say how many with --starts")
     else:
         options["starts"] = _own_starts(fun, x0, options.get("n"), decimal)
+    if "merge" in options:
+        options["merge"] = common.from_python(options["merge"]) or options["merge"]
     if "trace_lanes" in options:
         options["trace_lanes"] = _lanes(options["trace_lanes"])
     with common.connected(scheduler, workers, options) as client:

@@ -20,6 +20,7 @@ from .unrolling import FEW, Unrolling
 
 BLOCKED_FROM = 2**17  # terms
 BLOCK_TERMS = 2**14  # what stays in the second-level cache
+NARROW, TALL = 256, 512  # so few columns would leave most of a GPU's block idle while they sum so many rows
 MANY_SHIFTS = 4
 
 
@@ -97,17 +98,22 @@ def _contraction(node: Node, pair: list[Node], fixed: list[bool], worker: Worker
 def _sum(terms: Node, axes: Sequence[int], worker: Worker) -> Node:
     """Many rows are summed in blocks, which workers can share and a cache can hold."""
     whole = graph.reduce("add", terms, axes)
-    if worker is Worker.SERIAL or terms.size < BLOCKED_FROM or len(axes) > 1 or not Unrolling().needs_memory(whole):
+    if worker is Worker.SERIAL or len(axes) > 1 or not Unrolling().needs_memory(whole):
         return whole
     labels, length = range(len(terms.shape)), terms.shape[axes[0]]
     across = max(terms.shape[axes[0] + 1 :], default=1) > SHORT
+    narrow = worker is Worker.WARP and across and whole.size < NARROW and length >= TALL
+    if terms.size < BLOCKED_FROM and not narrow:
+        return whole
     rows = _block_rows(whole.shape) if across else BLOCK_TERMS // 4
+    rows = min(rows, length // 16) if narrow else rows
     few_rows = length < 4 * rows or (whole.size > BLOCK_TERMS and length <= 1024)
     if few_rows or not (across or whole.size < 32 * worker.value):
         return whole
     leading = graph.spread(terms, labels, [axes[0], *(axis for axis in labels if axis != axes[0])], terms.shape)
     blocks = Rows(Table(np.arange(length) // rows), whole.size)
-    return graph.reduce("add", graph.scatter([(leading, blocks)], (-(-length // rows), *whole.shape)), [0])
+    sums = graph.scatter([(leading, blocks)], (-(-length // rows), *whole.shape))
+    return _sum(sums, [0], worker) if narrow else graph.reduce("add", sums, [0])
 
 
 def _block_rows(shape: Sequence[int]) -> int:

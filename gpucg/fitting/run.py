@@ -132,8 +132,10 @@ class Fitter(Chunked[Fit]):
             "notes": notes,
         }
 
-    def _is_done(self, summary: Arrays) -> bool:
-        return not summary["counts"][Status.STOPPED]
+    @property
+    def _lane_bytes(self) -> int:
+        n = self.request.n
+        return super()._lane_bytes + (n * n + n + 1) * self.request.dtype.itemsize + 4
 
     def _solve(self, k: int) -> Arrays:
         def wants_stop(run: Run, before: int) -> bool:

@@ -9,6 +9,7 @@ from .few import FEW, WithHessian, WithProbes
 from .many import Many
 from .marquardt import Marquardt
 from .normal import NORMAL
+from .once import Once
 from .recipe import Recipe
 from .step import ASKED, ASKING, INVERSE, Lane
 
@@ -21,7 +22,11 @@ def lane_program(recipe: Recipe, n: int, traced: bool, deferred: bool = False) -
     """With `deferred`, a rule whose direction is `a·g + b·d` leaves its update to the start of the next step."""
     default: type[Lane] = Many if n > FEW else WithHessian if recipe.rule.second_order else WithProbes
     searching = default if recipe.scale_free else Lane
-    lane = Marquardt(recipe, n) if recipe.rule.gauss_newton else searching(recipe, n, traced, deferred)
+    lane: Lane | Marquardt | Once
+    if recipe.only_evaluates:
+        lane = Once(n)
+    else:
+        lane = Marquardt(recipe, n) if recipe.rule.gauss_newton else searching(recipe, n, traced, deferred)
     for routine in ("begin", "step", "settle", *["resume"] * (recipe.preconditioner == "host")):
         with lane.m.routine(routine):
             getattr(lane, routine)()

@@ -33,11 +33,11 @@ def _from_sequence(given: Any, n: int) -> Box:
     if isinstance(given, str | bytes | dict) or not np.iterable(given):
         raise TypeError(f"bounds cannot be {given!r:.40}; {_FORMS}")
     items = list(given)
-    pairs = len(items) in (1, n) and all(map(_is_pair, items))
+    pairs = len(items) in (1, n) and all(map(is_pair, items))
     if pairs and (len(items) != 2 or all(isinstance(item, tuple) for item in items)):
         return _checked([low for low, _ in items], [high for _, high in items], n)
     if len(items) != 2:
-        found = f"{len(items)} pairs" if all(map(_is_pair, items)) else f"{len(items)} items, not all of them pairs"
+        found = f"{len(items)} pairs" if all(map(is_pair, items)) else f"{len(items)} items, not all of them pairs"
         raise ValueError(f"bounds has {found}, but there are {n} variables; {_FORMS}")
     if not pairs:
         return _checked(items[0], items[1], n)
@@ -58,7 +58,7 @@ def _from_sequence(given: Any, n: int) -> Box:
     return readings[0]
 
 
-def _is_pair(item: Any) -> bool:
+def is_pair(item: Any) -> bool:
     sized = isinstance(item, tuple | list) or (isinstance(item, np.ndarray) and item.ndim == 1)
     return sized and len(item) == 2 and not any(isinstance(end, tuple | list) or np.ndim(end) for end in item)
 

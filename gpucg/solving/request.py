@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backends.task import Task, Tracing
-from ..base.arrays import Array, is_masked, namespace, on_gpu, real_array, to_host
+from ..base.arrays import Array, as_array, is_masked, namespace, on_gpu, real_array, to_host
 from ..base.box import OPEN, Box
 from ..base.names import canonical, choose, unknown
 from ..base.resources import TooLarge, check_memory, cores
@@ -100,11 +100,26 @@ class Request:
     trace_lanes: np.ndarray | None
     box: Box | None = None  # in the solver's variables, as is the preconditioner
     preconditioner: Preconditioner | None = None
+    lanes: int = 1  # of the whole job
+    card: int | None = None  # that holds the caller's arrays, if one does
     looped: bool = False
     reports: bool = False  # the inverse Hessian, if the method has one
     wolfe: tuple[float | None, float | None] = (None, None)  # SciPy's c1 and c2
 
     _settings: dict[str, Settings] = field(default_factory=dict, init=False, repr=False, compare=False)
+
+    @property
+    def threads(self) -> int:
+        return cores() if self.given.threads is None else self.given.threads
+
+    @property
+    def calls_back(self) -> bool:
+        """Whether solving calls a function of the user's."""
+        return not isinstance(self.objective, Objective) or bool(self.preconditioner and not self.preconditioner.image)
+
+    @property
+    def device(self) -> int | None:
+        return self.card if self.given.device is None else self.given.device
 
     def settings(self, backend: str) -> Settings:
         if backend not in self._settings:
@@ -173,12 +188,11 @@ class Request:
         tracing = self.tracing
         if tracing and self.trace_lanes is not None:
             tracing = tracing._replace(lanes=np.isin(np.arange(first_lane, first_lane + lanes), self.trace_lanes))
-        threads = cores() if self.given.threads is None else self.given.threads
         with np.errstate(over="ignore"):
             x0 = x0.astype(self.dtype, copy=False)
         box = self.box and self.box.of_lanes(slice(first_lane, first_lane + lanes))
         posed = self.objective, self.settings(backend), box.clip(x0) if box else x0, lanes, tuple(data)
-        return Task(*posed, tracing, threads, self.looped, box, self.preconditioner)
+        return Task(*posed, tracing, self.threads, self.looped, box, self.preconditioner)
 
 
 class Posing(NamedTuple):
@@ -188,6 +202,7 @@ class Posing(NamedTuple):
     backend: str
     x_scale: np.ndarray | None
     box: Box | None  # in the user's variables
+    lanes: int
 
     @classmethod
     def of(cls, given: Options, n: int, like: Array, data: Sequence[Array]) -> "Posing":
@@ -195,28 +210,33 @@ class Posing(NamedTuple):
         backend = choose("backend", given.backend, ("auto", *BACKENDS))
         x_scale = None if given.x_scale is None else _x_scale(given.x_scale, n)
         box = None if given.bounds and given.bounds.kinds == OPEN else given.bounds
+        lanes = data[0].shape[0] if data else like.shape[0]
         if box:
-            _check_lanes(box, data[0].shape[0] if data else like.shape[0])
+            _check_lanes(box, lanes)
             x_scale = None if x_scale is None else 2.0 ** np.round(np.log2(x_scale))  # so that the bounds stay exact
-        return cls(_dtype(given.dtype, like.dtype), backend, x_scale, box)
+        return cls(_dtype(given.dtype, like.dtype), backend, x_scale, box, lanes)
 
     def sample(self, like: Array, data: Sequence[Array], masked: Sequence[bool] = ()) -> Sample:
         return Sample.of(self.dtype, like, data, masked, self.box and in_solvers_units(self.box, None, self.dtype))
 
-    def request(self, name: str, n: int, objective: Objective | Batched, given: Options, gpu: bool) -> Request:
-        """`gpu` says whether the starts are there."""
-        dtype, backend, x_scale, box = self
+    def request(
+        self, name: str, n: int, objective: Objective | Batched, given: Options, arrays: Sequence[Any]
+    ) -> Request:
+        """`arrays` are the caller's, which may be on a GPU. The starts come first."""
+        dtype, backend, x_scale, box, lanes = self
+        card = next((as_array(array).device.id for array in arrays if on_gpu(array)), None)
         counts: dict[str, Any] = {
             name: settings.whole(name, getattr(given, name), least)
             for name, least in (("threads", 1), ("device", 0), ("trace_every", 1))
             if getattr(given, name) is not None
         }
         light = replace(given, args=(), data=(), jac=None, bounds=None, precondition=None, **counts)
-        inverse, arrays = None, objective.arrays if isinstance(objective, Objective) else ()
+        inverse, shared = None, objective.arrays if isinstance(objective, Objective) else ()
         if given.precondition is not None:
-            inverse = preconditioner(given.precondition, n, dtype, x_scale, gpu, arrays)
+            inverse = preconditioner(given.precondition, n, dtype, x_scale, on_gpu(arrays[0]), shared)
         box = box and in_solvers_units(box, x_scale, dtype)
-        request = Request(name, n, dtype, objective, light, backend, x_scale, *_tracing(light), box, inverse)
+        posed = name, n, dtype, objective, light, backend, x_scale
+        request = Request(*posed, *_tracing(light), box, inverse, lanes, card)
         request.settings("cpu")  # bad options are refused before any work
         return request
 
@@ -247,6 +267,7 @@ def prepare(fun: Any, n: int, like: Array, data: Sequence[Array], given: Options
         )
 
     objective: Objective | Batched
+    arrays = like, *data, *named(given.args)[0]
     if jac is None:
         if given.batched:
             raise ValueError("batched=True needs jac: True, a function, or 'central'")
@@ -255,10 +276,10 @@ def prepare(fun: Any, n: int, like: Array, data: Sequence[Array], given: Options
         sample = replace(sample, starts=None) if problem else sample  # a formula is nothing but its trace
         objective = trace(_by_name(fun, len(args), data_names), n, args, sample, posing.x_scale, origin)
     else:
-        gpu = posing.backend == "cuda" or any(map(on_gpu, (like, *data, *named(given.args)[0])))
+        gpu = posing.backend == "cuda" or any(map(on_gpu, arrays))
         adaptive = given.gtol is None and settings.is_auto(given.protocol)
         objective = Batched(fun, jac, bool(given.batched), args, posing.x_scale, data_names, gpu, adaptive=adaptive)
-    return posing.request(name, n, objective, given, on_gpu(like))
+    return posing.request(name, n, objective, given, arrays)
 
 
 def with_bounds_read(problem: Problem | None, given: Options, n: int) -> Options:

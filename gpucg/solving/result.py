@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backends.task import TRACE_SCALARS, Answers, Tracing
-from ..base.arrays import to_host
+from ..base.arrays import Array, namespace, to_host
 from ..base.status import CODES, Status
 
 NAN_IN_DATA = "the data hold NaN: leave those points out, or add the terms up with np.nansum"
@@ -90,14 +90,18 @@ def lane_of(answers: Answers, k: int) -> Lane:
 
 
 def best_lane(answers: Answers) -> Lane:
-    fun, converged = to_host(answers.fun), to_host(answers.status) == 0
+    fun, converged, xp = answers.fun, answers.status == 0, namespace(answers.fun)
     if not fun.size:
         raise ValueError("there is no best lane: the run has none")
-    return lane_of(answers, int(np.where(converged if converged.any() else np.isfinite(fun), fun, np.inf).argmin()))
+    return lane_of(answers, int(xp.where(converged if converged.any() else xp.isfinite(fun), fun, np.inf).argmin()))
 
 
-def status_counts(status: Any) -> np.ndarray:
-    return np.bincount(to_host(status), minlength=CODES)
+def status_counts(status: Array) -> np.ndarray:
+    counts, failed = np.zeros(CODES, np.int64), status[status != Status.CONVERGED.value]
+    if len(failed):
+        counts += to_host(namespace(failed).bincount(failed.astype(np.int64), minlength=CODES))
+    counts[Status.CONVERGED] = len(status) - len(failed)
+    return counts
 
 
 def by_status(counts: np.ndarray) -> dict[Status, int]:

@@ -2,8 +2,7 @@
 
 import contextlib
 import time
-import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,12 +11,12 @@ import numpy as np
 from ..backends import choice, cuda
 from ..backends.task import Answers, Run, Task
 from ..base.arrays import Array, namespace, to_host
-from ..base.resources import Unavailable
 from ..base.status import Status
 from ..objectives.opaque import Batched
 from ..objectives.traced import Objective
+from .fallback import Reasons, on_first_that_works
 from .finished import Finished, TraceRows
-from .request import BACKENDS, Request
+from .request import Request
 from .result import NAN_IN_DATA, Result, Trace
 
 SLICE_SECONDS = 0.1
@@ -56,28 +55,9 @@ def ask(callback: Callable[[Progress], object], progress: Progress) -> bool:
 
 def progress_of(run: Run) -> tuple[int, float]:
     """The lanes finished, and the lowest value so far."""
-    return int(np.count_nonzero(to_host(run.answers.nfev))), float(
-        np.fmin.reduce(to_host(run.answers.fun), initial=np.nan)
-    )
-
-
-_said: set[str] = set()
-
-
-def candidates(request: Request, reasons: dict[str, str]) -> Iterator[str]:
-    """The back ends to try, in order. A named one that cannot run raises."""
-    for backend in BACKENDS if request.backend == "auto" else [request.backend]:
-        if backend == "cuda":
-            on_host = isinstance(request.objective, Batched) and not request.objective.gpu
-            if (
-                trouble := "the objective works on host arrays"
-                if on_host
-                else choice.cuda_trouble(request.given.device)
-            ):
-                reasons[backend] = trouble
-                continue
-        yield backend
-    raise Unavailable(f"the {request.backend} back end cannot run: {reasons[request.backend]}")
+    fun, xp = run.answers.fun, namespace(run.answers.fun)
+    lowest = float(xp.where(fun == fun, fun, np.inf).min())
+    return int((run.answers.nfev > 0).sum()), lowest if lowest < np.inf else np.nan
 
 
 def solve(
@@ -87,44 +67,36 @@ def solve(
     watcher: Watcher | None = None,
     first_lane: int = 0,
     single: bool = False,
-    finished: Finished | None = None,
 ) -> Result:
-    """Lanes that are `finished` already are not solved again, and the watcher does not see them.
+    """If the objective raises, its exception carries the work so far as `gpucg_result`."""
 
-    If the objective raises, its exception carries the work so far as `gpucg_result`.
-    """
-    reasons: dict[str, str] = {}
-    home = namespace(x0)
-    for backend in candidates(request, reasons):
-        job = _Job(request.task(backend, x0, data, first_lane), backend, watcher or Watcher(), home, finished)
-        try:
-            with _device(request, backend, None if home is np else x0.device.id):
-                try:
-                    job.run()
-                except BaseException as error:
-                    if job.parts and job.stopped:
-                        with contextlib.suppress(AttributeError):
-                            error.gpucg_result = _result(request, job, x0, single, reasons)  # type: ignore[attr-defined]
-                    raise
-                if backend == "numpy" and "cpu" in reasons and reasons["cpu"] not in _said:
-                    _said.add(reasons["cpu"])
-                    warnings.warn(
-                        f"gpucg is using its slower numpy back end: {reasons['cpu']}", RuntimeWarning, stacklevel=3
-                    )
-                return _result(request, job, x0, single, reasons)
-        except Unavailable as error:
-            reasons[backend] = str(error)
-        except (RuntimeError, MemoryError) as error:
-            if backend != "cuda" or request.backend == "cuda" or job.task.opaque:
-                raise
-            reasons[backend] = f"{type(error).__name__}: {error}"
-    raise AssertionError("candidates ends by raising")
+    def attempt(backend: str, reasons: Reasons) -> Result:
+        return solve_on(backend, request, x0, data, watcher, first_lane, single, reasons=reasons)
+
+    return on_first_that_works(request, attempt)
 
 
-def _device(request: Request, backend: str, of_starts: int | None) -> contextlib.AbstractContextManager[None]:
-    if backend != "cuda" and of_starts is None:
-        return contextlib.nullcontext()
-    return cuda.on_device(of_starts if request.given.device is None else request.given.device)
+def solve_on(
+    backend: str,
+    request: Request,
+    x0: Array,
+    data: Sequence[Array] = (),
+    watcher: Watcher | None = None,
+    first_lane: int = 0,
+    single: bool = False,
+    finished: Finished | None = None,
+    reasons: Reasons | None = None,
+) -> Result:
+    """Lanes that are `finished` already are not solved again, and the watcher does not see them."""
+    job = _Job(request.task(backend, x0, data, first_lane), backend, watcher or Watcher(), namespace(x0), finished)
+    try:
+        job.run()
+    except BaseException as error:
+        if job.parts and job.stopped:
+            with contextlib.suppress(AttributeError):
+                error.gpucg_result = _result(request, job, x0, single, reasons or {})  # type: ignore[attr-defined]
+        raise
+    return _result(request, job, x0, single, reasons or {})
 
 
 @dataclass
@@ -201,7 +173,7 @@ class _Job:
         return whole.answers, whole.trace
 
 
-def _result(request: Request, job: _Job, x0: Array, single: bool, reasons: dict[str, str]) -> Result:
+def _result(request: Request, job: _Job, x0: Array, single: bool, reasons: Reasons) -> Result:
     (answers, rows), task, scale = job.outcome(), job.task, request.x_scale
     xp = job.home
     trace = Trace.assemble(rows, answers, task.tracing) if task.tracing and not job.watcher.takes_trace else None

@@ -5,6 +5,7 @@ atomic rename, into `OUT.partial/`, and OUT itself appears by one more rename on
 """
 
 import contextlib
+import errno
 import json
 import os
 import shutil
@@ -13,6 +14,8 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+
+from ..base.resources import readable
 
 Arrays = dict[str, np.ndarray]
 MANIFEST = "run.json"
@@ -43,11 +46,12 @@ class Journal:
     def __init__(self, out: Path) -> None:
         self.out, self.folder = out, partial_folder(out)
         self.manifest: dict[str, Any] = {}  # which run the pieces belong to; empty until one is declared
+        self.published = False  # `resume` found OUT, and no pieces
 
     @classmethod
     @contextlib.contextmanager
-    def open(cls, out: Path, resume: bool, overwrite: bool) -> Iterator["Journal | None"]:
-        """Hold OUT for this process. Gives None when `resume` finds it finished already."""
+    def open(cls, out: Path, resume: bool, overwrite: bool) -> Iterator["Journal"]:
+        """Hold OUT for this process."""
         import filelock
 
         if resume and overwrite:
@@ -63,7 +67,8 @@ class Journal:
         except filelock.Timeout:
             raise FileExistsError(f"another run is writing {out}; wait for it, or choose another file") from None
         try:
-            yield journal if journal._begin(resume, overwrite) else None
+            journal.published = not journal._begin(resume, overwrite)
+            yield journal
         finally:
             with contextlib.suppress(OSError):  # while it is held, so that no one can lock the old one
                 os.unlink(lock.lock_file)
@@ -82,7 +87,6 @@ class Journal:
             self._discard()
             return False
         self._discard()
-        self.folder.mkdir(exist_ok=True)
         return True
 
     def declare(self, identity: Mapping[str, Any]) -> None:
@@ -100,17 +104,30 @@ class Journal:
     def _commit(self, path: Path, write: Callable[[IO[bytes]], object]) -> None:
         draft = self.folder / (path.name + ".draft")
         try:
+            self.folder.mkdir(exist_ok=True)
             with open(draft, "w+b") as file:
                 write(file)
                 file.flush()
                 os.fsync(file.fileno())
             os.replace(draft, path)
         except OSError as error:
-            draft.unlink(missing_ok=True)
             raise OSError(
                 error.errno,
                 f"cannot write {self.out}: {error.strerror or error}. Finished work is kept; resume when mended",
             ) from None
+        finally:
+            draft.unlink(missing_ok=True)
+
+    def check_room(self, size: int) -> None:
+        """Refuse at once a run of at least `size` bytes that could not end. Its pieces and OUT are both there then."""
+        held = sum(path.stat().st_size for path in self.folder.glob("*"))
+        needed, free = size + max(size - held, 0), shutil.disk_usage(self.out.parent).free
+        if needed > free:
+            raise OSError(
+                errno.ENOSPC,
+                f"cannot write {self.out}: the run needs {readable(needed)} of disk, and {readable(free)} is free;"
+                " make room, choose another disk, or leave out the file and keep only the summary",
+            )
 
     def has(self, name: str) -> bool:
         return (self.folder / name).exists()
@@ -134,14 +151,18 @@ class Journal:
         except (ValueError, EOFError):
             raise ValueError(f"{self.folder / name} is damaged; delete it and resume, and it will be redone") from None
 
-    def publish(self, write: Callable[[Any], None], unfinished: bool = False) -> None:
+    def publish(self, *steps: Callable[[Any], None], unfinished: bool = False) -> None:
         """Write OUT through an `h5py.File`, and end the journal, unless the run is `unfinished`."""
         import h5py
 
         def dump(file: IO[bytes]) -> None:
             # Through a Python file, a full disk is an ordinary error rather than HDF5's.
             with h5py.File(file, "w") as hdf:
-                write(hdf)
+                for write in steps[:-1]:  # so the disk is at work while the last waits for what it writes
+                    write(hdf)
+                    file.flush()
+                    os.fsync(file.fileno())
+                steps[-1](hdf)
 
         self._commit(self.out, dump)
         with contextlib.suppress(OSError):  # the rename must be on disk before the pieces go

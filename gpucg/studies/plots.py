@@ -9,6 +9,7 @@ import numpy as np
 
 from ..base.resources import require
 from ..sweeps.summary import Sweep, stored_trace
+from ..sweeps.tally import FLAT
 from .study import MEASURES, Study
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
@@ -155,7 +156,7 @@ def _plane(sweep: Sweep, file: Any, panel: Any, title: str, colour: str) -> None
     panel.set(title=title, xlabel="x[0]", ylabel="x[1]")
 
 
-def _minimum_colours(sweep: Sweep, ends: np.ndarray, converged: np.ndarray) -> np.ndarray:
+def _minimum_colours(sweep: Sweep, ends: np.ndarray, values: np.ndarray, converged: np.ndarray) -> np.ndarray:
     """The colour of the minimum that each lane reached; grey for any other end."""
     from scipy.spatial import KDTree
 
@@ -168,7 +169,12 @@ def _minimum_colours(sweep: Sweep, ends: np.ndarray, converged: np.ndarray) -> n
     )
     colours = np.tile(to_rgb("0.75"), (len(ends), 1))
     if count:
-        nearest = KDTree(np.concatenate([sweep.minima.x, sweep.saddles.x])).query(ends[converged])[1]
+        known, ends, values = sweep.minima + sweep.saddles, ends[converged], values[converged]
+        nearest = KDTree(known.x).query(ends)[1]
+        if FLAT in sweep.notes or sweep.options.get("merge") in ("value", "fingerprint"):  # an end may lie anywhere
+            level = KDTree(known.fun[:, None]).query(values[:, None])[1]
+            far = abs(known.fun[nearest] - values) > abs(known.fun[level] - values) + 1e-6 * np.ptp(known.fun)
+            nearest = np.where(far, level, nearest)
         colours[np.flatnonzero(converged)[nearest < count]] = palette[nearest[nearest < count]]
     return colours
 
@@ -178,7 +184,8 @@ def _basins(sweep: Sweep, file: Any, panel: Any) -> None:
 
     starts = file["picture/starts"][()]
     usable = np.isfinite(starts).all(1)
-    colours = _minimum_colours(sweep, file["x"][: len(starts)], file["status"][: len(starts)] == 0)[usable]
+    ends, values, status = (file[name][: len(starts)] for name in ("x", "fun", "status"))
+    colours = _minimum_colours(sweep, ends, values, status == 0)[usable]
     low, high = starts[usable].min(0), starts[usable].max(0)
     width = np.where(high > low, high - low, 1)
     pixels = np.stack(np.meshgrid(*[np.linspace(0, 1, 500)] * 2), -1)
@@ -191,9 +198,8 @@ def _paths(sweep: Sweep, file: Any, panel: Any) -> None:
     paths = _histories(file, 24)
     ends = np.array([path.x[-1] for path in paths]).reshape(-1, 2)
     converged = np.array([path.grad_norm[-1] <= sweep.options["gtol"] for path in paths], bool)
-    for path, colour in zip(
-        paths, _minimum_colours(sweep, ends, converged) if len(paths) > 1 else COLOURS, strict=False
-    ):
+    colours = _minimum_colours(sweep, ends, np.array([path.fun[-1] for path in paths]), converged)
+    for path, colour in zip(paths, colours if len(paths) > 1 else COLOURS, strict=False):
         panel.plot(*path.x.T, ".-", color=colour, linewidth=0.9, markersize=3)
         panel.plot(*path.x[0], "s", color=colour, markersize=4)
     _plane(sweep, file, panel, "Paths", "0.3")

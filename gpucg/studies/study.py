@@ -143,7 +143,7 @@ class _Work:
             return self._solve(None, progress)
         record = self._record()
         with Journal.open(out, resume, overwrite) as journal:
-            if journal is None:
+            if journal.published:
                 with hdf.open_to_resume(out, "study") as file:
                     self._check(out, hdf.record(file, "options"), record)
                     return read_study(file)

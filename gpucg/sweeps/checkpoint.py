@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..backends.choice import RUNS
 from ..backends.task import Answers, Run
 from ..base.resources import __version__
 from ..solving.finished import Finished, TraceRows
@@ -30,6 +31,7 @@ class Checkpoint:
     journal: Journal
     chunk: int
     method: str | None  # digest version 1 did not record it
+    backend: str | None
     own: bool  # written by this version, so that a back end can tell whether the state is its own
     left_out: Finished | None  # of the saved run, because they had ended before it
     finished: Finished  # those, and the saved run's own
@@ -44,9 +46,11 @@ class Checkpoint:
         if earlier := group(saved, "left out/"):
             left_out = Finished(earlier["lanes"], _answers(earlier), _trace(earlier))
             finished = left_out.joined(finished)
-        method = str(saved["method"]) if "method" in saved else None
+        method, backend = (str(saved[name]) if name in saved else None for name in ("method", "backend"))
         own = str(saved.get("writer")) == _writer()
-        return cls(journal, int(saved["chunk"]), method, own, left_out, finished, str(saved.get("objective", "")))
+        return cls(
+            journal, int(saved["chunk"]), method, backend, own, left_out, finished, str(saved.get("objective", ""))
+        )
 
     def restore(self, run: Run) -> None:
         saved = self.journal.read(PIECE)
@@ -57,6 +61,7 @@ class Checkpoint:
 
 def save(journal: Journal, chunk: int, run: Run, left_out: Finished | None, state: str = "") -> None:
     marks = {"chunk": chunk, "method": run.task.settings.recipe.rule.name, "writer": _writer(), "objective": state}
+    marks["backend"] = next(name for name, kind in RUNS.items() if isinstance(run, kind))
     arrays = run.save() | _trace_arrays(run.trace) | {name: np.array(mark) for name, mark in marks.items()}
     if left_out:
         earlier = {"lanes": left_out.lanes, **left_out.answers._asdict(), **_trace_arrays(left_out.trace)}

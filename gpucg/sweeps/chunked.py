@@ -5,11 +5,14 @@ import math
 import time
 from collections.abc import Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 from ..base.progress import bar
+from ..base.status import Status
 from ..objectives.traced import Objective
+from ..solving.fallback import starts_on_gpu
 from ..solving.request import Request
 from ..solving.solve import Progress, ask
 from ..store import hdf
@@ -19,6 +22,8 @@ from .checkpoint import Checkpoint
 from .chunks import default_chunk, largest_chunk, piece
 from .options import SweepOptions
 from .resuming import Earlier
+
+GPU_CHUNKS = 8  # times larger, so that the host's work on each does not keep the card waiting
 
 Outcome = TypeVar("Outcome")
 Record = dict[str, Any]
@@ -37,6 +42,8 @@ class Chunked(Generic[Outcome]):
         derived = request.objective.columns.derived_size if isinstance(request.objective, Objective) else 0
         numbers = max(sum(math.prod(d.shape[1:]) for d in data), derived)
         self.largest = largest_chunk(request, numbers)
+        if options.chunk is None and options.client is None and self.lanes > self.largest and starts_on_gpu(request):
+            self.largest *= GPU_CHUNKS
         self.size = options.chunk or default_chunk(self.largest, self.lanes)
         self.journal: Journal | None = None
         self.saved: Checkpoint | None = None
@@ -55,6 +62,15 @@ class Chunked(Generic[Outcome]):
         """A chunk, in this process."""
         raise NotImplementedError
 
+    def _reopens(self, journal: Journal, file: Any) -> bool:
+        """If the file is of a run that was cut short, turn it into a journal again."""
+        return False
+
+    @property
+    def _lane_bytes(self) -> int:
+        """In the file, without a trace."""
+        return (self.request.n + 2) * self.request.dtype.itemsize + 9
+
     def _describe(self) -> tuple[Record, Record]:
         return identity.describe(self.request, self.starts, self.data, self.lanes)
 
@@ -68,10 +84,11 @@ class Chunked(Generic[Outcome]):
         left_open = identity.left_to_auto(self.request.given) | ({"chunk"} if how.chunk is None else set())
         this_run = (problem | options, left_open, self.request, self.starts, self.data)
         with Journal.open(out, how.resume, how.overwrite) as journal:
-            if journal is None:
+            if journal.published:
                 with hdf.open_to_resume(out, self.kind) as file:
                     Earlier.in_file(out, file, self.request).check(*this_run)
-                    return self._read(file, out)
+                    if not self._reopens(journal, file):
+                        return self._read(file, out)
             self.journal = journal
             if journal.manifest:
                 self.saved = Checkpoint.find(journal)
@@ -80,6 +97,8 @@ class Chunked(Generic[Outcome]):
                 if earlier.method:  # otherwise nothing was done that today's choices could contradict
                     options |= {key: earlier.record[key] for key in left_open}
                     self.request, self.size = earlier.adopted(self.request, left_open), options["chunk"]
+            if how.target is None and how.time_limit is None and how.callback is None:  # else it may be far shorter
+                journal.check_room(self.lanes * self._lane_bytes)
             journal.declare(problem | options)
             return self._into_file(journal, problem, options)
 
@@ -121,13 +140,14 @@ class Chunked(Generic[Outcome]):
     def _remote_job(self, k: int) -> tuple[Any, ...]:
         return self._job(k)
 
-    def _is_done(self, summary: Arrays) -> bool:
-        """Whether a chunk in the journal can be kept."""
-        return True
-
     def _journalled(self, k: int) -> Arrays | None:
+        """A chunk's summary, unless it is missing or was cut short."""
         summary = self.journal.read(piece(k), until="x") if self.journal and self.journal.has(piece(k)) else None
-        return summary if summary and self._is_done(summary) else None
+        return summary if summary and not summary["counts"][Status.STOPPED] else None
+
+    def _write(self, k: int, chunk: Arrays) -> None:
+        assert self.journal
+        self.journal.write(piece(k), chunk)
 
     def _chunks(self) -> Generator[Arrays, None, None]:
         """One is written while the next is solved."""
@@ -149,8 +169,10 @@ class Chunked(Generic[Outcome]):
                             previous, writing = writing, None
                             if previous:
                                 previous.result()
-                            writing = writer.submit(journal.write, piece(k), chunk)
+                            writing = writer.submit(self._write, k, chunk)
                     ran_on = chunk["ran on"].tolist()
+                    if self.plan.request.backend != ran_on[0]:  # so that a failure later shows its own reason
+                        self.plan = replace(self.plan, request=replace(self.plan.request, backend=ran_on[0]))
                     yield chunk
             finally:
                 if writing:

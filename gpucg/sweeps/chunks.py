@@ -1,25 +1,29 @@
 """One chunk of a sweep, from its starts to its summary. This is all that a remote worker runs."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from ..backends.chores import arrays_of
 from ..backends.task import Answers
-from ..base.arrays import to_host
+from ..base.arrays import moved, namespace, to_host
 from ..objectives.traced import Objective
+from ..solving.fallback import Reasons, on_first_that_works
 from ..solving.finished import Finished
 from ..solving.request import Request
 from ..solving.result import Result, Trace, best_lane, count_at_floor, status_counts
-from ..solving.solve import Watcher, solve
+from ..solving.solve import Watcher, solve_on
 from ..store.journal import Arrays
-from .minima import Landscape, Minima
+from .merging import Merger, Table
+from .minima import Minima
 from .starts import Sampled
 
 CHUNK_NUMBERS = 2**21
-MOST_MINIMA = 10_000
 CHUNK_PREFIX = "chunk-"
+LATER = "table to come"
 
 
 def piece(k: int) -> str:
@@ -46,12 +50,8 @@ def default_chunk(most: int, lanes: int) -> int:
 class Plan:
     request: Request
     sampled: Sampled | None
-    landscape: Landscape | None  # None where minima are not wanted, or lanes are different problems
+    merger: Merger | None  # None where minima are not wanted, or lanes are different problems
     keep_lanes: bool
-
-    @property
-    def table_size(self) -> int:
-        return max(4, min(MOST_MINIMA, CHUNK_NUMBERS // self.request.n))
 
     def run(
         self,
@@ -61,50 +61,60 @@ class Plan:
         data: Sequence[Any],
         finished: Finished | None,
         watcher: Watcher | None = None,
+        helper: Executor | None = None,
     ) -> Arrays:
-        x0 = self.sampled[start:stop] if self.sampled else x0
-        return self.pack(solve(self.request, x0, data, watcher, start, finished=finished), start)
+        """A `helper` may find the table of minima meanwhile. `settled` waits for it."""
 
-    def pack(self, result: Result, start: int) -> Arrays:
+        def attempt(backend: str, reasons: Reasons) -> Arrays:
+            # The answers stay where the starts are.
+            starts = self.sampled.drawn_by(backend, start, stop) if self.sampled else x0
+            starts = moved(starts, arrays_of(backend)) if self.merger or not self.keep_lanes else starts
+            result = solve_on(backend, self.request, starts, data, watcher, start, finished=finished, reasons=reasons)
+            return self.pack(result, start, helper if backend == "cpu" else None)
+
+        return on_first_that_works(self.request, attempt)
+
+    def table(self, backend: str, answers: Answers, start: int) -> Arrays:
+        xp, lanes = namespace(answers.x), len(answers.fun)
+        table = Table(Minima.none(self.request.n, self.request.dtype))
+        if self.merger:
+            ends = Minima(answers.x, answers.fun, xp.full(lanes, 1, np.int64), xp.arange(start, start + lanes))
+            table = self.merger.reduce(
+                backend, ends[xp.flatnonzero(answers.status == 0)] if answers.status.any() else ends
+            )
+        columns = {f"minima/{name}": value for name, value in vars(table.points).items()}
+        return columns | {name: np.array(getattr(table, name)) for name in Table._fields[1:]}
+
+    def pack(self, result: Result, start: int, helper: Executor | None = None) -> Arrays:
         """The summary first and the lanes last, so that a resumed run can read the summary alone."""
-        answers = Answers(*map(to_host, result._answers))
-        best = best_lane(answers)
-        found, dropped = Minima.none(self.request.n, self.request.dtype), 0
-        if self.landscape:
-            lanes = np.flatnonzero(answers.status == 0)
-            x, fun = (
-                (answers.x, answers.fun) if len(lanes) == len(answers.fun) else (answers.x[lanes], answers.fun[lanes])
-            )
-            found, dropped = self.cut(
-                self.landscape.merge(Minima(x, fun, np.ones(len(lanes), np.int64), start + lanes))
-            )
-        trace = result._trace
+        answers, trace, job = result._answers, result._trace, (result.backend, result._answers, start)
+        table: dict[str, Any] = {LATER: helper.submit(self.table, *job)} if helper else self.table(*job)
+        best, counts = best_lane(answers), status_counts(answers.status)
+        totals = (int(column.sum(dtype=np.int64)) for column in (answers.nfev, answers.nit))
         chunk = {
             "ran on": np.array([result.backend, result.method]),
             **({"note": np.array(result._note)} if result._note else {}),
             "at floor": np.array(count_at_floor(answers, result._default_gtol or np.inf)),
-            "counts": status_counts(answers.status),
-            "tallies": np.array(
-                [
-                    answers.nfev.sum(dtype=np.int64),
-                    answers.nit.sum(dtype=np.int64),
-                    dropped,
-                    trace.offsets[-1] if trace else 0,
-                ]
-            ),
+            "counts": counts,
+            "tallies": np.array([*totals, 0, trace.offsets[-1] if trace else 0]),
             **{
                 f"best/{name}": np.asarray(value)
-                for name, value in best._replace(lane=start + best.lane)._asdict().items()
+                for name, value in best._replace(lane=start + best.lane, x=to_host(best.x))._asdict().items()
             },
-            **{f"minima/{name}": value for name, value in vars(found).items()},
+            **table,
         }
         if self.keep_lanes:
-            chunk |= answers._asdict() | trace_arrays(trace)
+            chunk |= Answers(*map(to_host, answers))._asdict() | trace_arrays(trace)
         return chunk
 
-    def cut(self, found: Minima) -> tuple[Minima, int]:
-        """The lowest minima, and the hits on the rest."""
-        return found[: self.table_size], int(found.count[self.table_size :].sum())
+
+def settled(chunk: Mapping[str, Any]) -> Arrays:
+    return (chunk[LATER].result() if LATER in chunk else {}) | {name: chunk[name] for name in chunk if name != LATER}
+
+
+def table_of(chunk: Arrays) -> Table:
+    chunk = settled(chunk)
+    return Table(Minima(**group(chunk, "minima/")), *(chunk[name].item() for name in Table._fields[1:]))
 
 
 def trace_arrays(trace: Trace | None) -> Arrays:

@@ -91,6 +91,10 @@ def opaque_record(request: Request) -> dict[str, str]:
     return {ARGUMENTS_KEY: digest(*contents(parts)), STATE_KEY: digest(*contents(parts, DEEPEST))}
 
 
+def merge_record(merge: Any) -> dict[str, Any]:
+    return {"merge": "fingerprint", "fingerprint digest": digest(merge)} if callable(merge) else {"merge": merge}
+
+
 def _as_json(end: np.ndarray) -> Any:
     return np.where(np.isinf(end), np.array(None), end.astype(object)).squeeze().tolist()
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from ..methods.settings import whole
 from ..solving.solve import Progress
+from .invariants import Fingerprint
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,7 +26,7 @@ class SweepOptions:
     checkpoint: float = 30
     callback: Callable[[Progress], object] | None = None
     progress: bool = False
-    find_minima: bool = True
+    merge: str | Fingerprint | None = "auto"  # None finds no minima
 
     @classmethod
     def of(cls, *, out: Any, chunk: Any, **others: Any) -> "SweepOptions":

@@ -54,7 +54,7 @@ class Earlier:
         if pieces:
             backend, method = journal.read(pieces[0], until="counts")["ran on"].tolist()
         elif checkpoint and checkpoint.method:
-            method = checkpoint.method
+            backend, method = checkpoint.backend or backend, checkpoint.method
         elif checkpoint and checkpoint.finished and not method:
             method = _unrecorded_method(record["options"], request)
         return cls(journal.out, record, samples(), backend, method, checkpoint.state if checkpoint else "")
@@ -63,7 +63,12 @@ class Earlier:
         self, wanted: dict[str, Any], left_open: set[str], request: Request, starts: Any, data: Sequence[Any]
     ) -> None:
         """Raise unless this is the run that `wanted` describes, but for the keys that are `left_open`."""
-        unknowable = {identity.STATE_KEY} | {identity.ARGUMENTS_KEY, "stop"} - self.record.keys()
+        unknowable = {identity.STATE_KEY} | {
+            identity.ARGUMENTS_KEY,
+            "stop",
+            "merge",
+            "fingerprint digest",
+        } - self.record.keys()
         if "stop" not in self.record and isinstance(request.objective, Batched):  # its differences had fixed steps
             request = replace(request, objective=replace(request.objective, adaptive=False))
         if not identity.is_current(self.record):

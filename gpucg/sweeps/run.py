@@ -2,16 +2,19 @@
 
 import contextlib
 import time
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..backends.task import Run
-from ..base.arrays import to_host
+from ..backends.chores import arrays_of
+from ..backends.task import Answers, Run
+from ..base.arrays import moved, to_host
 from ..base.status import Status
 from ..objectives.traced import Objective
+from ..solving.fallback import Reasons, on_first_that_works
 from ..solving.finished import Finished
 from ..solving.request import Request
 from ..solving.solve import Watcher, progress_of
@@ -19,11 +22,14 @@ from ..store.journal import Arrays, Journal
 from . import checkpoint, identity
 from .checkpoint import OtherKernel
 from .chunked import Chunked, Record
-from .chunks import Plan, piece
-from .minima import Landscape
+from .chunks import LATER, Plan, piece, settled
+from .invariants import checked
+from .landscape import Region
+from .merging import Merger
 from .options import SweepOptions
+from .reopening import REACHED, reopen
 from .starts import Sampled
-from .summary import Sweep, read_run, write_run
+from .summary import Sweep, read_run, write_lanes, write_summary
 from .tally import Tally
 
 PICTURE_LANES = 2**18  # for n = 2, the starts of this many lanes are stored, to draw basins
@@ -33,6 +39,7 @@ SOLVING_PER_SAVING = 5  # at least, in time, however often checkpoints are asked
 class Sweeper(Chunked[Sweep]):
     kind = "run"
     plan: Plan
+    helper: Executor | None = None  # finds one chunk's minima while the next is solved
 
     def __init__(self, request: Request, starts: Any, data: list[Any], options: SweepOptions) -> None:
         super().__init__(request, starts, data, options)
@@ -41,54 +48,89 @@ class Sweeper(Chunked[Sweep]):
         self.distinct = "data" if data else "bounds" if request.box and request.box.per_lane else ""
         self.sampled = starts if isinstance(starts, Sampled) else None
 
+    def _describe(self) -> tuple[Record, Record]:
+        problem, options = super()._describe()
+        return problem, options | identity.merge_record(self.options.merge)
+
     def _without_file(self) -> Sweep:
         if self.options.resume or self.request.tracing:
             raise ValueError("a sweep keeps traces, and can resume, only in a file: give out")
-        return self._sweep(*identity.describe(self.request, self.sampled, [], self.lanes))
+        problem, options = identity.describe(self.request, self.sampled, [], self.lanes)
+        notes = self._sweep()
+        return self.tally.summary(problem, options | identity.merge_record(self.options.merge), notes)
 
     def _into_file(self, journal: Journal, problem: Record, options: Record) -> Sweep:
-        sweep = self._sweep(problem, options)
-        chunks = (journal.read(piece(k)) for k in range(self.tally.chunks))
-        extras = self._picture(sweep)
-        journal.publish(lambda file: write_run(file, sweep, chunks, self.tally.trace_rows, extras))
+        """The lanes are copied into the file while the table of minima is finished."""
+        notes, tally = self._sweep(), self.tally
+        chunks, summary = (journal.read(piece(k)) for k in range(tally.chunks)), Future[tuple[Sweep, Arrays]]()
+        steps = (
+            lambda file: write_lanes(file, chunks, Answers._fields, tally.lanes, tally.trace_rows),
+            lambda file: write_summary(file, *summary.result()),
+        )
+        with ThreadPoolExecutor(1, "gpucg-writer") as writer:
+            written = writer.submit(journal.publish, *steps, unfinished=self._is_short and self.ended != REACHED)
+            try:
+                sweep = tally.summary(problem, options, notes)
+                summary.set_result((sweep, self._picture(sweep)))
+            finally:
+                summary.cancel()  # if there is none, so that nothing is published
+            written.result()
         sweep.path = journal.out
         return sweep
+
+    def _reopens(self, journal: Journal, file: Any) -> bool:
+        return reopen(journal, file, Plan(self.request, None, None, keep_lanes=True))
+
+    @property
+    def _is_short(self) -> bool:
+        return self.tally.lanes < self.lanes or bool(self.tally.counts[Status.STOPPED])
 
     def _read(self, file: Any, path: Path) -> Sweep:
         return read_run(file, path)
 
-    def _landscape(self) -> Landscape | None:
-        request = self.request
-        if self.distinct or self.lanes == 1 or not self.options.find_minima:
+    def _merger(self) -> Merger | None:
+        if self.distinct or self.lanes == 1 or self.options.merge is None:
             return None
-        scale = 1.0 if request.x_scale is None else request.x_scale
-        if self.sampled:
-            spread = self.sampled.high - self.sampled.low
-        else:
-            spread = np.ptp(
-                np.nan_to_num(to_host(self.starts[: max(2, 2**16 // request.n)]).astype(np.float64)), axis=0
-            )
-        unit = np.where(spread > 0, np.minimum(spread / scale, 1), 1)
-        dtype = np.dtype(np.float64) if isinstance(request.objective, Objective) else request.dtype
-        return Landscape(request.evaluate, scale, unit, request.settings("cpu").gtol, dtype)
+        if callable(self.options.merge):  # so that a fault in it shows before the work, not after
+            checked(self.options.merge, to_host(self.starts[:1])[0].astype(np.float64))
+        return Merger(self.request, Region.of(self.starts, self.request), self.options.merge)
 
-    def _sweep(self, problem: Record, options: Record) -> Sweep:
-        self.plan = Plan(self.request, self.sampled, self._landscape(), keep_lanes=bool(self.journal))
+    def _sweep(self) -> list[str]:
+        """Returns its notes."""
+        self.plan = Plan(self.request, self.sampled, self._merger(), keep_lanes=bool(self.journal))
         self.tally = tally = Tally(self.plan)
-        with self._running() as chunks:
-            for chunk in chunks:
-                tally.add(chunk)
+        with ThreadPoolExecutor(1, "gpucg-minima") as helper, self._running() as chunks:
+            # No function of the user's is called from a second thread.
+            alone = callable(self.options.merge) or self.request.calls_back or self.request.threads == 1
+            self.helper = None if alone else helper
+            for k, chunk in enumerate(chunks):
+                tally.add(chunk if LATER in chunk or "ceiling" in chunk else self._merged_anew(k, chunk))
                 self._report(tally.lanes, tally.lowest)
                 if self.options.target is not None and tally.lowest <= self.options.target:
-                    self.ended = "the target was reached"
+                    self.ended = REACHED
                 if self.ended:
                     break
         notes = [self.sampled.note] if self.sampled and self.sampled.note else []
-        if self.ended and (tally.lanes < self.lanes or tally.counts[Status.STOPPED]):
-            notes.append(f"ended after {tally.lanes:,} of {self.lanes:,} starts: {self.ended}")
+        if self.ended and self._is_short:
+            way_on = "; resume goes on from there" * (bool(self.journal) and self.ended != REACHED)
+            notes.append(f"ended after {tally.lanes:,} of {self.lanes:,} starts: {self.ended}{way_on}")
         if self.distinct:
             notes.append(f"each lane has its own {self.distinct}, so minima are not merged")
-        return tally.summary(problem, options, notes)
+        return notes
+
+    def _merged_anew(self, k: int, summary: Arrays) -> Arrays:
+        """For a piece whose table is missing, or was made by position alone in an earlier release."""
+        assert self.journal
+        chunk = self.journal.read(piece(k))
+
+        def merge(backend: str, reasons: Reasons) -> Arrays:
+            answers = Answers(*(moved(chunk[name], arrays_of(backend)) for name in Answers._fields))
+            return summary | self.plan.table(backend, answers, k * self.size)
+
+        return on_first_that_works(self.request, merge, preferring=str(summary["ran on"][0]))
+
+    def _write(self, k: int, chunk: Arrays) -> None:
+        super()._write(k, settled(chunk))
 
     def _starts_of(self, start: int, stop: int) -> Any:
         return None if self.sampled else super()._starts_of(start, stop)
@@ -104,8 +146,8 @@ class Sweeper(Chunked[Sweep]):
         if saved and saved.chunk == k and saved.own:
             watcher = replace(self._watcher(k, saved.left_out), started=saved.restore)
             with contextlib.suppress(OtherKernel):
-                return self.plan.run(start, stop, x0, data, saved.left_out, watcher)
-        return self.plan.run(start, stop, x0, data, self._finished(k), self._watcher(k, self._finished(k)))
+                return self.plan.run(start, stop, x0, data, saved.left_out, watcher, self.helper)
+        return self.plan.run(start, stop, x0, data, self._finished(k), self._watcher(k, self._finished(k)), self.helper)
 
     def _watcher(self, k: int, left_out: Finished | None) -> Watcher:
         how, journal, tally = self.options, self.journal, self.tally
@@ -131,7 +173,10 @@ class Sweeper(Chunked[Sweep]):
             if not self._is_watched:
                 return False
             finished, lowest = progress_of(run)
-            return self._report(tally.lanes + len(kept) + before + finished, float(np.fmin(lowest, lowest_before)))
+            ends = self._report(tally.lanes + len(kept) + before + finished, float(np.fmin(lowest, lowest_before)))
+            if ends:
+                save(run)
+            return ends
 
         return Watcher(wants_stop=wants_stop, objective_failed=failed, eager=bool(how.callback) and not k)
 

@@ -1,4 +1,4 @@
-"""Starts drawn in a box. Each depends on the seed and its own index alone."""
+"""Starts drawn in a box. Each depends on the seed and its own index alone, whichever back end draws it."""
 
 import functools
 from dataclasses import dataclass
@@ -6,12 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from ..backends import chores
+from ..base.arrays import Array
+from ..base.box import Box
 from ..base.names import choose
 from ..base.resources import check_memory
 from ..methods.settings import whole
+from ..solving.bounds import is_pair
 
 SOBOL_DIMENSIONS = 21201
 SOBOL_BITS = 32
+PCG_FACTOR = 0x2360ED051FC65DA44385DF649FCCF645
 
 
 @dataclass(frozen=True)
@@ -33,17 +38,29 @@ class Sampled:
         points += self.low
         return points
 
+    def drawn_by(self, backend: str, start: int, stop: int) -> Array:
+        """The same rows, in the back end's own memory."""
+        xp, rows, n = chores.arrays_of(backend), stop - start, self.shape[1]
+        if not chores.takes(backend, rows * n):
+            return self[start:stop]
+        if self.sampler == "sobol":
+            bits, items = _directions(n, self.seed, _bits_for(stop)), -(-rows // chores.RUN) * n
+        else:
+            bits, items = _jumps(self.seed, start * n, rows * n), -(-rows * n // chores.RUN)
+        tables = {
+            "bits": bits.astype(np.uint64),
+            "scale": np.full(n, self.high - self.low),
+            "shift": np.full(n, self.low),
+        }
+        fields = {name: xp.asarray(table) for name, table in tables.items()} | {"starts": xp.empty((rows, n))}
+        chores.run(backend, [self.sampler], items=items, rows=rows, n=n, first=start, **fields)
+        return fields["starts"]
+
 
 def sampled(count: Any, n: int, box: Any, sampler: str, seed: Any) -> Sampled:
     count, seed, note = whole("starts", count, 1), whole("seed", seed, 0), ""
     check_memory(8 * n, f"one start with n = {n:,}", "use a smaller n")
-    try:
-        low, high = (np.asarray(edge, np.float64) for edge in box)
-        valid = {low.shape, high.shape} <= {(), (n,)} and bool(np.all(low <= high) and np.isfinite(high - low).all())
-    except (TypeError, ValueError):
-        valid = False
-    if not valid:
-        raise ValueError(f"box must be (low, high) with low ≤ high, each one finite number or {n} of them")
+    low, high = _read_box(box, n)
     sampler = choose("sampler", sampler, ("sobol", "uniform"))
     if sampler == "sobol" and (n > SOBOL_DIMENSIONS or count > 2**SOBOL_BITS):
         sampler = "uniform"
@@ -54,8 +71,53 @@ def sampled(count: Any, n: int, box: Any, sampler: str, seed: Any) -> Sampled:
     return Sampled((count, n), low, high, sampler, seed, note)
 
 
+def _read_box(box: Any, n: int) -> Box:
+    """Where both readings make sense, `(low, high)` is kept unless tuples suggest pairs."""
+    box = Box(box.lb.squeeze(), box.ub.squeeze()) if hasattr(box, "lb") else box
+    items = list(box) if np.iterable(box) else []
+    may_be_pairs = not isinstance(box, Box) and len(items) == n and all(map(is_pair, items))
+    ends, pairs = _as_box(items, n), _as_box(zip(*items, strict=True), n) if may_be_pairs else None
+    if not (ends and pairs):
+        if found := ends or pairs:
+            return found
+        raise ValueError(
+            f"box must be (low, high) with low ≤ high, each one finite number or {n} of them; or such a pair for each"
+            f" of the {n} variables"
+        )
+    tuples, (own, other) = isinstance(items[0], tuple), (np.count_nonzero(high - low) for low, high in (ends, pairs))
+    if tuples and own == other and isinstance(box, list) and not all(map(np.array_equal, ends, pairs)):
+        raise ValueError(
+            "this box can be read as (low, high) or as a pair for each variable; give scipy.optimize.Bounds(low, high)"
+        )
+    return pairs if other > own and (tuples or not own) else ends
+
+
+def _as_box(ends: Any, n: int) -> Box | None:
+    try:
+        low, high = (np.asarray(end, np.float64) for end in ends)
+        with np.errstate(all="ignore"):
+            valid = {low.shape, high.shape} <= {(), (n,)} and np.all(low <= high) and np.isfinite(high - low).all()
+    except (TypeError, ValueError):
+        return None
+    return Box(low, high) if valid else None
+
+
 def _uniform(start: int, stop: int, n: int, seed: int) -> np.ndarray:
     return np.random.Generator(np.random.PCG64(seed).advance(start * n)).random((stop - start, n))
+
+
+def _jumps(seed: int, skipped: int, count: int) -> np.ndarray:
+    """In halves: the generator's state, and then a factor and an addend for 1, 2, 4, … steps."""
+    state = np.random.PCG64(seed).advance(skipped).state["state"]
+    numbers, factor, addend = [state["state"]], PCG_FACTOR, state["inc"]
+    for _ in range(count.bit_length()):
+        numbers += [factor, addend]
+        factor, addend = factor * factor % 2**128, (factor + 1) * addend % 2**128
+    return np.array([divmod(number, 2**64) for number in numbers], np.uint64)
+
+
+def _bits_for(count: int) -> int:
+    return max((count - 1).bit_length(), 1)
 
 
 @functools.lru_cache(maxsize=8)
@@ -75,7 +137,7 @@ def _directions(n: int, seed: int, count: int) -> np.ndarray:
 
 def _sobol(start: int, stop: int, n: int, seed: int) -> np.ndarray:
     """Any stretch of the sequence, without stepping through what comes before it each time."""
-    first, *flips = _directions(n, seed, max((stop - 1).bit_length(), 1))
+    first, *flips = _directions(n, seed, _bits_for(stop))
 
     def flipped(indices: np.ndarray) -> np.ndarray:
         gray, bits = indices ^ (indices >> 1), np.zeros((len(indices), n), np.uint32)

@@ -16,7 +16,7 @@ from .minima import Minima
 
 @dataclass(repr=False)
 class Sweep(Answered):
-    """With a run file, `x`, `fun`, `grad_norm`, `nit`, `nfev` and `status` are its datasets, read on demand."""
+    """With a run file, `x`, `fun`, `grad_norm`, `nit`, `nfev` and `status` act as arrays, read on demand."""
 
     problem: dict[str, Any]
     options: dict[str, Any]
@@ -55,9 +55,9 @@ class Sweep(Answered):
         return self._file
 
     def _column(self, name: str) -> Any:
-        return self._open()[name]
+        from ..store.column import Column  # h5py is slow to import
 
-    success = property(lambda self: self.status[:] == 0)  # a dataset does not compare by elements
+        return Column(self._open()[name].id, readonly=True)
 
     def history(self, lane: int = 0) -> History:
         trace = stored_trace(self._open())
@@ -113,18 +113,11 @@ def write_lanes(
         lane, row = lane + len(chunk["fun"]), row + len(chunk.get("trace/fun", ()))
 
 
-def write_run(
-    file: Any,
-    sweep: Sweep,
-    chunks: Iterable[Mapping[str, np.ndarray]],
-    trace_rows: int,
-    extras: Mapping[str, np.ndarray],
-) -> None:
-    """Format version 1, which docs/sweeps.md describes."""
+def write_summary(file: Any, sweep: Sweep, extras: Mapping[str, np.ndarray]) -> None:
+    """With `write_lanes`, format version 1, which docs/sweeps.md describes."""
     summary = {name: getattr(sweep, name) for name in ("backend", "method", "evaluations", "dropped", "notes")}
     summary |= {"counts": {status.name: count for status, count in sweep.counts.items()}, "best_lane": sweep.best.lane}
     hdf.stamp(file, "run", problem=sweep.problem, options=sweep.options, summary=summary)
-    write_lanes(file, chunks, Answers._fields, sweep.lanes, trace_rows)
     for group in ("minima", "saddles"):
         file.update({f"{group}/{name}": values for name, values in vars(getattr(sweep, group)).items()})
     file.update(extras)

@@ -6,11 +6,19 @@ from typing import Any
 import numpy as np
 
 from ..base.status import CODES, Status
+from ..solving.fallback import Reasons, on_first_that_works
 from ..solving.result import Lane, by_status, describe_tests
 from ..store.journal import Arrays
-from .chunks import Plan, group
-from .minima import Minima
+from .chunks import Plan, group, table_of
+from .merging import Table
+from .minima import joined
 from .summary import Sweep, default_gtol_of
+
+MOST_TABLES, PILE_TABLES = 256, 4  # chunks' tables wait to be merged until they are so many, or would fill so many
+FLAT = (
+    "ends lie on flat directions, such as rotations, so copies of equal value were merged; merge='position' keeps"
+    " them apart"
+)
 
 
 class Tally:
@@ -18,9 +26,10 @@ class Tally:
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
-        self.chunks = self.evaluations = self.iterations = self.dropped = self.trace_rows = self.at_floor = 0
+        self.chunks = self.evaluations = self.iterations = self.trace_rows = self.at_floor = 0
         self.counts = np.zeros(CODES, np.int64)
-        self.found = Minima.none(plan.request.n, plan.request.dtype)
+        self.tables: list[Table] = []
+        self.latest: Arrays = {}
         self.best: Lane | None = None
         self.ran_on: list[str] = []
         self.note = ""
@@ -41,29 +50,52 @@ class Tally:
         self.counts[: len(chunk["counts"])] += chunk["counts"]
         self.at_floor += int(chunk.get("at floor", 0))
         self.absolute += 0 if "at floor" in chunk else int(chunk["counts"][Status.CONVERGED])
-        for name, amount in zip(
-            ("evaluations", "iterations", "dropped", "trace_rows"), chunk["tallies"].tolist(), strict=True
-        ):
-            setattr(self, name, getattr(self, name) + amount)
+        evaluations, iterations, _, trace_rows = chunk["tallies"].tolist()
+        self.evaluations += evaluations
+        self.iterations += iterations
+        self.trace_rows += trace_rows
         parts: dict[str, Any] = {
             name: value if name == "x" else value.item() for name, value in group(chunk, "best/").items()
         }
         best = Lane(**parts | {"status": Status(parts["status"])})
         self.best = best if self.best is None or best.rank < self.best.rank else self.best
-        if self.plan.landscape:
-            self.found, dropped = self.plan.cut(
-                self.plan.landscape.merge(self.found + Minima(**group(chunk, "minima/")))
-            )
-            self.dropped += dropped
+        self._take_table()
+        self.latest = chunk
+
+    def _take_table(self) -> None:
+        """That of the chunk before the one in hand, which has had time to be found."""
+        self.tables += [table_of(self.latest)] if self.latest else []
+        merger, points = self.plan.merger, sum(len(table.points) for table in self.tables)
+        if len(self.tables) > MOST_TABLES or (merger and points > PILE_TABLES * merger.table_size):
+            self.tables = [self._merged(last=False)[0]]
+
+    def _merged(self, last: bool) -> tuple[Table, np.ndarray]:
+        """The chunks' tables as one; and in the last, which points are saddles."""
+        merger, points = self.plan.merger, joined(*(table.points for table in self.tables))
+        if not merger:
+            return Table(points), np.zeros(0, bool)
+        ceiling = min(table.ceiling for table in self.tables)
+        hits, points = int(points.count.sum()), points[np.flatnonzero(points.fun <= ceiling)]
+
+        def merge(backend: str, reasons: Reasons) -> tuple[Table, np.ndarray]:
+            return merger.finish(backend, points) if last else (merger.reduce(backend, points), np.zeros(0, bool))
+
+        # A cluster's client need not have what its workers have.
+        own, saddles = on_first_that_works(self.plan.request, merge, preferring=self.ran_on[0])
+        dropped = sum(table.dropped for table in self.tables) + hits - int(own.points.count.sum())
+        flat = own.flat or any(table.flat for table in self.tables)
+        return Table(own.points, dropped, min(ceiling, own.ceiling), flat), saddles
 
     def summary(self, problem: dict[str, Any], options: dict[str, Any], notes: list[str]) -> Sweep:
         assert self.best
-        found, landscape = self.found, self.plan.landscape
-        saddle = landscape.saddles(found) if landscape else np.zeros(0, bool)
-        notes += [self.note] * bool(self.note)
-        if self.dropped:
+        self.tables.append(table_of(self.latest))
+        (found, dropped, _, flat), saddle = self._merged(last=True)
+        notes += [self.note] * bool(self.note) + [FLAT] * flat
+        if self.plan.merger and self.plan.merger.how not in ("auto", "position"):
+            notes.append(f"ends were merged by {'value' if self.plan.merger.how == 'value' else 'their fingerprints'}")
+        if dropped:
             notes.append(
-                f"the table was cut to the {len(found):,} lowest points; {self.dropped:,} lanes converged above them"
+                f"the table was cut to the {len(found):,} lowest points; {dropped:,} lanes converged above them"
             )
         counts, gtol = by_status(self.counts), default_gtol_of(options)
         earlier = self.absolute if gtol else 0
@@ -80,6 +112,6 @@ class Tally:
             self.best,
             found[~saddle],
             found[saddle],
-            self.dropped,
+            dropped,
             notes,
         )

@@ -74,7 +74,8 @@ def _upload(values):
 def _on_device(function):
     def call(*args, **kwargs):
         with np.errstate(all="ignore"):
-            return _upload(function(*_inner(args), **kwargs))
+            found = function(*_inner(args), **{name: _inner(value) for name, value in kwargs.items()})
+        return tuple(map(_upload, found)) if isinstance(found, tuple) else _upload(found)
 
     return call
 
@@ -136,7 +137,9 @@ class ndarray(np.lib.mixins.NDArrayOperatorsMixin):
     def fill(self, value):
         _inner(self).fill(value)
 
-    copy, sum, any = map(_on_device, (np.copy, np.sum, np.any))
+    copy, sum, any, all, max, min, argmax, argmin, take = map(
+        _on_device, (np.copy, np.sum, np.any, np.all, np.max, np.min, np.argmax, np.argmin, np.take)
+    )
 
 
 def empty(shape, dtype=float):
@@ -164,9 +167,16 @@ def from_dlpack(tensor):
     return tensor.__dlpack__(stream=card.stream or 1)
 
 
-zeros, full, flatnonzero, concatenate, maximum, minimum, where, repeat = map(
-    _on_device, (np.zeros, np.full, np.flatnonzero, np.concatenate, np.maximum, np.minimum, np.where, np.repeat)
-)
+def bincount(values, weights=None, minlength=0):
+    assert values.size, "CuPy takes the largest of them"
+    return _on_device(np.bincount)(values, weights=weights, minlength=minlength)
+
+
+for _name in (
+    *("zeros", "full", "arange", "concatenate", "stack", "repeat", "where", "maximum", "minimum", "sqrt", "isfinite"),
+    *("flatnonzero", "cumsum", "argsort", "lexsort", "partition", "searchsorted", "unique"),
+):
+    globals()[_name] = _on_device(getattr(np, _name))
 
 
 class Device:
@@ -212,6 +222,7 @@ def _as_bytes(argument):
         return np.array([argument.data.ptr], np.uint64)
     if not isinstance(argument, int | float | np.generic | np.ndarray) or np.size(argument) != 1:
         raise TypeError(f"Unsupported type {type(argument)}")
+    assert not np.asarray(argument).dtype.names, "a record with fields takes CuPy ten times as long as its bytes"
     return np.array(argument).reshape(1)
 
 

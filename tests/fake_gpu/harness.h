@@ -203,6 +203,15 @@ static unsigned long long atomicAdd(unsigned long long* counter, unsigned long l
   harness::pause();
   return (*counter += amount) - amount;
 }
+int any(bool), all(bool), ballot(bool);  // nvcc has these names, though NVRTC does not
+static unsigned long long atomicCAS(unsigned long long* place, unsigned long long expected, unsigned long long value) {
+  harness::pause();
+  const unsigned long long found = *place;
+  if (found == expected) *place = value;
+  return found;
+}
+static unsigned long long __umul64hi(unsigned long long a, unsigned long long b) { return (unsigned __int128)a * b >> 64; }
+static long long __double_as_longlong(double value) { long long bits; memcpy(&bits, &value, 8); return bits; }
 static double __longlong_as_double(long long bits) { double value; memcpy(&value, &bits, 8); return value; }
 static float __int_as_float(int bits) { float value; memcpy(&value, &bits, 4); return value; }
 

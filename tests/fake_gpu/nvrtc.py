@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from gpucg.backends.cuda import OPTIONS
+from gpucg.backends.cuda import ADDED_BY_CUPY, OPTIONS
 
 
 class Usage(NamedTuple):
@@ -35,13 +35,8 @@ def compile_for(source, architecture, assemble=True):
     from cupy.cuda import nvrtc
 
     program = nvrtc.createProgram(source, "gpucg.cu", (), ())
-    options = (
-        *OPTIONS,
-        "-ftz=true",
-        f"-arch={'sm' if assemble else 'compute'}_{architecture}",
-        "--device-as-default-execution-space",
-        "--ptxas-options=-v",
-    )
+    target = f"-arch={'sm' if assemble else 'compute'}_{architecture}"
+    options = (*OPTIONS, *ADDED_BY_CUPY, target, "--ptxas-options=-v")
     try:
         nvrtc.compileProgram(program, options)
         return Compiled(nvrtc.getProgramLog(program), nvrtc.getPTX(program).decode())

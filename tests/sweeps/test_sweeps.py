@@ -11,7 +11,7 @@ from scipy.stats import qmc
 
 import gpucg
 from gpucg import Status
-from gpucg.sweeps import chunks
+from gpucg.sweeps import merging
 from gpucg.sweeps.starts import sampled
 
 CAMEL = np.array([[0.0898420, -0.7126564], [1.7036067, -0.7960836], [1.6071048, 0.5686515]])
@@ -92,7 +92,7 @@ def test_the_table_is_bounded_and_exact_for_what_it_keeps(monkeypatch):
     whole = gpucg.multistart("rastrigin", **options)
     np.testing.assert_array_equal(np.unique(whole.minima.x.round(), axis=0).shape, whole.minima.x.shape)
     assert whole.unseen == (whole.minima.count == 1).sum() / 1500 > 0.1
-    monkeypatch.setattr(chunks, "MOST_MINIMA", 27)  # the origin and its first three shells
+    monkeypatch.setattr(merging, "MOST_MINIMA", 27)  # the origin and its first three shells
     cut = gpucg.multistart("rastrigin", **options)
     assert len(cut.minima) == 27
     low = whole.minima.fun < cut.minima.fun[-1] - 0.1

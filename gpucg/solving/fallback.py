@@ -1,0 +1,81 @@
+"""Which back end takes a request, and which takes over if that one cannot."""
+
+import contextlib
+import math
+import warnings
+from collections.abc import Callable
+from typing import TypeVar
+
+from ..backends import choice, cuda
+from ..backends.fusion import evaluation_cost
+from ..base.resources import Unavailable
+from ..objectives.traced import Objective
+from .request import BACKENDS, Request
+
+GPU_START = 4e9  # cycles of a core, for CUDA's own start, the test solve and NVRTC
+INTERPRETED = 30  # about how much longer `numpy` takes than `cpu`
+TOO_SMALL = "the job is too small to repay starting a GPU; backend='cuda' takes one anyway"
+
+Outcome = TypeVar("Outcome")
+Reasons = dict[str, str]  # why each faster back end was not used
+
+_said: set[str] = set()
+
+
+def _cycles(request: Request) -> float:
+    """A guess at each core's share of the whole job on the `cpu` back end."""
+    assert isinstance(request.objective, Objective)
+    n, cost = request.n, evaluation_cost(request.objective.roots(), None, request.n)
+    evaluations = min(10 + 20 * math.sqrt(n), 2000, request.settings("cpu").maxfev)
+    step = 100 + 5 * n + cost.looped / 4 + cost.serial + cost.picked
+    return request.lanes * evaluations * step / request.threads
+
+
+def _order(request: Request, reasons: Reasons) -> tuple[str, ...]:
+    if request.backend != "auto":
+        return (request.backend,)
+    if request.device is not None or not isinstance(request.objective, Objective):
+        return BACKENDS
+    if (cycles := _cycles(request)) >= GPU_START:
+        return BACKENDS
+    reasons["cuda"] = TOO_SMALL
+    return ("cpu", "cuda", "numpy") if INTERPRETED * cycles >= GPU_START else ("cpu", "numpy")
+
+
+def _cuda_trouble(request: Request) -> str | None:
+    on_host = not (isinstance(request.objective, Objective) or request.objective.gpu)
+    return "the objective works on host arrays" if on_host else choice.cuda_trouble(request.device)
+
+
+def starts_on_gpu(request: Request) -> bool:
+    return _order(request, {})[0] == "cuda" and not _cuda_trouble(request)
+
+
+def on_first_that_works(request: Request, work: Callable[[str, Reasons], Outcome], preferring: str = "") -> Outcome:
+    """Calls `work` with a back end's name, on the request's card.
+
+    One that the request names raises if it cannot run. With `preferring`, any slower one may stand in for that.
+    """
+    reasons: Reasons = {}
+    for backend in BACKENDS[BACKENDS.index(preferring) :] if preferring else _order(request, reasons):
+        if backend == "cuda" and (trouble := _cuda_trouble(request)):
+            reasons[backend] = trouble
+            continue
+        if backend == "numpy" and "cpu" in reasons and reasons["cpu"] not in _said:
+            _said.add(reasons["cpu"])
+            warnings.warn(f"gpucg is using its slower numpy back end: {reasons['cpu']}", RuntimeWarning, stacklevel=4)
+        uses_card = backend == "cuda" or request.card is not None
+        try:
+            with cuda.on_device(request.device) if uses_card else contextlib.nullcontext():
+                return work(backend, reasons)
+        except Unavailable as error:
+            reasons[backend] = str(error)
+        except (RuntimeError, MemoryError) as error:
+            if (
+                backend != "cuda"
+                or (request.backend == "cuda" and not preferring)
+                or not isinstance(request.objective, Objective)
+            ):
+                raise
+            reasons[backend] = f"{type(error).__name__}: {error}"
+    raise Unavailable(f"the {backend} back end cannot run: {reasons[backend]}")

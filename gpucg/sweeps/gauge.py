@@ -1,0 +1,124 @@
+"""How fine a landscape is. Merging and the saddle test take all their lengths from here, and so hold in any units.
+
+Neither the box nor the size of x tells that: wells may lie 1e-3 apart in a box of 1e3, or 1 apart near 1e7. So the
+objective is asked, at a few ends, how far each variable can move before its slope stops changing in proportion.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..base.arrays import Array, dot, to_host
+from ..methods.few import FEW
+from .landscape import Landscape
+from .minima import Minima, evenly
+
+SAMPLE = 5
+LONGEST = 1e-2  # of the size
+SHORTER, LONGER = 10.0 ** -np.arange(12), 100.0 ** np.arange(1, 9)  # steps to try, as multiples of that
+BEND = 0.1  # by which the curvature may change over a step
+
+
+@dataclass(frozen=True)
+class Ends(Minima):
+    """With the place in the solver's variables, and the value and the free part of the gradient there."""
+
+    z: Array
+    value: Array
+    slope: Array
+
+
+@dataclass(frozen=True)
+class Gauge:
+    """Each length has an entry for each variable."""
+
+    land: Landscape
+    size: Array  # of the variables, or of the region
+    step: Array  # over which the landscape is a plain bowl
+    rounding: float  # in f, beyond that of its own last digits
+
+    @property
+    def cell(self) -> Array:
+        """Points this close are one, untested. It is more than a sharp minimum's ends scatter."""
+        return self.step * _cell_share(self.land)
+
+    def hair(self, z: Array) -> Array:
+        """For differences of the gradient."""
+        return self.land.xp.maximum(self.step * self.land.eps ** (1 / 3), self.land.eps**0.75 * abs(z))
+
+    def noise(self, value: Array) -> Array:
+        return self.rounding + 32 * self.land.eps * abs(value)
+
+    def ends(self, points: Minima, z: Array = None) -> Ends:
+        """Those points, or the same moved to `z`."""
+        z = self.land.place(points.x) if z is None else z
+        value, gradient = self.land.evaluate(z)
+        return Ends(points.x, points.fun, points.count, points.lane, z, value, self.land.free_part(z, gradient))
+
+    def lowered(self, ends: Ends, move: Array = 0) -> Ends:
+        """After a move and a descent. The stop is at its strictest with no move, since the start is then near."""
+        return self.ends(ends, self.land.descend(ends.z + move))
+
+    def excess(self, ends: Ends, loose: bool = False) -> Array:
+        """How far each may lie above the bottom of its well: if it is as near as a sharp end is, or else at worst."""
+        return dot(abs(ends.slope), (0.05 * self.size if loose else 1e-3 * self.step)[None]) + self.noise(ends.value)
+
+
+def _cell_share(land: Landscape) -> float:
+    return 1e-3 if land.request.dtype == np.float64 else 3e-2
+
+
+def gauge(land: Landscape, points: Minima) -> Gauge:
+    """Up to n = 32 each variable is gauged by itself, and above that all at once. The ends' median counts."""
+    z, region, box = _typical(land, points), land.region, land.request.box
+    sizes = np.maximum(abs(z), np.maximum(region.high - region.low, abs(region.high)))
+    sizes = np.where(sizes > 0, sizes, 1)
+    if box:
+        width = box.high.astype(np.float64) - box.low
+        sizes = np.where(width > 0, np.minimum(sizes, width), sizes)
+    ways = np.eye(z.shape[1]) if z.shape[1] <= FEW else to_host(land.random(1, 0))
+    at, moves = np.repeat(z, len(ways), 0), (LONGEST * sizes[:, None] * ways).reshape(-1, z.shape[1])
+    if box:
+        moves = np.where(box.clip(at + moves) == at + moves, moves, -moves)
+    shares, plain, rounding = _plain_shares(land, at, moves)
+    steps, plain = LONGEST * sizes * shares.reshape(len(z), -1), plain.reshape(len(z), -1)
+    counts = plain | ~plain.any(0)
+    step = np.sort(np.where(counts, steps, np.inf), 0)[(counts.sum(0) - 1) // 2, np.arange(z.shape[1])]
+    return Gauge(land, land.here(np.sort(sizes, 0)[(len(z) - 1) // 2]), land.here(step), 16 * rounding)
+
+
+def _typical(land: Landscape, points: Minima) -> np.ndarray:
+    """A few from the lower half of the hits. The upper may hold lanes that ran off."""
+    hits = land.xp.cumsum(points.count)
+    some = land.xp.searchsorted(hits, land.here(1 + evenly(int(hits[-1]), 8 * SAMPLE)))
+    lower = to_host(some)[np.argsort(to_host(points.fun[some]), kind="stable")[: (len(some) + 1) // 2]]
+    return to_host(land.place(points.x[land.here(lower[evenly(len(lower), SAMPLE)])]))
+
+
+def _plain_shares(land: Landscape, at: np.ndarray, moves: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """How much of each move to trust; whether that much was seen to be plain; the most rounding of f met there."""
+    shares, found, curved, rounding = np.ones(len(at)), np.zeros(len(at), bool), np.ones(len(at), bool), 0.0
+    shortest = np.where(moves == 0, 0, 8 * land.eps**0.75 * abs(at / moves)).max(1)
+    longest = np.maximum(LONGEST / abs(moves).max(1), 1)  # a narrow box may show nothing but rounding
+    for share in (*SHORTER, *LONGER):
+        possible = ~found & (shortest <= share) & (share <= longest) & (curved | (share > 1))
+        if len(which := np.flatnonzero(possible)):
+            found[which], curved[which], noise = _is_plain(land, at[which], share * moves[which])
+            shares[which[found[which] | (share < 1)]] = share
+            rounding = noise[found[which]].max(initial=rounding)
+    return shares, found, float(rounding)
+
+
+def _is_plain(land: Landscape, at: np.ndarray, moves: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Whether each move meets the curvature that a hair's breadth of it does; whether it meets any; f's rounding."""
+    xp, z, move = land.xp, land.here(at), land.here(moves)
+    hair = xp.where(move == 0, 0, land.eps**0.75 * abs(z) / abs(move)).max(1)[:, None]
+    shares = 0, 1, xp.maximum(hair, land.eps ** (1 / 3)), xp.maximum(hair, land.eps**0.2)
+    places = land.inside(xp.concatenate([z + share * move for share in shares]))
+    value, gradient = land.evaluate(places)
+    value, gradient, places = (array.reshape(4, len(at), -1) for array in (value, gradient, places))
+    ways, change = places[1:] - places[0], gradient[1:] - gradient[0]
+    whole, fine, _ = to_host((change * move).sum(2) / (ways * move).sum(2))
+    missed = abs(value[3, :, 0] - value[0, :, 0] - ((gradient[0] + gradient[3]) * ways[2]).sum(1) / 2)
+    noise = to_host(missed - 8 * land.eps * abs(value[0, :, 0]))
+    return (abs(whole - fine) < BEND * abs(whole)), whole != 0, np.fmax(noise, 0)

@@ -1,0 +1,108 @@
+"""From the ends of a sweep to its table of distinct points."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..base.arrays import namespace, to_host
+from ..base.names import choose
+from ..solving.request import Request
+from . import invariants, positions, symmetry
+from .gauge import Gauge, gauge
+from .invariants import Fingerprint
+from .landscape import Landscape, Region
+from .minima import Minima, best_first, each_column, joined
+from .saddles import are_saddles
+
+MOST_MINIMA = 10_000
+TABLE_NUMBERS = 2**21
+HANDFUL = 64  # so few points are passed on as they are, until the last merge
+BY_NAME = ("auto", "position", "value")
+
+
+class Table(NamedTuple):
+    """Distinct points, as far as is known."""
+
+    points: Minima
+    dropped: int = 0  # hits on points that were too high to keep
+    ceiling: float = math.inf  # above which points may be missing
+    flat: bool = False  # ends were merged along flat directions
+
+
+def read_merge(merge: Any) -> str | Fingerprint:
+    if not (callable(merge) or isinstance(merge, str)):
+        raise TypeError(f"merge must be {', '.join(map(repr, BY_NAME))} or a function of a point, not {merge!r:.40}")
+    return merge if callable(merge) else choose("merge", merge, BY_NAME)  # type: ignore[no-any-return]
+
+
+@dataclass(frozen=True)
+class Merger:
+    request: Request
+    region: Region
+    how: str | Fingerprint
+
+    @property
+    def table_size(self) -> int:
+        return max(4, min(MOST_MINIMA, TABLE_NUMBERS // self.request.n))
+
+    @np.errstate(all="ignore")
+    def reduce(self, backend: str, points: Minima) -> Table:
+        """Few enough to pass on. The table has room to spare, because some points may yet turn out to be one."""
+        if len(points) <= HANDFUL:
+            return Table(each_column(points, to_host))
+        table = self._merge(*self._gauged(backend, points), self.table_size * 9 // 8 + 1, last=False)
+        return table._replace(points=each_column(table.points, to_host))
+
+    @np.errstate(all="ignore")
+    def finish(self, backend: str, points: Minima) -> tuple[Table, np.ndarray]:
+        """The table, best first, and which of its points are saddles."""
+        if not len(points):
+            return Table(points), np.zeros(0, bool)
+        scales, points = self._gauged(backend, points)
+        table = self._merge(scales, points, self.table_size, last=True)
+        saddles = are_saddles(scales, scales.land.place(table.points.x))
+        return table._replace(points=each_column(table.points, to_host)), to_host(saddles)
+
+    def _gauged(self, backend: str, points: Minima) -> tuple[Gauge, Minima]:
+        land = Landscape(self.request, backend, self.region)
+        points = each_column(points, land.here)
+        return gauge(land, points), points
+
+    def _merge(self, scales: Gauge, points: Minima, keep: int, last: bool) -> Table:
+        points, flat = positions.by_cell(scales, points), False
+        hits = int(points.count.sum())
+        lowest = _lowest(points, keep + keep // 16)
+        sharp = len(lowest) > HANDFUL and not symmetry.scatters(scales, lowest)
+        if sharp and self.how in ("auto", "position"):  # few will merge, so those that cannot be kept need no test
+            points, flat = self._distinct(scales, lowest, sharp, last) if last else (lowest, False)
+        elif len(points) > (1 if last else HANDFUL):
+            points, flat = self._distinct(scales, points, sharp, last)
+        points = best_first(joined(points))[:keep] if last else _lowest(joined(points), keep)
+        dropped = hits - int(points.count.sum())
+        return Table(points, dropped, float(points.fun.max()) if dropped else math.inf, flat)
+
+    def _distinct(self, scales: Gauge, points: Minima, sharp: bool, last: bool) -> tuple[Minima, bool]:
+        ends, flat = scales.ends(points), False
+        if self.how == "auto":
+            ends, flat = symmetry.along_flat_directions(scales, ends)
+        elif self.how == "value":
+            ends = invariants.merged(scales, ends, invariants.by_value(scales, ends))
+        elif callable(self.how):
+            ends = invariants.by_fingerprint(scales, ends, self.how)
+        if sharp:
+            return positions.by_projection(scales, ends, invariants.levels(scales, ends, loose=True)), flat
+        if len(ends) > HANDFUL:
+            ends = positions.thinned(scales, ends)
+        return positions.by_neighbours(scales, ends) if last or len(ends) > self.table_size else ends, flat
+
+
+def _lowest(points: Minima, count: int) -> Minima:
+    """In their own order. Among equal values the first are kept."""
+    if len(points) <= count:
+        return points
+    xp = namespace(points.fun)
+    edge = xp.partition(points.fun, count - 1)[count - 1]
+    below, tied = points.fun < edge, points.fun == edge
+    return points[xp.flatnonzero(below | (tied & (xp.cumsum(tied) <= count - below.sum())))]

@@ -1,0 +1,160 @@
+"""Which stationary points have a way down.
+
+A point is a saddle only if f is seen to fall, on a walk that has not risen first, so a poor direction or length can miss
+a saddle but cannot invent one. Conjugate gradients on differences of the gradient find the least curved direction.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..base.arrays import Array, dot
+from ..base.box import is_held
+from ..methods.few import FEW
+from .gauge import Gauge
+from .landscape import Landscape
+
+BATCH = 2**17  # numbers in the points that are tested together
+MOST_STEPS = 300
+FAINTEST = 1e-6  # curvature that still sets a variable's unit, as a share of the largest
+CONCAVE = 1e-4  # of a usual curvature: more than differences can be wrong by
+DESCENTS = 4  # one may leap into another well
+GROWTH = 4  # of a walk's steps
+
+
+def are_saddles(gauge: Gauge, z: Array) -> Array:
+    rows = max(1, BATCH // z.shape[1])
+    return gauge.land.xp.concatenate([_have_way_down(gauge, z[k : k + rows]) for k in range(0, len(z), rows)])
+
+
+def curvatures(land: Landscape, z: Array, gradient: Array, hair: Array) -> Array:
+    """The Hessian's diagonal, times the square of `hair`."""
+    xp, (count, n) = land.xp, z.shape
+    hair = xp.where(z + hair > land.box.high, -hair, hair) if land.box else hair
+    found, together = xp.empty(z.shape), max(1, BATCH // z.size)
+    for first in range(0, n, together):
+        own = range(first, min(first + together, n))
+        moved = xp.concatenate([z] * len(own)).reshape(-1, count, n)
+        for at, k in enumerate(own):
+            moved[at, :, k] += hair[:, k]
+        slopes = land.evaluate(moved.reshape(-1, n))[1].reshape(moved.shape)
+        for at, k in enumerate(own):
+            found[:, k] = slopes[at, :, k]
+    return (found - gradient) * hair
+
+
+@dataclass(frozen=True)
+class _Points:
+    z: Array
+    value: Array
+    unit: Array  # for each variable, so that all are about equally curved; zero if a bound holds it
+    slope: Array  # the gradient's length, in those units
+
+
+def _have_way_down(gauge: Gauge, z: Array) -> Array:
+    land, xp, hair = gauge.land, gauge.land.xp, gauge.hair(z)
+    value, gradient = land.evaluate(z)
+    base, slope, free = _off_the_bounds(land, z, gradient, hair) if land.box else (z, gradient, True)
+    unit, ways = hair, []
+    if z.shape[1] <= FEW:
+        bend = abs(curvatures(land, base, slope, hair))
+        most = bend.max(1)[:, None]
+        unit = hair / xp.sqrt(xp.where(most > 0, xp.maximum(bend / most, FAINTEST), 1))
+        softest = xp.where((bend > 0) & free, bend * (gauge.size / hair) ** 2, np.inf).argmin(1)
+        ways.append(1.0 * (softest[:, None] == xp.arange(z.shape[1])))  # at an inflection, units mislead
+    unit = unit * free
+    points = _Points(z, value, unit, xp.sqrt(dot(gradient * unit, gradient * unit)))
+    least_curved, concave = _least_curved(land, base, slope, unit, hair)
+    falls = xp.zeros(len(z), bool)
+    for way in (*ways, least_curved):
+        falls |= _falls(gauge, points, way) | _falls(gauge, points, -way)
+    falls[_drain(gauge, points, xp.flatnonzero(concave & ~falls))] = True
+    return falls
+
+
+def _drain(gauge: Gauge, points: _Points, which: Array) -> Array:
+    """The way down may bend too soon for a straight walk. Those points count from which every descent goes lower."""
+    land = gauge.land
+    for seed in range(DESCENTS):
+        if len(which):
+            z, start = points.z[which], points.value[which]
+            explained = dot(abs(land.free_part(z, land.evaluate(z)[1])), 10 * gauge.step[None]) + 4 * gauge.noise(start)
+            end = land.descend(land.descend(z + 0.1 * gauge.step * land.random(len(z), seed)))
+            which = which[land.evaluate(end)[0] < start - explained]
+    return which
+
+
+def _off_the_bounds(land: Landscape, z: Array, gradient: Array, hair: Array) -> tuple[Array, Array, Array]:
+    """Points with room for differences, their gradients, and the variables that no slope presses against a bound."""
+    xp, box = land.xp, land.box
+    assert box
+    room = xp.minimum(2 * hair, (box.high - box.low) / 2)
+    inner = xp.minimum(xp.maximum(z, box.low + room), box.high - room)
+    free = ~(is_held(z, gradient, *box) & is_held(z, land.evaluate(inner)[1], *box))
+    base = xp.where(free, inner, z)
+    return base, land.evaluate(base)[1], free
+
+
+def _least_curved(land: Landscape, z: Array, gradient: Array, unit: Array, hair: Array) -> tuple[Array, Array]:
+    """Minimise the local quadratic from a random place. That meets a direction that curves down, or else fails to
+    remove a flat one; or it comes home, and the least curved direction on the way is kept. Also says whether
+    it clearly curves down.
+    """
+    xp, enough, per_hair = land.xp, 3 * land.eps ** (1 / 3), unit / hair
+    best, left = xp.zeros(z.shape), xp.arange(len(z))
+
+    def times(vector: Array) -> Array:
+        length = 1 / xp.sqrt(dot(vector * per_hair, vector * per_hair))[:, None]
+        return (land.evaluate(z + (length * vector) * unit)[1] - gradient) * unit / length
+
+    place = land.random(1, 0) * (unit > 0)
+    residual = way = -times(place)
+    square = first = dot(residual, residual)
+    least, concave, usual = xp.full(len(z), np.inf), xp.zeros(len(z), bool), xp.sqrt(first / dot(place, place))
+    for steps_left in range(min(2 * z.shape[1] + 10, MOST_STEPS), -1, -1):
+        image = times(way)
+        bend = dot(way, image)
+        quotient = bend / dot(way, way)
+        lower = quotient < least
+        best[left[lower]], least = way[lower], xp.where(lower, quotient, least)
+        concave[left] = quotient < -CONCAVE * usual[left]
+        step = (square / bend)[:, None]
+        place, residual, before = place + step * way, residual - step * image, square
+        square = dot(residual, residual)
+        away = dot(place, place) > 100 * enough**2 * z.shape[1]
+        going = (bend > 0) & away & (square > enough**2 * first) & (steps_left > 0)
+        stuck = (bend > 0) & away & ~going
+        best[left[stuck]] = place[stuck]
+        way = residual + (square / before)[:, None] * way
+        if not len(kept := xp.flatnonzero(going)):
+            break
+        if len(kept) < len(left):
+            state = left, z, gradient, unit, per_hair, place, residual, way, square, first, least
+            left, z, gradient, unit, per_hair, place, residual, way, square, first, least = (a[kept] for a in state)
+    return xp.where(best.any(1)[:, None], best, land.random(1, 0)), concave
+
+
+def _falls(gauge: Gauge, points: _Points, way: Array) -> Array:
+    """From within a cell outward, until f has clearly risen or fallen."""
+    land, xp, move = gauge.land, gauge.land.xp, way * points.unit
+    in_steps = move / gauge.step
+    share = land.eps**0.2 / xp.sqrt(dot(in_steps, in_steps))
+    move, explained = move * share[:, None], 2 * points.slope * xp.sqrt(dot(way, way)) * share
+    falls, left, reach = xp.zeros(len(way), bool), xp.flatnonzero(share < np.inf), xp.maximum(gauge.size, 1)
+    z, start, move, explained = (
+        a if len(left) == len(way) else a[left] for a in (points.z, points.value, move, explained)
+    )
+    while len(left):
+        value, gradient = land.evaluate(z + move)
+        change, noise = value - start, gauge.noise(start)
+        if not len(open := xp.flatnonzero(change <= noise)):
+            break
+        left, z, start, move, explained, change, noise = (
+            a[open] for a in (left, z, start, move, explained, change, noise)
+        )
+        # Rounding has no slope to match.
+        fell = (change < -(explained + 4 * noise)) & (dot(gradient[open], move) < change / 2)
+        falls[left[fell]] = True
+        on = xp.flatnonzero(~fell & (GROWTH * abs(move) <= reach).all(1))
+        left, z, start, move, explained = left[on], z[on], start[on], GROWTH * move[on], GROWTH * explained[on]
+    return falls

@@ -1,0 +1,182 @@
+"""Noticing that ends lie on flat directions, as the rotated copies of a cluster do, and merging along them.
+
+Ends of equal value are nudged and solved again. An isolated minimum takes them back. On a flat direction they stay
+where they were put, at the value that they had.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.arrays import Array, to_host
+from ..methods.few import FEW
+from ..objectives.traced import Objective
+from .gauge import Ends, Gauge
+from .invariants import by_value, firsts, levels, merged, shared, split
+from .minima import Minima, evenly
+from .positions import thinned
+from .saddles import curvatures
+
+MOST_TRIED = 24  # of each kind: lowest of their value, most hit, and any
+NUDGES = 3  # of each length; one may happen to have no part along a flat direction
+LONG = 1 / 32  # of the way to the farthest end of the same value
+BACK = 0.01  # of a nudge: what may be left of it in an end that came back
+
+
+class Trial(NamedTuple):
+    """Of some ends, in order of value."""
+
+    which: Array
+    near: Ends  # after one short nudge
+    far: Array  # where the long nudge from there that slid farthest ended
+    returns: Array  # it is isolated
+    stays: Array  # it may be on a flat direction
+    slides: Array  # it is
+
+
+def scatters(gauge: Gauge, points: Minima) -> bool:
+    """Whether some minimum seems to be met in more than one cell."""
+    some = gauge.ends(points[gauge.land.here(evenly(len(points), 3 * _affordable(gauge, points)))])
+    again = gauge.lowered(some, gauge.step * gauge.land.random(len(some), 0))
+    level = abs(again.value - some.value) <= gauge.excess(some, loose=True)
+    return bool((level & (abs(again.z - some.z) > 0.1 * gauge.cell).any(1)).any())
+
+
+def along_flat_directions(gauge: Gauge, ends: Ends) -> tuple[Ends, bool]:
+    """The ends, merged; and whether any lay on such directions."""
+    xp = gauge.land.xp
+    ends, rough, trial = _survey(gauge, ends, thorough=False)
+    if trial is None or not trial.slides.any():
+        return ends, False
+    flat = xp.full(len(ends), True)
+    if trial.returns.any():  # so each value has to show what it is; where it is both, twins are gathered first
+        mixed = xp.bincount(rough[trial.which], weights=1.0 * trial.returns)[rough[trial.which]] * trial.slides
+        ends, rough, trial = _survey(gauge, thinned(gauge, ends) if mixed.any() else ends, thorough=True)
+        if trial is None:
+            return ends, True
+        flat = xp.bincount(rough[trial.which], weights=1.0 * trial.stays, minlength=len(ends))[rough] > 0
+        flat[trial.which[trial.returns]] = False
+    labels = by_value(gauge, ends)
+    for refine in (_also_by_bystanders, _also_by_curvature):
+        labels = refine(gauge, ends, rough, labels, trial)
+    return merged(gauge, ends, xp.where(flat, labels, len(ends) + xp.arange(len(ends)))), True
+
+
+def _survey(gauge: Gauge, ends: Ends, thorough: bool) -> tuple[Ends, Array, Trial | None]:
+    """The ends in order of value; labels for values that may be equal; and a trial of some that share one."""
+    ends = ends[gauge.land.xp.argsort(ends.value)]
+    rough = levels(gauge, ends, loose=True)
+    return ends, rough, _try(gauge, ends, rough, _chosen(gauge, ends, rough, thorough))
+
+
+def _affordable(gauge: Gauge, points: Minima) -> int:
+    """Where a solve may be costly, the trials stay a small share of the sweep."""
+    request = gauge.land.request
+    cheap = isinstance(request.objective, Objective) and request.n <= 100
+    return MOST_TRIED if cheap else min(max(int(points.count.sum()) // 512, 1), MOST_TRIED)
+
+
+def _chosen(gauge: Gauge, ends: Ends, rough: Array, thorough: bool) -> Array:
+    land, xp, rivals = gauge.land, gauge.land.xp, shared(rough)
+    most = _affordable(gauge, ends) * (4 if thorough else 1)
+    if len(rivals) <= 3 * most:
+        return rivals
+    lowest = rivals[firsts(rough[rivals])]
+    lowest = lowest if thorough else lowest[land.here(evenly(len(lowest), most))]
+    most_hit = rivals[xp.argsort(-ends.count[rivals], kind="stable")[:most]]
+    return xp.unique(xp.concatenate([lowest, most_hit, rivals[land.here(evenly(len(rivals), most))]]))
+
+
+def _extents(gauge: Gauge, ends: Ends, rough: Array, which: Array) -> Array:
+    """How far other ends of the same value lie in each variable, by a few of them."""
+    xp = gauge.land.xp
+    first, members, found = firsts(rough)[rough[which]], xp.bincount(rough)[rough[which]], 0
+    for eighths in range(9):
+        found = xp.maximum(found, abs(ends.z[first + (members - 1) * eighths // 8] - ends.z[which]))
+    return found
+
+
+def _try(gauge: Gauge, ends: Ends, rough: Array, which: Array) -> Trial | None:
+    """None if no end stays where a first nudge puts it."""
+    land, xp = gauge.land, gauge.land.xp
+    if not len(which) or not ((extents := _extents(gauge, ends, rough, which)) > gauge.step).any():
+        return None
+    some = ends[which]
+    near = gauge.lowered(some, gauge.step * land.random(len(which), 1))
+    level = abs(near.value - some.value) <= gauge.excess(some, loose=True)
+    if not (level & (abs(near.z - some.z) > BACK * gauge.step).any(1)).any():
+        return None
+    near = gauge.lowered(gauge.ends(some, xp.where(level[:, None], near.z, some.z)))  # the rest leapt to other wells
+
+    short = xp.maximum(gauge.step, gauge.hair(near.z))  # a lane that ran off would not feel less
+    lengths = xp.concatenate([short] * NUDGES + [xp.maximum(LONG * extents, short)] * NUDGES)
+    start = near[xp.arange(2 * NUDGES * len(which)) % len(which)]
+    nudges = lengths * land.random(len(start), 2)
+    end, rise = gauge.lowered(gauge.lowered(start, nudges)), land.evaluate(start.z + nudges)[0] - start.value
+    left = (abs(end.z - start.z) / lengths).max(1)
+    gap, tolerance = abs(end.value - start.value), gauge.excess(start) + gauge.excess(end)
+    level = gap <= gauge.excess(start, loose=True) + gauge.excess(end, loose=True)
+    # At the bottom of a quartic well, so much would have been left of the rise.
+    slid = (gap <= tolerance) & (left > BACK) & (left < 4) & (tolerance < 0.01 * rise * left**4)
+    width = land.here(land.region.high - land.region.low)
+    resolved = 1e-4 * xp.minimum(abs(start.z) + 1e-4 * gauge.size, xp.where(width > 0, width, np.inf))
+    slid &= (abs(end.z - start.z) > resolved).any(1)
+    left, level, slid = (own.reshape(2, NUDGES, -1) for own in (left, level, slid))
+    displaced = (level[0] & (left[0] > BACK)).any(0)
+    sharp = ~displaced & ((left[0] <= BACK).sum(0) > 1)
+    soft = ~slid[1].any(0) & ((level[1] & (left[1] <= 0.3)).sum(0) > 1)
+    farthest = (NUDGES + (left[1] * slid[1]).argmax(0)) * len(which) + xp.arange(len(which))
+    return Trial(which, near, end.z[farthest], sharp | soft, displaced & ~soft, displaced & slid[1].any(0))
+
+
+def _pairs(gauge: Gauge, rough: Array, trial: Trial) -> tuple[Array, Array]:
+    """Among the ends that were tried: each that slides, and the next that does at its value."""
+    sliding = gauge.land.xp.flatnonzero(trial.slides)
+    alike = rough[trial.which[sliding[:-1]]] == rough[trial.which[sliding[1:]]]
+    return sliding[:-1][alike], sliding[1:][alike]
+
+
+def _also_by_bystanders(gauge: Gauge, ends: Ends, rough: Array, labels: Array, trial: Trial) -> Array:
+    """Variables that no flat direction moves tell minima apart, unless they go with the others, as the heights of
+    atoms on a surface do. Then one end cannot take another's.
+    """
+    xp, near, (a, b) = gauge.land.xp, trial.near, _pairs(gauge, rough, trial)
+    unmoved = (abs(trial.far - near.z)[trial.slides] <= BACK * gauge.step).all(0)
+    if not (trial.slides.any() and unmoved.any()):
+        return labels
+    crossed = gauge.land.evaluate(xp.where(unmoved, near.z[b], near.z[a]))[0]
+    if (abs(crossed - near.value[a]) > abs(near.value[b] - near.value[a]) + 100 * gauge.excess(near[a])).any():
+        return labels
+    for k in to_host(xp.flatnonzero(unmoved & (ends.z.max(0) - ends.z.min(0) > gauge.step))).tolist():
+        labels = split(labels, ends.z[:, k], gauge.step[k])
+    return labels
+
+
+def _also_by_curvature(gauge: Gauge, ends: Ends, rough: Array, labels: Array, trial: Trial) -> Array:
+    """A rotation leaves the Hessian's trace alone too, which tells apart two rings of one depth. It may be a rotation
+    in the user's units, or in those of the box.
+    """
+    land, xp, (a, b) = gauge.land, gauge.land.xp, _pairs(gauge, rough, trial)
+    if land.request.n > FEW or not len(a):
+        return labels
+    level, diagonals = rough[trial.which], _diagonal(gauge, xp.concatenate([trial.near.z, trial.far]))
+
+    def by_level(levels: Array, flags: Array) -> Array:
+        return xp.bincount(levels, weights=1.0 * flags, minlength=len(ends))
+
+    for unit in (1 / land.scale, land.here(land.region.high - land.region.low)):
+        near, far = (diagonals * unit**2).sum(1).reshape(2, -1)
+        kept = by_level(level, trial.slides & (abs(far - near) <= 1e-3 * abs(near))) > 0.8 * by_level(
+            level, trial.slides
+        )
+        differs = by_level(level[a], abs(near[b] - near[a]) > 0.05 * abs(near[a])) > 0
+        if len(which := xp.flatnonzero((kept & differs)[rough])):
+            column = xp.zeros(len(ends))
+            column[which] = (_diagonal(gauge, ends.z[which]) * unit**2).sum(1)
+            labels = split(labels, column, 0.03 * abs(column))
+    return labels
+
+
+def _diagonal(gauge: Gauge, z: Array) -> Array:
+    hair = gauge.hair(z)
+    return curvatures(gauge.land, z, gauge.land.evaluate(z)[1], hair) / hair**2
