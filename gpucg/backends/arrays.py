@@ -119,6 +119,8 @@ def _statement(statement: ir.Statement, known: set[Node]) -> Action:
 class ArrayRun(Run):
     """Lanes are taken a window at a time. Finished ones are never evaluated, and are soon dropped."""
 
+    backend = "numpy"
+
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         program, self.routines = _compiled(task.settings.recipe, task.n, bool(task.tracing))

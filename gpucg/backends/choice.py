@@ -15,7 +15,7 @@ from .arrays import ArrayRun
 from .cpu import CpuRun
 from .task import Run, Task
 
-RUNS: dict[str, Any] = {"cuda": cuda.CudaRun, "cpu": CpuRun, "numpy": ArrayRun}
+RUNS: dict[str, Any] = {kind.backend: kind for kind in (cuda.CudaRun, CpuRun, ArrayRun)}
 
 
 def finish(run: Run) -> Run:

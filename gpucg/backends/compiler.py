@@ -14,11 +14,10 @@ import subprocess
 import sys
 import tempfile
 import time
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
-from ..base.resources import Unavailable
+from ..base.resources import Unavailable, warn_once
 
 CACHE_BYTES = 256 * 2**20
 COMPILE_SECONDS = 300
@@ -122,7 +121,7 @@ def _load(source: str) -> ctypes.CDLL:
         known = _failure(command, None) or _failure(command, source)
         if not known and (library := _attempt(command, source)):
             for reason in reasons:
-                warnings.warn(f"gpucg compiles with {command[0]}, because {reason}", stacklevel=1)
+                warn_once(f"gpucg compiles with {command[0]}, because {reason}", UserWarning)
             return library
         if not known and not _attempt(command, _TRIVIAL):
             _failures[_identity(command), None] = _failure(command, source)

@@ -80,7 +80,7 @@ def _address(array: np.ndarray) -> int:
 
 
 class CpuRun(KernelRun):
-    xp = np
+    backend, xp = "cpu", np
     _address = staticmethod(_address)  # type: ignore[assignment]
 
     def __init__(self, task: Task) -> None:

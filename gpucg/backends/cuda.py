@@ -131,6 +131,8 @@ def by_value(record: np.ndarray) -> np.ndarray:
 class CudaRun(KernelRun):
     """Launches go to CuPy's current stream, on its current device."""
 
+    backend = "cuda"
+
     def __init__(self, task: Task) -> None:
         self.xp = xp = cupy()
         kernel = build(task, layout)

@@ -14,6 +14,7 @@ from .fusion import evaluation_cost
 from .task import Task
 
 WORTH_COMPILING = 2**20  # cycles, for one evaluation of each lane
+WORTH_A_THREAD = 2**24  # cycles
 NUMPY_NUMBERS = 2**18  # in the widest array at a time
 
 
@@ -33,7 +34,7 @@ def evaluate(backend: str, objective: Objective, points: Array, lanes: int, thre
         for at in (slice(k, k + rows) for k in range(0, len(points), rows)):
             values[at], gradients[at] = objective(points[at])
         return values, gradients
-    threads = min(threads, 1 + int(len(points) * cycles / WORTH_COMPILING))
+    threads = min(threads, 1 + int(len(points) * cycles / WORTH_A_THREAD))
     task = Task(objective, _settings(objective.n), points, len(points), threads=threads)
     with contextlib.closing(RUNS[backend](task)) as run:
         while run.advance(64 * run.first_steps if backend == "cpu" else run.first_steps):

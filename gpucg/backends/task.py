@@ -130,6 +130,7 @@ class Answers(NamedTuple):
 class Run:
     """A solve in progress. Between calls of `advance` it can be stopped or saved."""
 
+    backend: str
     task: Task
     answers: Answers
     first_steps = 1  # how many steps make a first slice that is surely short

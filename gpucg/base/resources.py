@@ -1,7 +1,9 @@
 """What the package finds around it: its own data folders, optional extras, cores and memory."""
 
+import functools
 import importlib
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +25,12 @@ def require(module: str, extra: str) -> Any:
         return importlib.import_module(module)
     except ImportError as error:
         raise ImportError(f"this needs {module.partition('.')[0]} ({error}); {install_hint(extra)}") from None
+
+
+@functools.cache
+def warn_once(message: str, kind: type[Warning]) -> None:
+    """Python's own filter forgets what it has shown whenever any library changes the filters."""
+    warnings.warn(message, kind, stacklevel=2)
 
 
 def cores() -> int:

@@ -48,8 +48,7 @@ class Fitter(Chunked[Fit]):
         if options.out and options.out.exists() and any(item.path and item.path.samefile(options.out) for item in data):
             raise ValueError(f"out names {options.out}, which holds the data; choose another file")
         self.plan, self.subject, self.each = plan, subject, plan.spread.count if plan.spread else 1
-        divided = options.out or options.client  # smaller chunks lose less to a kill, and keep workers busy
-        self.size = options.chunk or max(1, (self.size if divided else self.largest) // self.each)
+        self.size = options.chunk or max(1, self.size // self.each)
         self.finished, self.lowest = 0, np.nan
 
     def _describe(self, digests: bool = True) -> tuple[Record, Record]:
@@ -85,6 +84,7 @@ class Fitter(Chunked[Fit]):
     def _into_file(self, journal: Journal, problem: Record, options: Record) -> Fit:
         self.plan = replace(self.plan, request=self.request)
         summary = self._fit(options, lambda chunk: None)
+        self._await_writing()
 
         def write(file: Any) -> None:
             hdf.stamp(file, self.kind, problem=problem, options=options, summary=summary)

@@ -2,13 +2,12 @@
 
 import contextlib
 import math
-import warnings
 from collections.abc import Callable
 from typing import TypeVar
 
 from ..backends import choice, cuda
 from ..backends.fusion import evaluation_cost
-from ..base.resources import Unavailable
+from ..base.resources import Unavailable, warn_once
 from ..objectives.traced import Objective
 from .request import BACKENDS, Request
 
@@ -18,8 +17,6 @@ TOO_SMALL = "the job is too small to repay starting a GPU; backend='cuda' takes 
 
 Outcome = TypeVar("Outcome")
 Reasons = dict[str, str]  # why each faster back end was not used
-
-_said: set[str] = set()
 
 
 def _cycles(request: Request) -> float:
@@ -61,9 +58,8 @@ def on_first_that_works(request: Request, work: Callable[[str, Reasons], Outcome
         if backend == "cuda" and (trouble := _cuda_trouble(request)):
             reasons[backend] = trouble
             continue
-        if backend == "numpy" and "cpu" in reasons and reasons["cpu"] not in _said:
-            _said.add(reasons["cpu"])
-            warnings.warn(f"gpucg is using its slower numpy back end: {reasons['cpu']}", RuntimeWarning, stacklevel=4)
+        if backend == "numpy" and "cpu" in reasons:
+            warn_once(f"gpucg is using its slower numpy back end: {reasons['cpu']}", RuntimeWarning)
         uses_card = backend == "cuda" or request.card is not None
         try:
             with cuda.on_device(request.device) if uses_card else contextlib.nullcontext():

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..backends.choice import RUNS
 from ..backends.task import Answers, Run
 from ..base.resources import __version__
 from ..solving.finished import Finished, TraceRows
@@ -61,7 +60,7 @@ class Checkpoint:
 
 def save(journal: Journal, chunk: int, run: Run, left_out: Finished | None, state: str = "") -> None:
     marks = {"chunk": chunk, "method": run.task.settings.recipe.rule.name, "writer": _writer(), "objective": state}
-    marks["backend"] = next(name for name, kind in RUNS.items() if isinstance(run, kind))
+    marks["backend"] = run.backend
     arrays = run.save() | _trace_arrays(run.trace) | {name: np.array(mark) for name, mark in marks.items()}
     if left_out:
         earlier = {"lanes": left_out.lanes, **left_out.answers._asdict(), **_trace_arrays(left_out.trace)}

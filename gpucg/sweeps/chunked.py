@@ -44,7 +44,10 @@ class Chunked(Generic[Outcome]):
         self.largest = largest_chunk(request, numbers)
         if options.chunk is None and options.client is None and self.lanes > self.largest and starts_on_gpu(request):
             self.largest *= GPU_CHUNKS
-        self.size = options.chunk or default_chunk(self.largest, self.lanes)
+        # Smaller chunks lose less to a kill, keep workers busy, and let a run end sooner.
+        divided = options.out or options.client or options.may_end_early
+        self.size = options.chunk or (default_chunk(self.largest, self.lanes) if divided else self.largest)
+        self.writing: Future[None] | None = None
         self.journal: Journal | None = None
         self.saved: Checkpoint | None = None
         self.ended = ""  # why it should end early
@@ -97,10 +100,11 @@ class Chunked(Generic[Outcome]):
                 if earlier.method:  # otherwise nothing was done that today's choices could contradict
                     options |= {key: earlier.record[key] for key in left_open}
                     self.request, self.size = earlier.adopted(self.request, left_open), options["chunk"]
-            if how.target is None and how.time_limit is None and how.callback is None:  # else it may be far shorter
+            if not how.may_end_early:
                 journal.check_room(self.lanes * self._lane_bytes)
             journal.declare(problem | options)
-            return self._into_file(journal, problem, options)
+            with ThreadPoolExecutor(1, "gpucg-writer") as self.writer:
+                return self._into_file(journal, problem, options)
 
     @contextlib.contextmanager
     def _running(self) -> Iterator[Iterator[Arrays]]:
@@ -149,34 +153,31 @@ class Chunked(Generic[Outcome]):
         assert self.journal
         self.journal.write(piece(k), chunk)
 
+    def _await_writing(self) -> None:
+        if self.writing:
+            self.writing.result()
+
     def _chunks(self) -> Generator[Arrays, None, None]:
-        """One is written while the next is solved."""
-        journal, count = self.journal, -(-self.lanes // self.size)
+        """One is written while the next is solved. The last may still be on its way to the disk."""
+        count = -(-self.lanes // self.size)
         missing = (k for k in range(count) if self._journalled(k) is None)
         if self.options.client is None:
             solved = (self._solve(k) for k in missing)
         else:
             solved = cluster.run_chunks(self.options.client, self.plan, map(self._remote_job, missing))
-        writing: Future[None] | None = None
         ran_on: list[str] = []
-        with ThreadPoolExecutor(1, "gpucg-writer") as writer, contextlib.closing(solved):
-            try:
-                for k in range(count):
-                    if (chunk := self._journalled(k)) is None:
-                        chunk = self._solve(k) if self.ended else next(solved)
-                        _check_same_back_end(ran_on, chunk["ran on"].tolist())
-                        if journal:
-                            previous, writing = writing, None
-                            if previous:
-                                previous.result()
-                            writing = writer.submit(self._write, k, chunk)
-                    ran_on = chunk["ran on"].tolist()
-                    if self.plan.request.backend != ran_on[0]:  # so that a failure later shows its own reason
-                        self.plan = replace(self.plan, request=replace(self.plan.request, backend=ran_on[0]))
-                    yield chunk
-            finally:
-                if writing:
-                    writing.result()
+        with contextlib.closing(solved):
+            for k in range(count):
+                if (chunk := self._journalled(k)) is None:
+                    chunk = self._solve(k) if self.ended else next(solved)
+                    _check_same_back_end(ran_on, chunk["ran on"].tolist())
+                    if self.journal:
+                        self._await_writing()
+                        self.writing = self.writer.submit(self._write, k, chunk)
+                ran_on = chunk["ran on"].tolist()
+                if self.plan.request.backend != ran_on[0]:  # so that a failure later shows its own reason
+                    self.plan = replace(self.plan, request=replace(self.plan.request, backend=ran_on[0]))
+                yield chunk
 
 
 def _check_same_back_end(before: list[str], now: list[str]) -> None:

@@ -69,22 +69,26 @@ def _cell_share(land: Landscape) -> float:
 
 
 def gauge(land: Landscape, points: Minima) -> Gauge:
-    """Up to n = 32 each variable is gauged by itself, and above that all at once. The ends' median counts."""
+    """Up to n = 32 each variable is gauged by itself, and above that with all of like size. The ends' median counts."""
     z, region, box = _typical(land, points), land.region, land.request.box
     sizes = np.maximum(abs(z), np.maximum(region.high - region.low, abs(region.high)))
     sizes = np.where(sizes > 0, sizes, 1)
     if box:
         width = box.high.astype(np.float64) - box.low
         sizes = np.where(width > 0, np.minimum(sizes, width), sizes)
-    ways = np.eye(z.shape[1]) if z.shape[1] <= FEW else to_host(land.random(1, 0))
+    size, n = np.sort(sizes, 0)[(len(z) - 1) // 2], z.shape[1]
+    groups = (
+        np.arange(n) if n <= FEW else np.unique((np.log10(size / size.max()) // -3).clip(0, 7), return_inverse=True)[1]
+    )
+    ways = (groups == np.arange(groups.max() + 1)[:, None]) * (1.0 if n <= FEW else to_host(land.random(1, 0)))
     at, moves = np.repeat(z, len(ways), 0), (LONGEST * sizes[:, None] * ways).reshape(-1, z.shape[1])
     if box:
         moves = np.where(box.clip(at + moves) == at + moves, moves, -moves)
     shares, plain, rounding = _plain_shares(land, at, moves)
-    steps, plain = LONGEST * sizes * shares.reshape(len(z), -1), plain.reshape(len(z), -1)
+    steps, plain = LONGEST * sizes * shares.reshape(len(z), -1)[:, groups], plain.reshape(len(z), -1)[:, groups]
     counts = plain | ~plain.any(0)
     step = np.sort(np.where(counts, steps, np.inf), 0)[(counts.sum(0) - 1) // 2, np.arange(z.shape[1])]
-    return Gauge(land, land.here(np.sort(sizes, 0)[(len(z) - 1) // 2]), land.here(step), 16 * rounding)
+    return Gauge(land, land.here(size), land.here(step), 16 * rounding)
 
 
 def _typical(land: Landscape, points: Minima) -> np.ndarray:

@@ -28,6 +28,10 @@ class SweepOptions:
     progress: bool = False
     merge: str | Fingerprint | None = "auto"  # None finds no minima
 
+    @property
+    def may_end_early(self) -> bool:
+        return not (self.target is None and self.time_limit is None and self.callback is None)
+
     @classmethod
     def of(cls, *, out: Any, chunk: Any, **others: Any) -> "SweepOptions":
         """From what a caller gave."""

@@ -67,14 +67,15 @@ class Sweeper(Chunked[Sweep]):
             lambda file: write_lanes(file, chunks, Answers._fields, tally.lanes, tally.trace_rows),
             lambda file: write_summary(file, *summary.result()),
         )
-        with ThreadPoolExecutor(1, "gpucg-writer") as writer:
-            written = writer.submit(journal.publish, *steps, unfinished=self._is_short and self.ended != REACHED)
-            try:
-                sweep = tally.summary(problem, options, notes)
-                summary.set_result((sweep, self._picture(sweep)))
-            finally:
-                summary.cancel()  # if there is none, so that nothing is published
-            written.result()
+        unfinished = self._is_short and self.ended != REACHED
+        published = self.writer.submit(journal.publish, *steps, unfinished=unfinished)
+        try:
+            sweep = tally.summary(problem, options, notes)
+            self._await_writing()
+            summary.set_result((sweep, self._picture(sweep)))
+        finally:
+            summary.cancel()  # if there is none, so that nothing is published
+        published.result()
         sweep.path = journal.out
         return sweep
 

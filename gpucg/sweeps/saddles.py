@@ -1,9 +1,11 @@
 """Which stationary points have a way down.
 
-A point is a saddle only if f is seen to fall, on a walk that has not risen first, so a poor direction or length can miss
-a saddle but cannot invent one. Conjugate gradients on differences of the gradient find the least curved direction.
+A point is a saddle only if f is seen to fall, on a walk that has not risen first. So a poor direction or length can
+miss a saddle, but cannot invent one. Conjugate gradients on differences of the gradient find the least curved way.
 """
 
+import functools
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +16,7 @@ from ..methods.few import FEW
 from .gauge import Gauge
 from .landscape import Landscape
 
-BATCH = 2**17  # numbers in the points that are tested together
+BATCH = 50_000  # numbers in the points that are tested together
 MOST_STEPS = 300
 FAINTEST = 1e-6  # curvature that still sets a variable's unit, as a share of the largest
 CONCAVE = 1e-4  # of a usual curvature: more than differences can be wrong by
@@ -23,15 +25,20 @@ GROWTH = 4  # of a walk's steps
 
 
 def are_saddles(gauge: Gauge, z: Array) -> Array:
-    rows = max(1, BATCH // z.shape[1])
-    return gauge.land.xp.concatenate([_have_way_down(gauge, z[k : k + rows]) for k in range(0, len(z), rows)])
+    land, rows = gauge.land, max(1, BATCH // z.shape[1])
+    batches = [z[k : k + rows] for k in range(0, len(z), rows)]
+    test = functools.partial(_have_way_down, gauge)
+    if land.backend != "cpu" or land.request.calls_back or len(batches) == 1:
+        return land.xp.concatenate([*map(test, batches)])
+    with ThreadPoolExecutor(land.request.threads, "gpucg") as pool:
+        return np.concatenate([*pool.map(test, batches)])
 
 
 def curvatures(land: Landscape, z: Array, gradient: Array, hair: Array) -> Array:
     """The Hessian's diagonal, times the square of `hair`."""
     xp, (count, n) = land.xp, z.shape
     hair = xp.where(z + hair > land.box.high, -hair, hair) if land.box else hair
-    found, together = xp.empty(z.shape), max(1, BATCH // z.size)
+    found, together = xp.empty(z.shape), max(1, 4 * BATCH // z.size)
     for first in range(0, n, together):
         own = range(first, min(first + together, n))
         moved = xp.concatenate([z] * len(own)).reshape(-1, count, n)
@@ -51,6 +58,7 @@ class _Points:
     slope: Array  # the gradient's length, in those units
 
 
+@np.errstate(all="ignore")
 def _have_way_down(gauge: Gauge, z: Array) -> Array:
     land, xp, hair = gauge.land, gauge.land.xp, gauge.hair(z)
     value, gradient = land.evaluate(z)

@@ -84,6 +84,19 @@ def test_a_broken_compiler_costs_only_time(tmp_path, body):
     assert python(SOLVE, CXX=script(tmp_path / "broken", body))[0] == "cpu True\n" * 2
 
 
+def test_a_compiler_that_failed_is_not_tried_again_and_its_reason_is_told(tmp_path):
+    calls = tmp_path / "calls"
+    log = "echo 'ld: cannot find -lmvec' >&2; echo 'collect2: error: ld returned 1 exit status' >&2"
+    broken = script(tmp_path / "broken", f'echo >> "{calls}"; {log}; exit 1')
+    code = "import gpucg\nfor k in [3, 4, 5] * 3: print(gpucg.minimize(f'sum(x^{2 * k})', [1.0] * k).backend)"
+    for path, backend in ((str(tmp_path), "numpy"), (os.environ["PATH"], "cpu")):
+        calls.write_text("")
+        out, errors = python(code, CXX=broken, PATH=path)
+        assert out == f"{backend}\n" * 9
+        assert len(calls.read_text()) == 2  # the first kernel, and a trivial file that shows whose fault it is
+        assert errors.count("cannot find -lmvec") == 1
+
+
 def test_the_cache_is_used_and_survives_damage_and_races(tmp_path):
     calls, cache = tmp_path / "calls", tmp_path / "cache é"
     settings = {"CXX": script(tmp_path / "counting", f'echo >> "{calls}"; exec g++ "$@"'), "GPUCG_CACHE": str(cache)}

@@ -1,6 +1,9 @@
 """The real CuPy and the real NVRTC, neither of which needs a GPU for this."""
 
 import re
+import shlex
+import shutil
+import subprocess
 import sys
 
 import numpy as np
@@ -16,6 +19,7 @@ from scipy import special
 import gpucg
 from gpucg.backends import choice, cuda
 from gpucg.backends.kernel import build
+from gpucg.cli import main
 from gpucg.objectives.catalogue import catalogue
 
 pytestmark = pytest.mark.skipif(sys.platform == "darwin", reason="there is no CUDA for macOS")
@@ -41,6 +45,8 @@ def test_every_shape_compiles(shape, dtype, architecture):
     assert layout.shared == (actual in ("warp", "block") and not re.search("global|opaque", shape))
     compiled = check_limits(kernel, architecture)
     assert (".f64" in compiled.ptx) == (dtype == "float64")
+    if actual == "block":
+        assert 2 * compiled.usage().registers * layout.block <= 65536
     if layout.staged:
         assert compiled.usage("gpucg_pass")[1:3] == (0, 0)
 
@@ -120,6 +126,31 @@ def test_matrices_tables_and_special_functions_compile():
         check_limits(kernel_of(fun, 12, "cuda", dtype=dtype), 80)
 
 
+@pytest.mark.parametrize("architecture", [75, 120])
+def test_a_sweeps_own_kernels_compile(architecture, card):
+    gpucg.multistart("rastrigin", n=2, starts=8, backend="cuda")
+    launches = {(launch.source, launch.name): launch.arguments for launch in card.launches}
+    assert {"gpucg_sobol", "gpucg_locate", "gpucg_elect", "gpucg_follow"} <= {name for _, name in launches}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delitem(sys.modules, "cupy")
+        for (source, name), arguments in launches.items():
+            compiled = compile_for(source, architecture)
+            assert "warning" not in compiled.log.lower(), compiled.log
+            assert compiled.parameters(name) == [(a.nbytes, a.dtype.kind == "f") for a in arguments]
+
+
+@pytest.mark.skipif(not shutil.which("nvcc"), reason="nvcc is not installed")
+@pytest.mark.parametrize("n", [2, 70, 600, 200_000])
+def test_the_printed_kernel_compiles_by_the_printed_nvcc_command(n, tmp_path, capsys):
+    with pytest.raises(SystemExit):
+        main(["kernel", "gen-rosenbrock", "-n", str(n), "--backend", "cuda"])
+    (tmp_path / "kernel.cu").write_text(source := capsys.readouterr().out)
+    assert "-ftz=true" in source.splitlines()[0]
+    command = shlex.split(source.splitlines()[1].partition(": ")[2])
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+
+
 def test_launches_match_the_compiled_parameters(monkeypatch):
     with monkeypatch.context() as patched:
         patched.setitem(sys.modules, "cupy", stand_in)
@@ -151,10 +182,10 @@ def test_the_stand_in_offers_nothing_that_cupy_lacks():
 
 
 def test_without_cupy_the_reason_says_what_to_install():
-    code = "import sys; sys.modules['cupy'] = None; import gpucg; print(gpucg.minimize('x[0]^2', 1).fallback['cuda'])"
+    code = "import sys; sys.modules['cupy'] = None; import gpucg; print(gpucg.minimize('x[0]^2', 1, device=0).fallback['cuda'])"
     assert 'pip install ".[cuda13]"' in python(code)[0]
 
 
 def test_with_cupy_and_no_gpu():
-    code = "import gpucg; r = gpucg.minimize('x[0]^2', 1); print(r.backend, r.fallback['cuda'])"
+    code = "import gpucg; r = gpucg.minimize('x[0]^2', 1, device=0); print(r.backend, r.fallback['cuda'])"
     assert re.match("cpu no (NVIDIA driver|GPU)", python(code, CUDA_VISIBLE_DEVICES="")[0])

@@ -8,17 +8,42 @@ import numpy as np
 import pytest
 from fake_gpu import cupy as cp
 from fake_gpu.harness import ORDERS, KernelFault
-from helpers import ROOT, assert_same_bits, environment, rosen, rosen_rows, uniform
+from helpers import ROOT, assert_same_bits, compiled_value_and_grad, environment, kernel_of, rosen, rosen_rows, uniform
 
 import gpucg
 from gpucg.backends import choice, cuda
 from gpucg.cli import main
+from gpucg.codegen import program as ir
+from gpucg.codegen.nests import work
+from gpucg.solving import fallback
 
 pytestmark = pytest.mark.usefixtures("card")
 
 
-def test_auto_takes_the_gpu_after_a_test_solve():
-    assert gpucg.minimize(rosen, [0, 0]).backend == "cuda"
+@pytest.fixture
+def any_job_repays(monkeypatch):
+    monkeypatch.setattr(fallback, "GPU_START", 0)
+
+
+def test_auto_takes_the_gpu_where_the_work_repays_it(card):
+    small = gpucg.minimize(rosen, uniform((1000, 2)))
+    assert (small.backend, card.launches) == ("cpu", [])
+    assert "too small to repay" in small.fallback["cuda"]
+    assert gpucg.minimize(rosen, [0, 0], device=0).backend == "cuda"
+    assert gpucg.minimize("sum((x - c)^2)", [0], data={"c": cp.asarray([[1.0]])}).backend == "cuda"
+    assert gpucg.fit(lambda t, a: a * t, [1, 2], cp.asarray([[2.0, 4]]), [1]).backend == "cuda"
+    # The whole sweep counts, not one chunk of it.
+    large = gpucg.multistart(rosen, n=2, box=(0, 1), starts=10**9, chunk=20, target=1, threads=8)
+    assert (large.backend, large.lanes) == ("cuda", 20)
+
+
+def test_a_resumed_run_keeps_its_back_end(card, tmp_path, monkeypatch):
+    options = {"n": 2, "box": (0, 1), "starts": 40, "chunk": 20, "resume": True}
+    for first, then, name in ((0, np.inf, "cuda"), (np.inf, 0, "cpu")):
+        monkeypatch.setattr(fallback, "GPU_START", first)
+        gpucg.multistart(rosen, out=tmp_path / name, time_limit=0, **options)
+        monkeypatch.setattr(fallback, "GPU_START", then)
+        assert gpucg.multistart(rosen, out=tmp_path / name, **options).backend == name
 
 
 @pytest.mark.parametrize(
@@ -32,7 +57,7 @@ def test_auto_takes_the_gpu_after_a_test_solve():
         ),
     ],
 )
-def test_any_failure_falls_back_with_its_reason(card, fault, reason):
+def test_any_failure_falls_back_with_its_reason(card, any_job_repays, fault, reason):
     vars(card).update(fault)
     result = gpucg.minimize(rosen, [0, 0])
     assert (result.backend, result.success) == ("cpu", True)
@@ -41,7 +66,7 @@ def test_any_failure_falls_back_with_its_reason(card, fault, reason):
         gpucg.minimize(rosen, [0, 0], backend="cuda")
 
 
-def test_a_failure_in_mid_run_falls_back_too(card):
+def test_a_failure_in_mid_run_falls_back_too(card, any_job_repays):
     assert choice.cuda_trouble(None) is None
     card.tamper = lambda source: source.replace("Queue queue;", 'Queue queue; harness::fail("lost", 0);')
     assert "lost" in gpucg.minimize(rosen, [0, 0]).fallback["cuda"]
@@ -53,7 +78,7 @@ def test_a_host_function_stays_on_the_host():
 
 def test_device_arrays_stay_there_and_on_the_callers_stream(card):
     x0 = uniform((200, 2))
-    expected = gpucg.minimize(rosen, x0, backend="cuda")
+    expected = gpucg.minimize(rosen, x0, device=0)
     on_device = cp.asarray(np.asfortranarray(x0))
     card.launches.clear(), card.downloads.clear()
     card.stream = 1234
@@ -71,7 +96,7 @@ def test_device_arrays_stay_there_and_on_the_callers_stream(card):
 
 def test_an_opaque_objectives_vectors_stay_on_the_device(card):
     x0 = cp.asarray(uniform((6, 40), 0.8, 1.2))
-    assert choice.cuda_trouble(None) is None
+    assert choice.cuda_trouble(0) is None
     card.downloads.clear()
     result = gpucg.minimize(rosen_rows, x0, jac=True, batched=True)
     assert (result.backend, max(card.downloads)) == ("cuda", 8)
@@ -102,8 +127,9 @@ def test_device_picks_a_card(card):
     assert {launch.device for launch in card.launches} == {1}
     with cp.cuda.Device(1):
         x0 = cp.asarray([[0.0, 0.0]])
-    result = gpucg.minimize(rosen, x0)
-    assert (result.x.device.id, card.device) == (1, 0)
+    for options in ({}, {"x_scale": 2, "dtype": "float32", "bounds": (-5, 5)}, {"backend": "cpu"}):
+        result = gpucg.minimize(rosen, x0, **options)
+        assert (result.x.device.id, card.device) == (1, 0)
     with pytest.raises((RuntimeError, ValueError), match="no device 5"):
         gpucg.minimize(rosen, [0, 0], device=5, backend="cuda")
 
@@ -128,6 +154,58 @@ def test_launches_are_bounded_and_more_so_under_a_watchdog(card):
         gpucg.minimize(rosen, uniform(2), backend="cuda")
         first.append(int(card.launches[0].arguments[-1][0]))
     assert first[1] < first[0] < 1000
+
+
+def test_the_first_launch_is_shorter_for_a_costlier_objective(card):
+    def costly(x):
+        for _ in range(12):
+            x = np.sin(x) + np.exp(-x * x)
+        return np.sum(x)
+
+    steps = []
+    for fun in (lambda x: np.sum(x**4), costly):
+        gpucg.minimize(fun, uniform(200), backend="cuda", method="dk", gtol=1, maxfev=1)
+        steps.append(int(card.launches[-1].arguments[-1][0]))
+    assert steps[0] > 5 * steps[1]
+
+
+def test_the_grid_shape_solves_several_lanes_at_once(card, force):
+    x0, options = uniform((5, 130), 0.8, 1.2), {"backend": force("grid"), "maxiter": 6, "trace": "scalars"}
+    card.launches.clear()
+    alone = [gpucg.minimize(rosen, row[None], **options) for row in x0]
+    apart = len(card.launches)
+    together = gpucg.minimize(rosen, x0, **options)
+    assert len(card.launches) - apart < apart / 3
+    for k, own in enumerate(alone):
+        assert_same_bits(own, together, there=slice(k, k + 1))
+        np.testing.assert_array_equal(own.history().fun, together.history(k).fun)
+
+
+@pytest.mark.parametrize(("rows", "columns"), [(4001, 20), (200_000, 20)])
+def test_a_tall_matrix_is_shared_out_by_its_rows(rows, columns):
+    matrix = uniform((rows, columns))
+    fun = lambda x: np.sum(np.logaddexp(0, matrix @ x))  # noqa: E731
+    step = ir.flatten(kernel_of(fun, columns, "cuda", method="dk").program.routines["step"])
+    loops = [loop for statement in step if isinstance(statement, ir.Pass) for loop in statement.loops]
+    assert all(work(loop) <= 100 * columns for loop in loops if loop.axis.trips == columns)
+    if rows < 10_000:
+        found = compiled_value_and_grad(fun, x := uniform(columns, -0.1, 0.1), "cuda")[1]
+        np.testing.assert_allclose(found, matrix.T @ (1 / (1 + np.exp(-matrix @ x))), rtol=1e-9)
+
+
+def test_a_kernel_that_did_not_compile_is_not_tried_again(card, monkeypatch):
+    assert choice.cuda_trouble(0) is None
+    tries = []
+
+    def refuse(module, name):
+        tries.append(name)
+        raise Exception("kernel.cu(3): warning: " + 400 * "x" + "\nkernel.cu(9): error: no such card\n1 error detected")
+
+    monkeypatch.setattr(cp.RawModule, "get_function", refuse)
+    for _ in range(3):
+        result = gpucg.minimize("sum(cosh(x) + x^3/7)", np.zeros(3), device=0)
+        assert result.fallback["cuda"].endswith("error: no such card")
+    assert len(tries) == 1
 
 
 def test_doctor_tests_every_shape(capsys, monkeypatch):
@@ -169,8 +247,8 @@ def test_the_unspoilt_kernel_passes(card):
             "overrun of global",
         ),
         (
-            "Context c(slot, job, memory);",
-            "Context c(slot, job, memory); memory[job.memory_size] = 0;",
+            "Context c(slot, job, memory, k);",
+            "Context c(slot, job, memory, k); memory[job.memory_size] = 0;",
             "overrun of dynamic",
         ),
     ],
@@ -186,7 +264,7 @@ def test_planted_faults_in_the_source_are_caught(card, sound, faulty, caught_by)
 
 def test_a_wrong_scalar_width_is_caught(card, monkeypatch):
     def narrow(self, name, blocks, *scalars, shared=0):
-        self.functions[name]((blocks,), (256,), (self.jobs[0], self.params, np.int32(scalars[0])), shared_mem=shared)
+        self.functions[name]((blocks,), (256,), (*self.records, np.int32(scalars[0])), shared_mem=shared)
 
     monkeypatch.setattr(cuda.CudaRun, "_call", narrow)
     assert "do not match the kernel's parameters" in trouble_in_block_kernel(card)

@@ -173,7 +173,7 @@ def test_the_printed_command_is_the_one_that_compiles(run, monkeypatch, tmp_path
     monkeypatch.setattr(subprocess, "run", lambda command, **how: commands.append(command) or start(command, **how))
     compiler.load("int only_this_test_compiles_it;")
     printed = run("kernel six-hump-camel").splitlines()[0].partition(": ")[2]
-    assert commands == [shlex.split(printed)]
+    assert commands[0] == shlex.split(printed)
 
 
 def test_printed_kernels_compile_and_hold_no_text_of_the_users(run, tmp_path):

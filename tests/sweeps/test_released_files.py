@@ -1,5 +1,7 @@
 """What release 0.1.0 left on disk resumes, though graphs, kernels and automatic choices are no longer its own."""
 
+import functools
+import inspect
 import json
 import shutil
 from pathlib import Path
@@ -13,7 +15,7 @@ from released_calls import CENTRES, STUDY, SWEEPS
 import gpucg
 from gpucg.backends import choice
 from gpucg.graph.nodes import Node
-from gpucg.solving import request, solve
+from gpucg.solving import fallback, request
 from gpucg.store.journal import Journal
 from gpucg.sweeps import chunked, identity
 
@@ -26,16 +28,22 @@ def a_later_release(tmp_path, monkeypatch):
     feed = identity._feed
     monkeypatch.setattr(identity, "_feed", lambda state, x: [feed(state, x) for _ in range(1 + isinstance(x, Node))])
     monkeypatch.setattr(request, "choose_method", lambda *_: ("hz", {}))
-    monkeypatch.setattr(solve, "BACKENDS", ("numpy", "cpu"))
+    monkeypatch.setattr(fallback, "_order", lambda asked, _: [asked.backend.replace("auto", "numpy")])
     monkeypatch.setattr(chunked, "default_chunk", lambda *_: 3)
 
 
 @pytest.fixture
 def solved(monkeypatch):
-    """The lanes of each run that a back end begins."""
+    """The lanes of each run that a back end begins for a chunk or a study, and not to look at minima."""
     counts = []
+
+    def begin(kind, task):
+        if not any(frame.function == "descend" for frame in inspect.stack(0)):
+            counts.append(task.lanes)
+        return kind(task)
+
     for name, kind in choice.RUNS.items():
-        monkeypatch.setitem(choice.RUNS, name, lambda task, kind=kind: counts.append(task.lanes) or kind(task))
+        monkeypatch.setitem(choice.RUNS, name, functools.partial(begin, kind))
     return counts
 
 

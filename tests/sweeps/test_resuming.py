@@ -2,10 +2,12 @@
 
 import os
 import random
+import shutil
 import signal
 import subprocess
 import sys
 import time
+from types import SimpleNamespace
 
 import h5py
 import numpy as np
@@ -102,6 +104,44 @@ def test_a_full_disk(tmp_path):
         assert "Finished work is kept" in errors
     assert start(arguments, out).wait() == 0
     assert contents(out) == contents(tmp_path / "whole.h5")
+
+
+def test_a_run_that_cannot_fit_on_the_disk_is_refused_at_once(tmp_path, monkeypatch):
+    monkeypatch.setattr("shutil.disk_usage", lambda path: SimpleNamespace(free=50 * 10**6))
+    with pytest.raises(OSError, match="needs 82 MB of disk, and 50 MB is free"):
+        gpucg.multistart("six-hump-camel", starts=10**6, out=tmp_path / "run.h5")
+    assert not list(tmp_path.iterdir())
+    assert gpucg.multistart("six-hump-camel", starts=10**6, out=tmp_path / "run.h5", target=0, chunk=50).lanes == 50
+
+
+@pytest.mark.parametrize("keep_pieces", [True, False])
+def test_a_run_out_of_time_resumes_to_the_whole(tmp_path, backend, keep_pieces):
+    options = {"starts": uniform((30, 3)), "chunk": 8, "backend": backend, "trace": "x", "x_scale": 2}
+    out = tmp_path / "run.h5"
+    gpucg.multistart(rosen, out=tmp_path / "whole.h5", **options)
+    for early in ({"time_limit": 0}, {"callback": lambda progress: progress.finished > 17}):
+        with gpucg.multistart(rosen, out=out, resume=True, **early, **options) as part:
+            assert part.counts[gpucg.Status.CONVERGED] < 30
+            assert "resume goes on" in part.message
+        if not keep_pieces:
+            shutil.rmtree(f"{out}.partial")
+    assert gpucg.multistart(rosen, out=out, resume=True, **options).counts[gpucg.Status.CONVERGED] == 30
+    assert contents(out) == contents(tmp_path / "whole.h5")
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["run.h5", "whole.h5"]
+
+
+def test_one_long_solve_gets_on_with_each_time_limit(tmp_path, monkeypatch):
+    monkeypatch.setattr("gpucg.solving.solve.SLICE_SECONDS", 0)
+    options = {"starts": uniform((1, 2)), "backend": "numpy", "out": tmp_path / "run.h5", "resume": True}
+    counts = [gpucg.multistart(rosen, time_limit=0, **options).evaluations for _ in range(3)]
+    assert counts == [1, 2, 3]
+    assert_same_bits(gpucg.multistart(rosen, **options), gpucg.minimize(rosen, options["starts"], backend="numpy"))
+
+
+def test_a_run_that_reached_its_target_is_complete(tmp_path):
+    options = {"starts": 1000, "chunk": 50, "target": 0, "backend": "numpy", "out": tmp_path / "run.h5", "resume": True}
+    assert [gpucg.multistart("six-hump-camel", **options).lanes for _ in range(2)] == [50, 50]
+    assert [path.name for path in tmp_path.iterdir()] == ["run.h5"]
 
 
 class Interrupted(Exception):
@@ -240,6 +280,7 @@ def test_resuming_another_run_names_the_difference(tmp_path, finished):
         "gtol was": {"gtol": 1e-3},
         "the objective changed": {"args": {"c": np.zeros(2)}},
         "method was": {"method": "hz"},
+        "merge was 'auto', not 'value'": {"merge": "value"},
     }
     for message, change in changes.items():
         with pytest.raises(ValueError, match=message):

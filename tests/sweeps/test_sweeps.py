@@ -7,10 +7,13 @@ import pytest
 from helpers import COLUMNS, assert_same_bits, rosen, rosen_rows, uniform
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.optimize import Bounds
 from scipy.stats import qmc
 
 import gpucg
 from gpucg import Status
+from gpucg.backends import chores
+from gpucg.base.arrays import to_host
 from gpucg.sweeps import merging
 from gpucg.sweeps.starts import sampled
 
@@ -31,6 +34,75 @@ def test_a_start_depends_on_its_seed_and_index_alone(start, count):
             (points * [2, 2, 4] - 1)[start : start + count],
             atol=1e-15,
         )
+
+
+@pytest.mark.parametrize("sampler", ["sobol", "uniform"])
+def test_kernels_draw_the_very_same_starts(backend, sampler, monkeypatch):
+    monkeypatch.setattr(chores, "WORTH_COMPILING", 0)
+    for n, start, stop in ((1, 0, 1), (3, 0, 200), (7, 61, 259), (70, 2**20 - 5, 2**20 + 66)):
+        starts = sampled(2**21, n, (-np.arange(n) / 3, 0.7), sampler, 11)
+        np.testing.assert_array_equal(to_host(starts.drawn_by(backend, start, stop)), starts[start:stop])
+
+
+@pytest.mark.parametrize(
+    ("box", "low", "high"),
+    [
+        ([(-1, 1), (-1, 1)], [-1, -1], [1, 1]),
+        (((-1, 1), (-1, 1)), [-1, -1], [1, 1]),
+        (np.array([[-1, 1], [-1, 1]]), [-1, -1], [1, 1]),
+        ([(0, 1), (0, 2)], [0, 0], [1, 2]),
+        ([(-3, 3), (-2, 2)], [-3, -2], [3, 2]),
+        ([(0, 1), (2, 3), (4, 5)], [0, 2, 4], [1, 3, 5]),
+        ([(2, 3)], [2], [3]),
+        (Bounds([0, 2], [1, 3]), [0, 2], [1, 3]),
+        (([0, 1], [2, 3]), [0, 1], [2, 3]),
+        (((0, 1), (2, 3)), [0, 1], [2, 3]),
+        ([(0, 0), (1, 1)], [0, 0], [1, 1]),
+        (([0, 1], [0, 2]), [0, 1], [0, 2]),
+        (([2], [3]), [2], [3]),
+    ],
+)
+def test_the_forms_of_a_box(box, low, high):
+    assert gpucg.multistart("sum(x^2)", starts=2, box=box, backend="numpy").problem["box"] == [low, high]
+
+
+@pytest.mark.parametrize(
+    ("box", "message"),
+    [
+        ([(0, 1), (2, 3)], "can be read as"),
+        ([(1, 0), (0, -1)], "low ≤ high"),
+        ([(0, 1), (0, np.inf), (0, 1)], "finite"),
+    ],
+)
+def test_a_box_that_is_unclear_is_refused(box, message):
+    with pytest.raises(ValueError, match=message):
+        gpucg.multistart("sum(x^2)", starts=2, box=box)
+
+
+def test_columns_act_as_arrays(tmp_path):
+    starts = uniform((50, 2))
+    starts[7] = np.nan
+    plain = gpucg.minimize(rosen, starts, backend="numpy")
+    with gpucg.multistart(rosen, starts=starts, out=tmp_path / "run.h5", backend="numpy") as sweep:
+        for use in (
+            lambda r: r.status == 0,
+            lambda r: r.status != Status.CONVERGED,
+            lambda r: r.success,
+            lambda r: r.nit.min() + r.nfev.sum() + r.x.mean(axis=1),
+            lambda r: np.asarray(r.x) - r.x + 2 * r.fun[:, None] / -r.nfev[:, None],
+            lambda r: r.x[r.status == 0],
+            lambda r: r.x[np.argsort(r.fun)[:5], 1],
+            lambda r: r.x[[3, -1, 3]],
+            lambda r: r.x[r.nit[:5], [0, 1, 0, 1, 1]],
+            lambda r: r.fun[::-1] * r.x.T,
+            lambda r: r.nit.astype(float) + np.nanmedian(r.fun) + np.nanmax(r.fun) + np.sum(r.nit) + len(r.x),
+            lambda r: [*r.x, r.x[-1], r.x[..., 0][:2], r.x.shape, np.float32(r.x)[0]],
+            lambda r: r.status.tolist(),
+        ):
+            np.testing.assert_array_equal(use(sweep), use(plain))
+        column = sweep.x
+    with pytest.raises(ValueError, match="has been closed"):
+        column[0]
 
 
 def test_beyond_sobols_reach():
