@@ -2,6 +2,7 @@
 
 import os
 import time
+import warnings
 from collections.abc import Callable
 from numbers import Real
 from pathlib import Path
@@ -21,7 +22,8 @@ from ..solving.request import Options, as_problem, check_rows, named, prepare, s
 from ..solving.result import NAN_IN_DATA, Result, Trace
 from ..solving.solve import Progress, Watcher, ask, progress_of, solve
 from ..store import hdf
-from ..store.arrays import left_in_place
+from ..store.arrays import labels_of, left_in_place, opened
+from ..store.reading import Reading
 from ..studies.study import Study, read_study
 from ..sweeps.merging import read_merge
 from ..sweeps.options import SweepOptions
@@ -147,11 +149,12 @@ def multistart(
     """
     given, problem = Options.of(options), as_problem(fun)
     n = whole("n", n, 1) if n is not None else problem.n if problem else None
-    data = [left_in_place("data", item) for item in named(given.data)[0]]
+    starts, tables = opened(starts, Reading(width=n)), [*map(opened, named(given.data)[0])]
+    labelled, data = [*map(labels_of, (*tables, starts))], [left_in_place("data", item) for item in tables]
     if isinstance(starts, Real):
         starts = sampled(starts, *_place_of_starts(n, box, problem, given), sampler, seed)
     else:
-        starts = left_in_place("starts", starts, n)
+        starts = left_in_place("starts", starts)
         starts = starts[:][None] if len(starts.shape) == 1 else starts
         if len(starts.shape) != 2 or not starts.shape[1] or starts.shape[1] != (n or starts.shape[1]):
             raise ValueError(f"the starts must have shape (lanes, {n or 'n'}), not {starts.shape}")
@@ -169,7 +172,16 @@ def multistart(
         callback=callback,
         progress=progress,
     )
-    return Sweeper(prepare(fun, starts.shape[1], starts, data, given), starts, data, how).run()
+    request = prepare(fun, starts.shape[1], starts, data, given)
+    return Sweeper(request, starts, data, how, _common_labels(labelled, request.lanes)).run()
+
+
+def _common_labels(found: list[list[str] | None], lanes: int) -> list[str] | None:
+    """Rows are paired by their places, so tables that list the same labels in another order are a mistake."""
+    first, *others = [own for own in found if own and len(own) == lanes] or [None]
+    if first and any(own != first and sorted(own or ()) == sorted(first) for own in others):
+        warnings.warn("two tables list the same labels in different orders, but rows are paired by place", stacklevel=3)
+    return first
 
 
 def _place_of_starts(n: int | None, box: Any, problem: Problem | None, given: Options) -> tuple[int, Any]:

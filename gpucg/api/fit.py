@@ -1,7 +1,9 @@
 """`gpucg.fit`."""
 
 import math
+import os
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,8 @@ import numpy as np
 from ..base.arrays import cupy, on_gpu
 from ..base.box import Box
 from ..fitting.chunks import Plan
-from ..fitting.inputs import Inputs, labels_of, read_y
+from ..fitting.files import from_files
+from ..fitting.inputs import Inputs, read_y
 from ..fitting.model import Model, signature
 from ..fitting.objective import pose
 from ..fitting.parameters import Parameters, default_start, read_p0
@@ -19,6 +22,8 @@ from ..fitting.starts import Spread
 from ..methods.settings import is_auto, whole
 from ..solving.bounds import read_bounds
 from ..solving.request import Options, Posing
+from ..store.arrays import labels_of
+from ..store.reading import Loaded, Reading
 from ..sweeps.options import SweepOptions
 from .calls import Callback, PathLike
 
@@ -58,7 +63,8 @@ def fit(
 
     model: a function, as for scipy.optimize.curve_fit, or a formula in t with named parameters.
     t: shared, or one for each fit; a tuple for several independent variables.
-    y: an array, a memory map or an HDF5 dataset. NaN or masked points are left out.
+    y: an array, a memory map, an HDF5 dataset or a file. NaN or masked points are left out.
+        With a file, t and sigma may be files too, or names of its columns.
     p0: n numbers, such a row for each fit, or a dict by name.
     sigma, absolute_sigma: as in curve_fit; sigma may also have the shape of y.
     loss, f_scale: "squares", "poisson", or with a scale "huber", "soft_l1" or "cauchy".
@@ -68,6 +74,8 @@ def fit(
     out, resume, overwrite, client, chunk: as for `multistart`.
     Other arguments are those of `minimize`.
     """
+    if isinstance(y, str | os.PathLike):
+        t, y, sigma = _with_files(t, y, sigma)
     given, labels, y = _options(options), labels_of(y), read_y(y)
     values, told = read_p0(p0)
     fits = tuple(y.shape[:-1]) or (() if values is None else values.shape[:-1])
@@ -106,6 +114,15 @@ def fit(
     )
     subject = Subject(posed, curve, fits, labels, cupy() if on_gpu(y) else np)
     return Fitter(plan, subject, x0, inputs.items, how).run()
+
+
+def _with_files(t: Any, y: PathLike, sigma: Any) -> tuple[Any, Loaded, Any]:
+    """A t that is given in memory stays as it is."""
+    parts = (
+        [] if t is None else list(t) if isinstance(t, tuple) and not all(isinstance(own, Real) for own in t) else [t]
+    )
+    found, table, sigma = from_files(parts, y, sigma, Reading())
+    return found if t is None or any(isinstance(part, str | os.PathLike) for part in parts) else t, table, sigma
 
 
 def _options(options: dict[str, Any]) -> Options:

@@ -28,9 +28,12 @@ def plain(text: str) -> str:
 
 
 def read_text(path: Path) -> str:
-    """The text, with plain line ends. Numbers read the same in every Windows code page."""
-    content = path.read_bytes()
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
+    return decoded(path.read_bytes(), path.name)
+
+
+def decoded(content: bytes, name: str) -> str:
+    """A file's text, with plain line ends. Numbers read the same in every Windows code page."""
+    encoding = next((own for mark, own in _MARKS if content.startswith(mark)), "utf-8-sig")
     head = content[:200]
     if encoding == "utf-8-sig" and head.count(0) > len(head) // 4:  # UTF-16 without its mark
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
@@ -39,5 +42,5 @@ def read_text(path: Path) -> str:
     except UnicodeDecodeError:
         text = content.decode("cp1252", errors="replace")
     if "\0" in text:
-        raise ValueError(f"{path.name} is not a text file")
-    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+        raise ValueError(f"{name} is not a text file")
+    return (text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text).rstrip("\x1a")

@@ -1,6 +1,7 @@
 """The `gpucg` command."""
 
 import contextlib
+import logging
 import os
 import sys
 import warnings
@@ -8,6 +9,7 @@ import warnings
 import click
 
 from ..base.resources import __version__
+from ..store.arrays import log
 from . import bench, doctor, fit, kernel, methods, plot, problems, reproduce, show, solve
 
 
@@ -32,6 +34,9 @@ def main(arguments: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(AttributeError):
             stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    said = _Notes()
+    log.addHandler(said)
+    log.setLevel(logging.INFO)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: click.echo(f"note: {message}", err=True)
@@ -47,6 +52,13 @@ def main(arguments: list[str] | None = None) -> None:
             raise
         click.echo("error: " + " ".join(_describe(error).split()), err=True)
         sys.exit(2)
+    finally:
+        log.removeHandler(said)
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        click.echo(f"note: {record.getMessage()}", err=True)
 
 
 def _describe(error: Exception) -> str:

@@ -7,6 +7,7 @@ import runpy
 import sys
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,8 @@ from ..methods.recipe import RESTARTS
 from ..methods.rule import Rule
 from ..methods.settings import whole
 from ..solving.request import as_problem
-from ..store.arrays import open_array
+from ..store.arrays import read_file
+from ..store.reading import Loaded, Reading
 from ..studies.tables import FORMATS
 from ..sweeps import cluster
 
@@ -90,6 +92,11 @@ array_flags = together(
         "--arg", "args", multiple=True, metavar="NAME=FILE", help="A file, a number or A,B,… that all lanes share."
     ),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark of text tables, if it is unclear."),
+    click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
+    click.option("--columns", metavar="A,B,C..F", help="Columns of the lanes' table, by name or by number from 1."),
+    click.option("--header/--no-header", default=None, help="Whether its first line names the columns."),
+    click.option("--labels", metavar="COLUMN", help="Its column that names the rows, or none."),
+    click.option("--transpose", is_flag=True, help="Take its columns for rows."),
 )
 problem_flags = together(
     click.argument("problem"),
@@ -175,27 +182,37 @@ def numbers(flag: str, text: str) -> list[float]:
         raise ValueError(f"{flag} takes numbers with commas between them, not {text!r}") from None
 
 
-def read_array_flags(flags: dict[str, Any], decimal: str | None) -> None:
+def reading(flags: dict[str, Any]) -> Reading:
+    """Takes the flags that say how to read the table with a row for each lane or fit."""
+    return Reading(
+        **{name: flags.pop(name) for name in ("decimal", "sheet", "columns", "header", "labels", "transpose")}
+    )
+
+
+def for_any_file(how: Reading) -> Reading:
+    return Reading(decimal=how.decimal, sheet=how.sheet)
+
+
+def read_array_flags(flags: dict[str, Any], how: Reading) -> None:
     flags["data"] = {
-        name: _column_as_scalars(open_array(file, decimal=decimal))
-        for name, file in pairs("--data", flags["data"]).items()
+        name: _column_as_scalars(read_file(file, how)) for name, file in pairs("--data", flags["data"]).items()
     }
-    flags["args"] = {name: shared(value, decimal) for name, value in pairs("--arg", flags["args"]).items()}
+    flags["args"] = {name: shared(value, for_any_file(how)) for name, value in pairs("--arg", flags["args"]).items()}
 
 
-def read_problem_flags(flags: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+def read_problem_flags(flags: dict[str, Any], how: Reading) -> tuple[Any, dict[str, Any]]:
     """The objective, and the flags as arguments of `multistart`."""
-    text, decimal = flags.pop("problem"), flags.pop("decimal")
+    text, plain = flags.pop("problem"), for_any_file(how)
     fun = from_python(text) or as_problem(text.strip())
-    read_array_flags(flags, decimal)
+    read_array_flags(flags, how)
     flags["options"] = {
         name: _number(f"--option {name}", value) for name, value in pairs("--option", flags["options"]).items()
     }
     flags["method"] = flags["method"] and method_named(flags["method"])
     flags["x_scale"] = flags["x_scale"] and numbers("--x-scale", flags["x_scale"])
-    flags["bounds"] = Box(*(bound(text, decimal) for text in flags["bounds"])) if flags["bounds"] else None
+    flags["bounds"] = Box(*(bound(text, plain) for text in flags["bounds"])) if flags["bounds"] else None
     if text := flags["precondition"]:
-        flags["precondition"] = from_python(text) or np.atleast_1d(shared(text, decimal))
+        flags["precondition"] = from_python(text) or np.atleast_1d(shared(text, plain))
     if jac := flags["jac"]:
         flags["jac"] = jac.lower() == "true" or from_python(jac) or jac
     return fun, present(flags)
@@ -208,19 +225,20 @@ def _number(flag: str, text: str) -> float:
         raise ValueError(f"{flag} takes a number, not {text!r}") from None
 
 
-def _column_as_scalars(array: Any) -> Any:
-    return array[:, 0] if type(array) is np.ndarray and array.shape[1:] == (1,) else array
+def _column_as_scalars(table: Loaded) -> Loaded:
+    single = type(table.values) is np.ndarray and table.values.shape[1:] == (1,)
+    return replace(table, values=table.values[:, 0]) if single else table
 
 
-def shared(text: str, decimal: str | None) -> Any:
+def shared(text: str, how: Reading) -> Any:
     try:
         return np.array(numbers("--arg", text)) if "," in text else float(text)
     except ValueError:
-        array = open_array(text, decimal=decimal)
+        array = read_file(text, how).values
         return np.squeeze(array) if type(array) is np.ndarray else np.asarray(array)
 
 
-def bound(text: str, decimal: str | None) -> Any:
+def bound(text: str, how: Reading) -> Any:
     try:
         return [None if part.strip().lower() in ("", "none") else float(part) for part in text.split(",")]
     except ValueError:
@@ -228,7 +246,7 @@ def bound(text: str, decimal: str | None) -> Any:
             raise ValueError(
                 f"--bounds takes numbers or none, with commas between them, or a file; not {text!r}"
             ) from None
-        return shared(text, decimal)
+        return shared(text, how)
 
 
 def print_json(value: Any) -> None:

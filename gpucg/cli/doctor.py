@@ -30,7 +30,7 @@ def command(device: int | None) -> None:
         click.echo(f"cpu:   unavailable: {error}")
     trouble = choice.cuda_trouble(device)
     click.echo(f"cuda:  {f'unavailable: {trouble}' if trouble else 'works'}")
-    for module, extra in (("matplotlib", "plot"), ("distributed", "cluster")):
+    for module, extra in (("matplotlib", "plot"), ("distributed", "cluster"), ("openpyxl", "tables")):
         click.echo(
             f"{extra} extra: {'installed' if importlib.util.find_spec(module) else f'missing; {install_hint(extra)}'}"
         )

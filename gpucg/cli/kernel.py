@@ -20,12 +20,12 @@ from . import common
 @common.solver_flags
 def command(**flags: Any) -> None:
     """Print the source that would be compiled for PROBLEM. No compiler or GPU is needed."""
-    fun, options = common.read_problem_flags(flags)
+    fun, options = common.read_problem_flags(flags, common.reading(flags))
     backend = choose("back end with a kernel", options.pop("backend", "cpu"), ("cpu", "cuda"))
     n = options.pop("n", getattr(fun, "n", None))
     if n is None:
         raise ValueError("give -n, the number of variables")
-    x0, data = np.zeros((1, whole("n", n, 1))), [rows[:1] for rows in options["data"].values()]
+    x0, data = np.zeros((1, whole("n", n, 1))), [rows.values[:1] for rows in options["data"].values()]
     task = prepare(fun, n, x0, data, Options.of(options)).task(backend, x0, data)
     source = build(task, cuda.layout if backend == "cuda" else cpu.layout).source
     commands = [compiler.working_command()] if backend == "cpu" else _cuda_commands()

@@ -51,14 +51,15 @@ def _export(sweep: Sweep | Fit, lanes: bool) -> Table:
         return fit_summary.export(sweep)
     n = sweep.problem["n"]
     variables = [f"x{k}" for k in range(n)]
+    label = ["label"] * (sweep.labels is not None)
     if len(sweep.minima) + len(sweep.saddles) and not lanes:
         groups = (("minimum", sweep.minima), ("saddle", sweep.saddles))
         rows = (
-            [kind, *values, *x]
+            [kind, *values, *x, *_label(sweep, values[-1])]
             for kind, found in groups
             for x, *values in zip(*(v.tolist() for v in vars(found).values()), strict=True)
         )
-        return Table("", ["kind", "fun", "count", "lane", *variables], rows)
+        return Table("", ["kind", "fun", "count", "lane", *variables, *label], rows)
 
     def every_lane() -> Iterator[list[Any]]:
         step = max(1, 2**16 // n)
@@ -67,10 +68,15 @@ def _export(sweep: Sweep | Fit, lanes: bool) -> Table:
                 getattr(sweep, name)[start : start + step].tolist()
                 for name in ("x", "status", "fun", "grad_norm", "nit", "nfev")
             )
+            labels = sweep.labels[start : start + step] if label else []
             for lane, (x, status, *values) in enumerate(zip(*columns, strict=True), start):
-                yield [lane, Status(status).name, *values, *x]
+                yield [lane, Status(status).name, *values, *x, *labels[lane - start : lane - start + 1]]
 
-    return Table("", ["lane", "status", "fun", "grad_norm", "nit", "nfev", *variables], every_lane())
+    return Table("", ["lane", "status", "fun", "grad_norm", "nit", "nfev", *variables, *label], every_lane())
+
+
+def _label(sweep: Sweep, lane: int) -> list[str]:
+    return [] if sweep.labels is None else [sweep.labels[lane]]
 
 
 def _point(x: np.ndarray) -> str:
@@ -78,9 +84,17 @@ def _point(x: np.ndarray) -> str:
     return f"({', '.join(shown + [f'…, {x[-1]:.6g}'] * (len(x) > 6))})"
 
 
-def _listing(title: str, found: Minima, top: int, lanes: int) -> Table:
+def _listing(title: str, found: Minima, top: int, sweep: Sweep) -> Table:
+    lanes = sweep.lanes
     rows = [
-        [k + 1, f"{m.fun:.10g}", m.count, f"{100 * m.count / lanes:.3g}%", str(m.lane), _point(m.x)]
+        [
+            k + 1,
+            f"{m.fun:.10g}",
+            m.count,
+            f"{100 * m.count / lanes:.3g}%",
+            " ".join([str(m.lane), *_label(sweep, m.lane)]),
+            _point(m.x),
+        ]
         for k in range(min(top, len(found)))
         for m in [found[k]]
     ]
@@ -112,7 +126,9 @@ def print_sweep(
                 "seconds": seconds,
                 "out": sweep.path and str(sweep.path),
                 "counts": {status.name: count for status, count in sweep.counts.items()},
-                "best": best._asdict() | {"status": best.status.name, "success": best.success},
+                "best": best._asdict()
+                | {"status": best.status.name, "success": best.success}
+                | {"label": label for label in _label(sweep, best.lane)},
                 "unseen": sweep.unseen if merged else None,
                 **points,
             }
@@ -129,12 +145,13 @@ def print_sweep(
     click.echo(
         f"{'Best: ' * (sweep.lanes > 1)}f = {best.fun:.12g} at {_point(best.x)},"
         f" gradient {best.grad_norm:.2g}, {best.nit:,} iterations"
+        + "".join(f", for {label!r:.60}" for label in _label(sweep, best.lane))
     )
     if merged:
         click.echo()
         listings = [
-            _listing("Distinct minima", sweep.minima, top, sweep.lanes),
-            _listing("Saddles", sweep.saddles, min(top, 5), sweep.lanes),
+            _listing("Distinct minima", sweep.minima, top, sweep),
+            _listing("Saddles", sweep.saddles, min(top, 5), sweep),
         ]
         tables.write([table for table in listings if table.rows], style, sys.stdout)
         click.echo(

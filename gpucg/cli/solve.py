@@ -1,6 +1,7 @@
 """`gpucg solve`."""
 
 import time
+from dataclasses import replace
 from typing import Any
 
 import click
@@ -8,7 +9,8 @@ import click
 from ..api.calls import multistart
 from ..base.box import Box
 from ..objectives.catalogue import Problem
-from ..store.arrays import open_array
+from ..store.arrays import read_file
+from ..store.reading import Reading
 from . import common
 from .common import COUNT
 from .show import print_sweep
@@ -34,8 +36,8 @@ from .show import print_sweep
 @common.json_flag
 def command(x0: str | None, scheduler: str | None, workers: int | None, as_json: bool, **flags: Any) -> None:
     """Minimise PROBLEM: a catalogue id, a formula, file.toml or file.py:function."""
-    decimal = flags["decimal"]
-    fun, options = common.read_problem_flags(flags)
+    how = common.reading(flags)
+    fun, options = common.read_problem_flags(flags, how)
     if "starts" in options:
         if x0:
             raise ValueError("give --x0 or --starts, not both")
@@ -45,7 +47,7 @@ def command(x0: str | None, scheduler: str | None, workers: int | None, as_json:
     elif "box" in options:
         raise ValueError("--box is where starts are drawn; say how many with --starts")
     else:
-        options["starts"] = _own_starts(fun, x0, options.get("n"), decimal)
+        options["starts"] = _own_starts(fun, x0, options.get("n"), common.for_any_file(how) if options["data"] else how)
     if "merge" in options:
         options["merge"] = common.from_python(options["merge"]) or options["merge"]
     if "trace_lanes" in options:
@@ -57,7 +59,7 @@ def command(x0: str | None, scheduler: str | None, workers: int | None, as_json:
     print_sweep(sweep, as_json, seconds)
 
 
-def _own_starts(fun: Any, x0: str | None, n: int | None, decimal: str | None) -> Any:
+def _own_starts(fun: Any, x0: str | None, n: int | None, how: Reading) -> Any:
     n = n or getattr(fun, "n", None)
     if x0 is None:
         if isinstance(fun, Problem) and fun.start is not None:
@@ -66,8 +68,8 @@ def _own_starts(fun: Any, x0: str | None, n: int | None, decimal: str | None) ->
     try:
         starts = [[float(part) for part in x0.split(",")]]
     except ValueError:
-        table = open_array(x0, n, decimal)
-        return table[:, 0] if n and n > 1 and table.shape == (n, 1) else table
+        table = read_file(x0, replace(how, width=n))
+        return table.values[:, 0] if n and n > 1 and table.values.shape == (n, 1) else table
     return [starts[0] * n] if n and len(starts[0]) == 1 else starts
 
 

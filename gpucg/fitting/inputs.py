@@ -27,12 +27,6 @@ def read_y(y: Any) -> Any:
     return y
 
 
-def labels_of(y: Any) -> list[str] | None:
-    """Those of a table's rows, unless they merely count."""
-    named_rows = is_pandas(y) and y.ndim == 2 and not np.array_equal(y.index, np.arange(len(y)))
-    return [str(label) for label in y.index] if named_rows else None
-
-
 def per_fit(name: str, array: Any, fits: Shape, own_axes: int = 1) -> Flat:
     """Its leading axes may be broadcast to those of the fits."""
     axes = len(array.shape) - own_axes

@@ -39,7 +39,7 @@ class Fit(Answered):
     @classmethod
     def in_file(cls, file: Any, path: Path) -> "Fit":
         records = (hdf.record(file, name) for name in ("problem", "options", "summary"))
-        labels = file["labels"].asstr() if "labels" in file else None
+        labels = hdf.stored_labels(file)
         return cls(next(records), next(records), next(records), file, stored_trace(file), labels, path=path)
 
     names = property(lambda self: tuple(self.problem["names"]))

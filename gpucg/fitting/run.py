@@ -90,8 +90,7 @@ class Fitter(Chunked[Fit]):
             hdf.stamp(file, self.kind, problem=problem, options=options, summary=summary)
             chunks = (journal.read(piece(k)) for k in range(-(-self.lanes // self.size)))
             write_lanes(file, chunks, COLUMNS, self.lanes, self.trace_rows)
-            if self.subject.labels is not None:
-                file["labels"] = [label.replace("\0", " ") for label in self.subject.labels]
+            hdf.write_labels(file, self.subject.labels)
             file.update(self._pictures(file))
 
         journal.publish(write, unfinished=bool(summary["counts"][Status.STOPPED.name]))

@@ -1,81 +1,118 @@
-"""Arrays from users' files. Binary ones stay on disk, and are read a slice at a time."""
+"""Arrays from users' files. Binary ones stay on disk where they can, and are read a slice at a time."""
 
+import io
+import logging
 import os
-import re
 import struct
 import zipfile
-from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..base.arrays import check_real, real_array
-from ..base.names import choose
+from ..base.arrays import check_real, is_pandas, real_array
 from ..base.resources import check_memory
-from ..base.text import read_text
+from ..base.text import decoded
+from . import formats
 from .hdf import open_hdf
+from .reading import Loaded, Reading, column_numbers, parse_spec
 from .tables import parse_table
 
+log = logging.getLogger("gpucg")
+NUMPY = b"\x93NUMPY"
 
-def open_array(spec: str, columns: int | None = None, decimal: str | None = None) -> Any:
-    """`file.npy`, `file.npz[:name]`, `file.h5[:/dataset]` or a text table.
 
-    `columns` and `decimal` settle a text table that could be read in two ways.
-    """
-    parts = (
-        None if Path(spec).is_file() else re.fullmatch(r"(.+\.(?:npz|h5|hdf5|hdf|nc|mat)):(.+)", spec, re.IGNORECASE)
-    )
-    path, member = (Path(parts[1]), parts[2]) if parts else (Path(spec), None)
-    if not path.is_file():
-        raise FileNotFoundError(f"there is no file {path}")
-    with path.open("rb") as file:
-        magic = file.read(8)
+def read_file(spec: str | os.PathLike[str], how: Reading | None = None) -> Loaded:
+    """`spec` is a file, and what `parse_spec` takes after it. What was read goes to the log."""
+    path, how = parse_spec(os.fspath(spec), how or Reading())
     try:
-        if magic.startswith(b"\x93NUMPY"):
-            array = np.load(path, mmap_mode="r")
-        elif magic.startswith(b"PK"):
-            array = _from_archive(path, member)
-        elif magic.startswith(b"\x89HDF") or path.suffix.lower() in (".h5", ".hdf5"):
-            array = _from_hdf(path, member)
-        else:
-            array = parse_table(read_text(path), columns, decimal)
+        found = _by_its_kind(path, how)
     except (ValueError, EOFError, zipfile.BadZipFile) as error:
         raise ValueError(str(error) if path.name in str(error) else f"{path.name}: {error}") from None
-    if array.dtype.kind not in "biuf":
-        raise ValueError(f"{path.name} must hold real numbers, not {array.dtype}")
-    return array
+    values, notes = found.values, found.notes
+    if values.dtype.kind not in "biuf":
+        raise ValueError(f"{path.name} must hold real numbers, not {values.dtype}")
+    if type(values) is np.ndarray and (missing := np.count_nonzero(values != values)):
+        notes += (f"{missing:,} missing value{'s are' if missing > 1 else ' is'} NaN",)
+    found = replace(found.turned(), notes=(*notes, "transposed")) if how.transpose else replace(found, notes=notes)
+    log.info("read %s: %s", spec, found.describe())
+    return found
 
 
-def left_in_place(name: str, source: Any, columns: int | None = None) -> Any:
+def opened(source: Any, how: Reading | None = None) -> Any:
+    return read_file(source, how) if isinstance(source, str | os.PathLike) else source
+
+
+def labels_of(source: Any) -> list[str] | None:
+    """Those of a table's rows. A DataFrame's index is none if it merely counts."""
+    if isinstance(source, Loaded):
+        return source.labels
+    named_rows = is_pandas(source) and source.ndim == 2 and not np.array_equal(source.index, np.arange(len(source)))
+    return [str(label) for label in source.index] if named_rows else None
+
+
+def left_in_place(name: str, source: Any) -> Any:
     """A user's array or file, checked, and left on disk if it is there."""
-    if isinstance(source, str | os.PathLike):
-        source = open_array(os.fspath(source), columns)
+    source = opened(source)
+    source = source.values if isinstance(source, Loaded) else source
     if hasattr(source, "read_direct"):  # an HDF5 dataset, whose slices are NumPy's
         check_real(name, source.dtype)
         return source
     return real_array(name, source)
 
 
-def _member(path: Path, asked: str | None, names: Sequence[str]) -> str:
-    if not names:
-        raise ValueError("it holds no array; save a spreadsheet as CSV")
-    if asked is None and len(names) > 1:
-        raise ValueError(f"{path.name} holds {', '.join(names[:12])}; name one, as in {path.name}:{names[0]}")
-    wanted = names[0] if asked is None else asked.strip("/")
-    return wanted if wanted in names else choose("array", wanted, names)
+def _by_its_kind(path: Path, how: Reading) -> Loaded:
+    """Its first bytes tell, whatever its name says."""
+    with path.open("rb") as file:
+        magic = file.read(16)
+        members = zipfile.ZipFile(file).namelist() if magic.startswith((b"PK\3\4", b"PK\5\6")) else None
+    if members and "xl/workbook.xml" in members:
+        return formats.from_workbook(path, how)
+    if magic.startswith(b"\xd0\xcf\x11\xe0") or (members and {"content.xml", "xl/workbook.bin"} & {*members}):
+        raise ValueError("workbooks are read only as .xlsx without a password; save it as that, or as CSV")
+    if members is not None:
+        return _picked(Loaded(_from_archive(path, how.member)), how)
+    if magic.startswith(b"MATLAB 7.3"):  # HDF5, with the axes in reverse
+        return _picked(Loaded(_from_hdf(path, how.member)[()].T), how)
+    if magic.startswith(b"MATLAB 5"):
+        return _picked(formats.from_matlab(path, how.member), how)
+    if magic.startswith(b"\x89HDF") or path.suffix.lower() in (".h5", ".hdf5"):
+        return _picked(Loaded(_from_hdf(path, how.member)), how)
+    how = replace(how, columns=how.member or how.columns)
+    if magic.startswith(NUMPY):
+        return _picked(Loaded(np.load(path, mmap_mode="r")), how)
+    if magic.startswith((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")):
+        return _picked(formats.from_tiff(path), how)
+    if magic.startswith(b"PAR1\x15"):
+        return formats.from_parquet(path, how)
+    packer = next((name for mark, name in formats.PACKERS.items() if magic.startswith(mark)), None)
+    content = formats.unpack(path, packer) if packer else path.read_bytes()
+    if content.startswith(NUMPY):
+        return _picked(Loaded(np.load(io.BytesIO(content))), how)
+    return parse_table(decoded(content, path.name), how)
+
+
+def _picked(found: Loaded, how: Reading) -> Loaded:
+    """For an array with no names."""
+    if not how.columns:
+        return found
+    if len(found.values.shape) != 2:
+        raise ValueError(f"it has shape {found.values.shape}, and so no columns to pick")
+    columns = column_numbers(how.columns, [""] * found.values.shape[1])
+    return replace(found, values=np.asarray(found.values)[:, columns])
 
 
 def _from_hdf(path: Path, member: str | None) -> Any:
     file, names = open_hdf(path), []
     file.visititems(lambda name, item: names.append(name) if hasattr(item, "dtype") else None)
-    return file[_member(path, member, names)]
+    return file[formats.member(path, member, names)]
 
 
 def _from_archive(path: Path, member: str | None) -> Any:
     with zipfile.ZipFile(path) as archive:
         names = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
-        entry = archive.getinfo(_member(path, member, names) + ".npy")
+        entry = archive.getinfo(formats.member(path, member, names) + ".npy")
         with archive.open(entry) as inner:
             if entry.compress_type != zipfile.ZIP_STORED or np.lib.format.read_magic(inner) != (1, 0):
                 check_memory(entry.file_size, f"unpacking {path.name}", "save it as .npy or HDF5, which are streamed")

@@ -2,7 +2,7 @@
 
 import json
 import platform
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,16 @@ def stamp(file: Any, kind: str, **records: Mapping[str, Any]) -> None:
     versions = {"gpucg": __version__, "numpy": np.__version__, "python": platform.python_version()}
     file.attrs.update(format=f"gpucg {kind}", format_version=FORMAT_VERSIONS[kind])
     file.attrs.update({name: json.dumps(record) for name, record in {"versions": versions, **records}.items()})
+
+
+def write_labels(file: Any, labels: Sequence[str] | None) -> None:
+    if labels is not None:
+        file["labels"] = [label.replace("\0", " ") for label in labels]
+
+
+def stored_labels(file: Any) -> Any:
+    """Read on demand."""
+    return file["labels"].asstr() if "labels" in file else None
 
 
 def open_hdf(path: Path) -> Any:

@@ -1,166 +1,191 @@
-"""Text tables of numbers, as people and their programs write them.
+"""Text tables, as people and their programs write them.
 
-Every separator and decimal mark is tried. One reading is the answer; none or several is an error
-that names the line.
+Every separator and decimal mark is tried. One reading is the answer; none or several is an error that names the line.
+A long table is understood from its first lines, and NumPy reads the rest if it is as plain.
 """
 
+import contextlib
 import csv
 import re
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from ..base.resources import check_memory
 from ..base.text import plain
+from .cells import Row
+from .grid import Doubt, Grid, Misfit, find_grid, is_summary
+from .reading import Loaded, Reading
 
-_COMMENT = re.compile(r"^\s*(?:[%!]|//).*|(?:^|(?<=[\s,;]))#(?!N/A|[A-Z/0]+[!?]).*")
-_NUMBER = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:[eEdD][+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE | re.ASCII)
-_EMPTY = re.compile(r'[\s,;|"]*|sep=.*', re.IGNORECASE)
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-_SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
-
-Line = tuple[int, str]
-
-
-class _Reading(NamedTuple):
-    values: np.ndarray
-    names: int  # cells in the header, if there is one
-    first: int  # line number of the first row
+_COMMENT = re.compile(r"^\s*(?:[%!]|//).*|(?:^|(?<=[\s,;]))#(?!N/A|NV\b|[A-Z/0]+[!?]).*")
+_QUOTED = re.compile(r'"[^"]*"')
+_EMPTY = re.compile(r'(?!""$)[\s,;|"]*|"?sep=.*', re.IGNORECASE)
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+SEPARATORS = ("\t", ";", "|", ",", " ")  # the likelier to be one, the earlier
+FIRST_LINES = 12, 200  # to understand a long table by
+BYTES_PER_CHARACTER = 40  # at most, where each cell is looked at
 
 
-class _Misfit(ValueError):
-    def __init__(self, line: int, cause: str, numbers_read: int) -> None:
-        super().__init__(f"line {line}: {cause}")
-        self.numbers_read = numbers_read
+class _Line(NamedTuple):
+    number: int
+    text: str
+    spaced: bool
 
 
-def parse_table(text: str, columns: int | None = None, decimal: str | None = None) -> np.ndarray:
-    numbered = ((k, _COMMENT.sub("", line)) for k, line in enumerate(plain(text).split("\n"), 1))
-    lines = [(k, line) for k, line in numbered if not _EMPTY.fullmatch(line)]
-    if not lines:
-        raise ValueError("it holds no numbers")
-    body = "\n".join(line for _, line in lines[-50:])
-    # Splitting a tab-separated row at every blank would hide its empty cells.
-    separators = [s for s in _SEPARATORS if (s in body if s != " " else "\t" not in lines[-1][1].strip())]
-    readings: list[_Reading] = []
-    misfits: list[_Misfit] = []
-    for separator in separators + ["blanks"] * (" " not in separators):
-        for mark in decimal or ".,":
-            if separator == "blanks" and (readings or any("empty" in str(misfit) for misfit in misfits)):
-                continue
-            try:
-                readings.append(_read(lines, separator, mark, sure=bool(decimal)))
-            except _Misfit as misfit:
-                misfits.append(misfit)
-    if not readings:
-        raise ValueError(str(max(misfits, key=lambda misfit: misfit.numbers_read)))
-    return _settle(readings, columns)
+class _Attempt(NamedTuple):
+    grid: Grid
+    separator: str
+    mark: str
 
 
-def _settle(readings: list[_Reading], columns: int | None) -> np.ndarray:
-    first = min(reading.first for reading in readings)
-    readings = [reading for reading in readings if reading.first == first]
-    for fits in (lambda r: r.names == r.values.shape[1], lambda r: r.values.shape[1] == columns):
-        readings = [reading for reading in readings if fits(reading)] or readings
-    if any(not np.array_equal(reading.values, readings[0].values, equal_nan=True) for reading in readings):
-        raise ValueError(
-            f"line {first}: the commas could separate columns or mark decimals;"
-            " say which with --decimal . or --decimal ,"
-        )
-    return readings[0].values
+def parse_table(text: str, how: Reading) -> Loaded:
+    lines = (text if text.isascii() else plain(text)).split("\n")
+    for count in (count for count in FIRST_LINES if len(lines) > 2 * count):
+        with contextlib.suppress(ValueError):
+            return _read_quickly(lines, _understand(lines[:count], how))
+    check_memory(BYTES_PER_CHARACTER * len(text), "reading so irregular a table", "save it as Parquet or .npy")
+    return _understand(lines, how).grid.whole()
+
+
+def _read_quickly(lines: list[str], attempt: _Attempt) -> Loaded:
+    """Raises ValueError at anything but plain rows of the same width, and a footer of words."""
+    grid, separator, mark = attempt
+    end, footer = len(lines), list[int]()
+    while not any(map(str.isdigit, lines[end - 1])) and not re.search(
+        r"(?i)\bna|inf|null|none|^\S*$(?<!^)|[,;\t|]", lines[end - 1]
+    ):
+        footer, end = [end] * bool(lines[end - 1].strip()) + footer, end - 1
+    if (
+        len(grid.rows) < 3
+        or grid.left_out[-1:] > [grid.rows[0].line]
+        or is_summary(_cells(lines[end - 1], separator)[0])
+    ):
+        raise ValueError
+    body, width = lines[grid.rows[0].line - 1 : end], len(grid.rows[0].cells)
+    if mark == ",":
+        if grid.label_columns or any("." in line for line in body):
+            raise ValueError
+        body = [line.replace(",", ".") for line in body]
+    texts: dict[int, list[str]] = {k: [] for k in range(width) if k not in grid.columns}
+    converters = {k: lambda cell, own=own: own.append(cell.strip()) or 0 for k, own in texts.items()}
+    quote = '"' if grid.rows[0].quoted else None
+    delimiter = None if separator == " " else separator
+    values = np.loadtxt(
+        body, comments=None, delimiter=delimiter, converters=converters or None, quotechar=quote, ndmin=2
+    )
+    if any(any(texts[k]) for k in texts if k >= len(grid.names)) or any(
+        cell[:1] in ('"', "#", "%", "!") for own in texts.values() for cell in own
+    ):
+        raise ValueError
+    values = values if grid.columns == list(range(width)) else values[:, grid.columns]
+    return grid.loaded(values, [texts[k] for k in grid.label_columns], footer)
+
+
+def _without_comment(text: str) -> str:
+    """Within quotes, # begins none."""
+    found = _COMMENT.search(_QUOTED.sub(lambda own: "x" * len(own[0]), text) if '"' in text else text)
+    return text[: found.start()] if found else text
+
+
+def _meaningful(texts: Sequence[str]) -> tuple[list[_Line], str]:
+    """The lines that hold cells, and the comment just above the first."""
+    lines, spaced, comment = list[_Line](), False, ""
+    for number, whole in enumerate(texts, 1):
+        text = _without_comment(whole)
+        if _EMPTY.fullmatch(text):
+            spaced = spaced or text == whole
+            comment = whole.lstrip("#%!/ ") if text != whole and not lines else comment
+        else:
+            lines.append(_Line(number, text, spaced))
+            spaced = False
+    return lines, comment
 
 
 def _cells(line: str, separator: str) -> list[str]:
-    if separator not in _SEPARATORS or separator == " ":
-        return [cell.strip('"') for cell in line.split()]
+    if separator == " ":
+        return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)] if '"' in line else line.split()
     try:
-        cells = (
-            next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-            if '"' in line
-            else line.split(separator)
-        )
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True)) if '"' in line else None
     except csv.Error:
         cells = [line]
-    return [cell.strip() for cell in cells]
+    return [cell.strip() for cell in cells or line.split(separator)]
 
 
-def _number(cell: str, mark: str) -> float | None:
-    if mark == ",":
-        cell = "" if "." in cell else cell.replace(",", ".")
-    return float(cell.replace("D", "e").replace("d", "e")) if _NUMBER.fullmatch(cell) else None
+def _ways(lines: Sequence[_Line], how: Reading) -> Iterator[tuple[str, str]]:
+    whole = "\n".join(line.text for line in lines)
+    bare = _QUOTED.sub("", whole)
+    for separator in (own for own in SEPARATORS if own in bare or own == " "):
+        for mark in how.decimal or ".,"[: 1 + ("," in whole)]:
+            if mark != separator or '"' in whole:
+                yield separator, mark
 
 
-def _is_heading(line: str, cells: list[str], mark: str, names: int) -> bool:
-    """Words, rather than a row of numbers with a slip in it. `names` counts the columns of a heading above it."""
-    numbers_follow = len(cells) > 1 and all(_number(cell, mark) is not None for cell in cells[1:])
-    if numbers_follow and (len(cells) == names or re.search(r"\d", cells[0])):
-        return False
-    filled = [word for word in re.split(r'[\s,;|"]+', line) if word]
-    numeric = sum(
-        bool(re.fullmatch(r"[+-]?[.,]?\d[\d\W]*\w?[\d\W]*|nan|[+-]?inf", cell, re.IGNORECASE)) for cell in filled
-    )
-    return 2 * numeric < len(filled) or (
-        len(filled) > 1
-        and bool(re.match(r"[^\W\d]{3}", filled[0]))
-        and filled[0].lower() not in ("nan", "inf", "null", "none")
-    )
+def _understand(texts: Sequence[str], how: Reading) -> _Attempt:
+    lines, comment = _meaningful(texts)
+    if not lines:
+        raise ValueError("it holds no numbers")
+    attempts, errors = list[_Attempt](), list[ValueError]()
+    for separator, mark in _ways(lines, how):
+        # Cutting at every blank would hide a tab-separated row's empty cells, or cut its labels in two.
+        if separator == " " and any(own.separator != "," and len(own.grid.names) > 1 for own in attempts):
+            continue
+        rows = [
+            Row.of(line.number, _cells(line.text, separator), mark, line.spaced, '"' in line.text) for line in lines
+        ]
+        try:
+            grid = find_grid(rows, how, Row.of(-1, _cells(comment, separator), mark) if comment else None)
+            attempts.append(_Attempt(grid, separator, mark))
+        except ValueError as error:
+            errors.append(error)
+    if attempts:
+        best = _settle(attempts, how)
+        size = len(best.grid.rows) * len(best.grid.columns)
+        if not any(
+            getattr(error, "progress", np.inf) > 2 * size + 4 or isinstance(error, Doubt)
+            for error in errors
+            if isinstance(error, Misfit)
+        ):
+            return best
+    if not errors:
+        raise ValueError(f"line {lines[0].number}: a comma cannot both separate and mark decimals")
+    raise ValueError(str(max(errors, key=lambda error: getattr(error, "progress", 1e300))))
 
 
-def _names_in(heading: str, cells: list[str], separator: str) -> int:
+def _is_clean(attempt: _Attempt) -> bool:
+    """Whether it hides no separator in a label, and takes no part of one for numbers."""
+    labels = (row.cells[k] for row in attempt.grid.rows[:20] if not row.quoted for k in attempt.grid.label_columns)
+    return not any(re.search(r"[;|\t]|,\s*[-+.\d]|,$", label) for label in labels)
+
+
+def _names_all(attempt: _Attempt) -> bool:
     """`a,b` names two columns, however the rows are read."""
-    return len(cells) + len(re.findall(r"\w,\w", heading)) * (separator in (" ", "blanks"))
+    grid = attempt.grid
+    return bool(grid.header) and not (attempt.separator == " " and any("," in name for name in grid.names))
 
 
-def _without_padding(cells: list[str], mark: str, width: int, names: int) -> list[str]:
-    """Drop the empty cells that trail a line, but none that the first row, or else the heading, has a column for."""
-    under_heading = len(cells) == names and _number(cells[0], mark) is not None
-    least = width or (names if under_heading else 1)
-    while len(cells) > least and not cells[-1]:
-        cells.pop()
-    return cells
-
-
-def _read(lines: list[Line], separator: str, mark: str, sure: bool) -> _Reading:
-    if separator == mark and not any('"' in line for _, line in lines):
-        raise _Misfit(lines[0][0], "a comma cannot both separate and mark decimals", -1)
-    rows: list[list[float]] = []
-    names = first = 0
-    with_commas = []
-    for number, line in lines:
-        width = len(rows[0]) if rows else 0
-        cells = _without_padding(_cells(line, separator), mark, width, names)
-        values = [_number(cell, mark) for cell in cells]
-        read = width * len(rows) + sum(value is not None for value in values)
-        if None in values:
-            if not rows and _is_heading(line, cells, mark, names):
-                names = _names_in(line, cells, separator)
-                continue
-            column = values.index(None)
-            cause = f"{cells[column]!r:.30} is not a number" if cells[column] else "the cell is empty"
-            raise _Misfit(number, f"column {column + 1}: {cause}", read)
-        if rows and len(values) != width:
-            raise _Misfit(number, f"it has {len(values)} values, but line {first} has {width}", read)
-        first = first or number
-        rows.append(values)  # type: ignore[arg-type]
-        with_commas += [(number, cell) for cell in cells if "," in cell] if mark == "," else []
-    if not rows:
-        raise _Misfit(lines[-1][0], "no row of numbers was found up to here", 0)
-    table = np.array(rows)
-    if not sure and separator != ";" and with_commas and all(_GROUPED.fullmatch(cell) for _, cell in with_commas):
-        number, cell = with_commas[0]
-        raise _Misfit(
-            number,
-            f"the comma in {cell} could mark thousands or decimals; remove it, or give --decimal ,",
-            table.size + 1,
-        )
-    counting = [str(k) for k in range(table.shape[1])]
-    if (
-        len(rows) > 1
-        and len(counting) > 1
-        and not names
-        and _cells(lines[0][1], separator) == counting
-        and (table[1:] % 1).all()
+def _settle(attempts: list[_Attempt], how: Reading) -> _Attempt:
+    most = max(len(own.grid.rows) for own in attempts)
+    for fits in (
+        lambda own: len(own.grid.rows) == most,
+        _is_clean,
+        _names_all,
+        lambda own: len(own.grid.columns) == how.width,
+        lambda own: own.separator == ";" and not _has_only_thousands(own, "." if own.mark == "," else ","),
+        lambda own: own.mark == "." or not _has_only_thousands(own, "."),
     ):
-        raise _Misfit(
-            first, "0, 1, … could be column names or a row; remove the line, or write 0.0 for a row", table.size + 1
+        attempts = [own for own in attempts if fits(own)] or attempts
+    first, values = attempts[0], attempts[0].grid.values() if len(attempts) > 1 else None
+    if any(not np.array_equal(own.grid.values(), values, equal_nan=True) for own in attempts[1:]):  # type: ignore[arg-type]
+        alike = all(own.separator == first.separator for own in attempts)
+        doubt = "mark thousands or decimals" if alike else "separate columns or mark decimals"
+        raise ValueError(
+            f"line {first.grid.rows[0].line}: the commas could {doubt}; say which with --decimal . or --decimal ,"
         )
-    return _Reading(table, names, first)
+    return first
+
+
+def _has_only_thousands(attempt: _Attempt, sign: str) -> bool:
+    """Whether that sign occurs in its numbers, and might always be a decimal mark."""
+    cells = [row.cells[k] for row in attempt.grid.rows for k in attempt.grid.columns if sign in row.cells[k]]
+    return bool(cells) and all(map(_THOUSANDS.fullmatch, cells))

@@ -40,7 +40,7 @@ def write_csv(table: Table, file: IO[str]) -> None:
     for rows in ([table.header], table.rows):
         # A leading quote keeps a spreadsheet from running text as a formula.
         writer.writerows(
-            ["'" + c if isinstance(c, str) and re.match(r"\s*[=+\-@]", c) else c for c in row] for row in rows
+            ["'" + c if isinstance(c, str) and re.match(r"\s*[=+\-@]|[\t\r]", c) else c for c in row] for row in rows
         )
 
 

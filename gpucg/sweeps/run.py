@@ -41,8 +41,11 @@ class Sweeper(Chunked[Sweep]):
     plan: Plan
     helper: Executor | None = None  # finds one chunk's minima while the next is solved
 
-    def __init__(self, request: Request, starts: Any, data: list[Any], options: SweepOptions) -> None:
+    def __init__(
+        self, request: Request, starts: Any, data: list[Any], options: SweepOptions, labels: list[str] | None = None
+    ) -> None:
         super().__init__(request, starts, data, options)
+        self.labels = labels
         if not self.lanes:
             raise ValueError("there are no starts")
         self.distinct = "data" if data else "bounds" if request.box and request.box.per_lane else ""
@@ -57,7 +60,12 @@ class Sweeper(Chunked[Sweep]):
             raise ValueError("a sweep keeps traces, and can resume, only in a file: give out")
         problem, options = identity.describe(self.request, self.sampled, [], self.lanes)
         notes = self._sweep()
-        return self.tally.summary(problem, options | identity.merge_record(self.options.merge), notes)
+        return self._summary(problem, options | identity.merge_record(self.options.merge), notes)
+
+    def _summary(self, problem: Record, options: Record, notes: list[str]) -> Sweep:
+        return replace(
+            self.tally.summary(problem, options, notes), labels=self.labels and self.labels[: self.tally.lanes]
+        )
 
     def _into_file(self, journal: Journal, problem: Record, options: Record) -> Sweep:
         """The lanes are copied into the file while the table of minima is finished."""
@@ -70,7 +78,7 @@ class Sweeper(Chunked[Sweep]):
         unfinished = self._is_short and self.ended != REACHED
         published = self.writer.submit(journal.publish, *steps, unfinished=unfinished)
         try:
-            sweep = tally.summary(problem, options, notes)
+            sweep = self._summary(problem, options, notes)
             self._await_writing()
             summary.set_result((sweep, self._picture(sweep)))
         finally:

@@ -31,6 +31,7 @@ class Sweep(Answered):
     notes: list[str] = field(default_factory=list)
     path: Path | None = None
     _file: Any = None
+    labels: Any = None  # of the lanes, if their table had any
 
     @property
     def lanes(self) -> int:
@@ -121,6 +122,7 @@ def write_summary(file: Any, sweep: Sweep, extras: Mapping[str, np.ndarray]) -> 
     for group in ("minima", "saddles"):
         file.update({f"{group}/{name}": values for name, values in vars(getattr(sweep, group)).items()})
     file.update(extras)
+    hdf.write_labels(file, sweep.labels)
 
 
 def read_run(file: Any, path: Path) -> Sweep:
@@ -142,4 +144,5 @@ def read_run(file: Any, path: Path) -> Sweep:
         summary["notes"],
         path,
         file,
+        hdf.stored_labels(file),
     )

@@ -1,0 +1,63 @@
+"""What a table's cell holds: a number in some spelling, a sign that it is missing, or text."""
+
+import math
+import re
+from typing import NamedTuple
+
+_MISSING = {"", "-", "--", "—", ".", "na", "n/a", "n.a.", "<na>", "nan", "null", "none", "missing"}
+_MISSING |= {"#n/a", "#nv", "#div/0!", "#value!", "#num!", "#null!"}
+_NUMBER = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:[eEdD][+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE | re.ASCII)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([,'’ \u202f])\d{3}(?:\1\d{3})*(?:\.\d*)?", re.ASCII)
+_SWAP_MARKS = str.maketrans(".,", ",.")
+_DATE = re.compile(r"\d{4}-\d\d(-\d\d)?\b.*|\d{1,4}([./-])\d\d?\2\d{1,4}\b.*|\d+:\d\d.*")
+_NUMERAL = re.compile(r"[\W_]*\d[\d\W]*(?:\w[\d\W]*)?")  # a number with a slip, or one cut at the wrong places
+
+
+def number(cell: str, mark: str) -> float | None:
+    """NaN if it is missing, and None if it is text."""
+    if cell.lower() in _MISSING:
+        return math.nan
+    text = (cell.translate(_SWAP_MARKS) if mark == "," else cell).removesuffix("%").rstrip()
+    if grouped := _GROUPED.fullmatch(text):
+        text = text.replace(grouped[1], "")
+    if not _NUMBER.fullmatch(text):
+        return None
+    value = float(text.replace("D", "e").replace("d", "e"))
+    return value / 100 if cell.endswith("%") else value
+
+
+def is_word(cell: str) -> bool:
+    """For a cell that is text: whether it was not meant as a number."""
+    return bool(_DATE.fullmatch(cell)) or not _NUMERAL.fullmatch(cell)
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+    values: list[float | None]
+    spaced: bool = False  # an empty line comes before it
+    quoted: bool = False
+
+    @classmethod
+    def of(cls, line: int, cells: list[str], mark: str, spaced: bool = False, quoted: bool = False) -> "Row":
+        try:
+            plain = mark == "." and (whole := "".join(cells)).isascii() and "_" not in whole
+            values: list[float | None] = [*map(float, cells)] if plain else []
+        except ValueError:
+            values = []
+        return cls(line, cells, values or [number(cell, mark) for cell in cells], spaced, quoted)
+
+    @property
+    def filled(self) -> int:
+        """Its width, without the empty cells that trail it."""
+        return next((k for k in range(len(self.cells), 0, -1) if self.cells[k - 1]), 0)
+
+    @property
+    def numbers(self) -> int:
+        return sum(value is not None and value == value for value in self.values)
+
+    def words(self) -> list[int]:
+        """The columns that hold one."""
+        if None not in self.values:
+            return []
+        return [k for k, value in enumerate(self.values) if value is None and is_word(self.cells[k])]

@@ -1,0 +1,265 @@
+"""Finding the table among rows of cells: its header, its labels and its numbers, between a preamble and a footer.
+
+Only text is ever left out. A row that may be numbers and does not fit is an error, and so is a doubt that a flag settles.
+"""
+
+import itertools
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .cells import Row, is_word
+from .reading import Loaded, Reading, column_numbers
+
+_NAMES_LABELS = re.compile(r"(.*[\W_])?(wells?|id|index|labels?|names?|samples?|rows?)(\W.*)?", re.IGNORECASE)
+_NAMES_AN_AXIS = re.compile(r"(t|x|time|wavelength|dose|cycle)(\W.*)?", re.IGNORECASE)
+_UNNAMED = re.compile(r"|Unnamed: \d+|\.\.\.1")
+_UNIT = re.compile(r"[\[(].*[\])]|[kmµμunpf]?(s|m|V|A|M|g|l|L|Hz|K|W|Pa)|min|h|°C|%|a\.?u\.?|counts|-|")
+_SUMMARY = re.compile(r"(grand )?totals?|sum|summe|mean|average|median|std?d?(ev)?|sd", re.IGNORECASE)
+_WELL = re.compile(r"\d+([DE])\d+")
+
+
+class Misfit(ValueError):
+    """`progress` says how well the reading went until then, so that the likeliest one's complaint is shown."""
+
+    def __init__(self, line: int, cause: str, progress: float) -> None:
+        super().__init__(f"line {line}: {cause}")
+        self.progress = progress
+
+
+class Doubt(Misfit):
+    """The reading fits, but in two ways."""
+
+    def __init__(self, line: int, cause: str) -> None:
+        super().__init__(line, cause, np.inf)
+
+
+@dataclass(frozen=True)
+class Grid:
+    rows: list[Row]
+    names: list[str]  # one for each column, empty where it has none
+    header: Row | None
+    label_columns: list[int]
+    columns: list[int]  # of the numbers
+    left_out: list[int]  # lines
+    remarks: list[str]
+
+    def values(self) -> np.ndarray:
+        return np.array([[row.values[k] for k in self.columns] for row in self.rows], np.float64)
+
+    def loaded(self, values: np.ndarray, labels: Sequence[Sequence[str]], more_left_out: Sequence[int] = ()) -> Loaded:
+        """`labels` has the cells of each column of them."""
+        named = [f"{self.names[k]!r:.30}" if self.names[k] else str(k + 1) for k in self.label_columns]
+        notes = [f"the header is line {self.header.line}" if self.header else "no header"]
+        notes += [f"the labels are column {' and '.join(named)}"] * bool(named)
+        if left_out := [*self.left_out, *more_left_out]:
+            notes.append(f"left out line{'s' * (len(left_out) > 1)} {_spans(left_out)}")
+        names = [self.names[k] for k in self.columns]
+        joined = [" ".join(filter(None, parts)) for parts in zip(*labels, strict=True)] if len(labels) > 1 else None
+        own = joined or (list(labels[0]) if labels else None)
+        return Loaded(values, names if any(names) else None, own, (*notes, *self.remarks))
+
+    def whole(self) -> Loaded:
+        return self.loaded(self.values(), [[row.cells[k] for row in self.rows] for k in self.label_columns])
+
+
+def _spans(lines: Sequence[int]) -> str:
+    runs = [[line for _, line in run] for _, run in itertools.groupby(enumerate(lines), lambda own: own[1] - own[0])]
+    return ", ".join(f"{run[0]}" + f"–{run[-1]}" * (len(run) > 1) for run in runs[:6]) + ", …" * (len(runs) > 6)
+
+
+def is_summary(cell: str) -> bool:
+    return bool(_SUMMARY.fullmatch(cell.rstrip(":")))
+
+
+def find_grid(rows: list[Row], how: Reading, comment: Row | None = None) -> Grid:
+    """`comment` is the last one above the rows, which may name the columns."""
+    rows = _without_margin(rows)
+    before, body, after = _parts(rows)
+    header, remarks = _named_header(before, body), list[str]()
+    if how.header is False:
+        header = None
+    elif header is None and len(body) > 1 and (how.header or _is_header_of_numbers(body, remarks)):
+        header, body = body[0], body[1:]
+    width = max(row.filled for row in body)
+    names = _names(header or comment, body, width, how)
+    width = max(width, len(names))
+    names = names or [""] * width
+    full = next((row for row in body if row.filled == width), header or body[0])
+    for k, row in enumerate(body):
+        if len(row.cells) < width:
+            raise Misfit(row.line, f"it has {len(row.cells)} values, but line {full.line} has {width}", k * width)
+    header = header or (comment if any(names) else None)
+    labels = _label_columns(body, names, bool(header), how, remarks)
+    columns = column_numbers(how.columns, names) if how.columns else range(width)
+    picked = [
+        k for k in columns if k not in labels or (how.columns and _holds_numbers(body, k) and ".." not in how.columns)
+    ]
+    for count, row in enumerate(body):
+        if None in row.values and (k := next((k for k in picked if row.values[k] is None), None)) is not None:
+            way_out = "; if the column holds labels, give --labels 1" * (k == 0 and width > 1)
+            raise Misfit(
+                row.line, f"column {k + 1}: {row.cells[k]!r:.30} is not a number{way_out}", count * width + row.numbers
+            )
+    if not picked:
+        raise Misfit(body[-1].line, "no column of numbers was found up to here", 0)
+    left_out = sorted(row.line for row in (*before, *after) if row is not header)
+    return Grid(body, names, header, [k for k in labels if k not in picked], picked, left_out, remarks)
+
+
+def _holds_numbers(body: Sequence[Row], column: int) -> bool:
+    return all(row.values[column] is not None for row in body)
+
+
+def _without_margin(rows: list[Row]) -> list[Row]:
+    """A sheet's table may begin in any column, with a title further left."""
+    starts = (next(k for k, cell in enumerate(row.cells) if cell) for row in rows if row.numbers)
+    if not (margin := min(starts, default=0)):
+        return rows
+    return [
+        row if any(row.cells[:margin]) else row._replace(cells=row.cells[margin:], values=row.values[margin:])
+        for row in rows
+    ]
+
+
+def _parts(rows: list[Row]) -> tuple[list[Row], list[Row], list[Row]]:
+    """The longest stretch of numbers, and the rows before and after it."""
+    numeric = [row for row in rows if row.numbers]
+    if not numeric and all(None in row.values for row in rows):
+        raise Misfit(rows[-1].line, "no row of numbers was found up to here", 0)
+    weights: Counter[int] = Counter()
+    for row in numeric or rows:
+        weights[len(row.cells)] += row.numbers
+    width = max(weights, key=lambda own: (weights[own], own))
+    usual = [row for row in numeric if len(row.cells) == width]
+    counts = Counter(k for row in usual for k in row.words())
+    wordy = {k for k, count in counts.items() if 2 * count > len(usual)}
+
+    def is_text(row: Row) -> bool:
+        words = row.words()
+        if not row.numbers and None in row.values:  # but for a label whose numbers are all missing
+            labelled = len(row.cells) == width and set(words) <= wordy and row.values.count(None) == len(words)
+            return bool(words) and not (labelled and (row.filled == width or re.fullmatch(r"\S*\d\S*", row.cells[0])))
+        return len(set(words) - wordy) >= max(row.numbers, 2)
+
+    runs = [list(run) for text, run in itertools.groupby(rows, is_text) if not text]
+    if not runs:
+        raise Misfit(rows[-1].line, "no row of numbers was found up to here", 0)
+    body = max(reversed(runs), key=lambda run: sum(row.numbers for row in run if len(row.cells) == width))
+    most, labelled = max(row.numbers for row in body), 0 in wordy
+
+    def is_remark(row: Row) -> bool:
+        """Such as `Gain,2`."""
+        return row.words()[:1] == [0] and (
+            row.filled < max(own.filled for own in usual[-3:]) or len(row.cells) != width
+        )
+
+    lead = len(list(itertools.takewhile(is_remark, body[:-1])))
+    lead = max((k for k in range(1, lead + 1) if body[k].spaced), default=0) if labelled else lead
+    trail = len(list(itertools.takewhile(lambda row: is_remark(row) or is_summary(row.cells[0]), body[:lead:-1])))
+    apart = (k for k in range(trail, 0, -1) if body[-k].spaced or is_summary(body[-k].cells[0]))
+    body = body[lead : len(body) - (next(apart, 0) if labelled else trail)]
+    before, after = [row for row in rows if row.line < body[0].line], [row for row in rows if row.line > body[-1].line]
+    for row in (*before, *after):
+        stray = not row.words() or (labelled and row.numbers >= most > 1 and not is_summary(row.cells[0]))
+        if not is_text(row) and (stray or row.words()[0] > 0):
+            between = next(own for own in (before[::-1] if row.line < body[0].line else after))
+            cause = f"{' '.join(between.cells)!r:.40} lies between rows of numbers; keep one table in a file"
+            raise Misfit(between.line, cause, sum(own.numbers for own in body))
+    return before, body, after
+
+
+def _named_header(before: Sequence[Row], body: Sequence[Row]) -> Row | None:
+    """The last line of text that is about as wide as the table, unless it gives the units of the one above."""
+    width = max(row.filled for row in body)
+    wide = [row for row in before[-3:] if row.filled >= max(width - 1, 1) and row.numbers <= len(row.words())]
+    wide = [row for row in wide if row.filled >= width] or [row for row in wide if _has_row_names(row, body)]
+    if len(wide) > 1 and wide[-2].filled == wide[-1].filled and all(map(_UNIT.fullmatch, wide[-1].cells)):
+        return wide[-2]
+    return wide[-1] if wide and wide[-1].filled <= max(len(row.cells) for row in body) else None
+
+
+def _has_row_names(header: Row, body: Sequence[Row]) -> bool:
+    """R leaves them out of the header. Without its quotes, the line may be a title."""
+    first = [row.cells[0] for row in body]
+    plain = header.filled > 1 and len(first) > 1 and _counts(first, 1)
+    return body[0].values[0] is None or plain or (header.quoted and all(row.quoted for row in body))
+
+
+def _counts(cells: Sequence[str], start: int) -> bool:
+    return all(cell == str(k) for k, cell in enumerate(cells, start))
+
+
+def _is_header_of_numbers(body: Sequence[Row], remarks: list[str]) -> bool:
+    top, beneath = body[0], body[1:]
+    corner, rest, side = top.cells[0], top.cells[1 : top.filled], [row.cells[0] for row in beneath]
+    labelled = 2 * sum(row.words()[:1] == [0] for row in beneath) > len(beneath)
+    steps = np.diff(np.array(top.values[1 : top.filled], float))
+    orderly = len(rest) > 2 and bool((steps > 0).all() or (steps < 0).all())
+    question = "could be column names or a row; say which with --header or --no-header"
+    if not rest:
+        return False
+    if not corner:
+        if (
+            labelled
+            or (len(rest) > 1 and _counts(rest, 0))
+            or (len(side) > 1 and (_counts(side, 0) or _counts(side, 1)))
+        ):
+            return True
+        if orderly and all(all(row.cells[: top.filled]) for row in beneath):
+            raise Doubt(top.line, f"with its first cell empty, this line {question}")
+    elif top.words()[:1] == [0] and not re.search(r"\d", corner):
+        if not labelled or _NAMES_LABELS.fullmatch(corner) or _NAMES_AN_AXIS.fullmatch(corner):
+            return True
+        if orderly and all(re.search(r"\d", cell) for cell in side):
+            raise Doubt(top.line, f"{corner!r:.30} and the numbers in order after it {question}")
+    elif _counts(top.cells[: top.filled], 0):
+        if not any(re.fullmatch(r"[+-]?\d+", cell) for row in beneath for cell in row.cells):
+            raise Doubt(top.line, f"0, 1, … {question}")
+        remarks.append("the first line, 0, 1, …, was taken for numbers (--header if it is not)")
+    return False
+
+
+def _names(header: Row | None, body: Sequence[Row], width: int, how: Reading) -> list[str]:
+    if header is None or how.header is False:
+        return []
+    names = header.cells[: header.filled]
+    if len(names) == width - 1 and len(header.cells) < width and _has_row_names(header, body):
+        return ["", *names]
+    if header.line < 0:  # a comment, which may be anything
+        return names if len(names) == width and not header.numbers else []
+    return names + [""] * (width - len(names))
+
+
+def _label_columns(body: Sequence[Row], names: list[str], headed: bool, how: Reading, remarks: list[str]) -> list[int]:
+    if how.labels:
+        return [] if how.labels.lower() == "none" else column_numbers(how.labels, names)
+    texts = Counter(k for row in body if None in row.values for k, value in enumerate(row.values) if value is None)
+    found = [
+        k
+        for k in sorted(texts)
+        if _is_of_labels([row.cells[k] for row in body if row.values[k] is None], names[k], k, len(body))
+    ]
+    if 0 in found or len(names) < 2:
+        return found
+    side, name = [row.cells[0] for row in body], names[0]
+    wells = {match[1] for match in map(_WELL.fullmatch, side) if match} if all(map(_WELL.fullmatch, side)) else set()
+    if (headed and _UNNAMED.fullmatch(name) and any(names)) or (wells and _NAMES_LABELS.fullmatch(name)):
+        return [0, *found]
+    if len(wells) > 1:
+        raise Doubt(body[0].line, f"{side[0]} could be a well or a number; say which with --labels 1 or --labels none")
+    if wells or (_NAMES_LABELS.fullmatch(name) and all(map(str.isdecimal, side))):
+        remarks.append("column 1 was taken for numbers (--labels 1 if it is not)")
+    return found
+
+
+def _is_of_labels(texts: Sequence[str], name: str, column: int, rows: int) -> bool:
+    """Beyond the first column, `12 mV` is a measurement that must not vanish."""
+    if name and (_NAMES_LABELS.fullmatch(name) or _UNNAMED.fullmatch(name)):
+        return True
+    words = sum(is_word(text) and (not column or not re.match(r"\W*\d[\d.,]*\s*[^\d\s:/-]", text)) for text in texts)
+    wells = sum(bool(re.fullmatch(r"\d+[A-Z]\d*", text)) for text in texts) * (not column)
+    return 2 * (words + wells) > rows

@@ -1,0 +1,116 @@
+"""How a user's file is to be read, and what came of it."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..base.names import choose, unknown
+
+YES_OR_NO = {"yes": True, "no": False}
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What is None is worked out from the file."""
+
+    decimal: str | None = None
+    header: bool | None = None
+    labels: str | None = None  # a column, or "none"
+    sheet: str | None = None
+    columns: str | None = None
+    transpose: bool = False
+    member: str | None = None  # an array or a sheet; in a plain table, columns
+    width: int | None = None  # that the caller expects, which may settle a doubt
+
+
+def parse_spec(spec: str, how: Reading) -> tuple[Path, Reading]:
+    """`file:part:part…`, where the parts outrank `how`. A file's own name may hold colons."""
+    pieces = spec.split(":")
+    count = next((k for k in range(len(pieces), 0, -1) if _is_file(":".join(pieces[:k]))), 0)
+    if not count:
+        raise FileNotFoundError(
+            f"there is no file {re.sub(r'(?<=[.])([A-Za-z0-9]+):.*', lambda found: found[1], spec)}"
+        )
+    for part in pieces[count:]:
+        key, _, value = (own.strip() for own in part.partition("="))
+        if part.strip() == "transpose":
+            how = replace(how, transpose=True)
+        elif key == "header":
+            how = replace(how, header=YES_OR_NO[choose("header", value, YES_OR_NO)])
+        elif key == "decimal":
+            how = replace(how, decimal="," if value in (",", "comma") else ".")
+        elif key in ("labels", "sheet", "columns") and value:
+            how = replace(how, **{key: value})  # type: ignore[arg-type]
+        else:
+            how = replace(how, member=part) if how.member is None else replace(how, columns=part)
+    return Path(":".join(pieces[:count])), how
+
+
+def _is_file(text: str) -> bool:
+    try:
+        return Path(text).is_file()
+    except OSError:  # too long a name
+        return False
+
+
+def column_numbers(wanted: str, names: Sequence[str]) -> list[int]:
+    """For names, numbers from 1 and ranges `a..b`, with commas between them. An unnamed column has an empty name."""
+
+    def number(text: str) -> int:
+        for alike in (lambda name: name == text, lambda name: name.casefold() == text.casefold()):
+            if len(found := [k for k, name in enumerate(names) if text and alike(name)]) > 1:
+                raise ValueError(
+                    f"{len(found)} columns are named {text!r:.40}; give its number, such as {found[0] + 1}"
+                )
+            if found:
+                return found[0]
+        if text.isdecimal() and 1 <= int(text) <= len(names):
+            return int(text) - 1
+        listed = ", ".join(f"{name:.20}" for name in names[:12] if name) + ", …" * (len(names) > 12)
+        hint = f"it has {listed}" if any(names) else f"they have no names, and are numbered from 1 to {len(names)}"
+        raise unknown("column", text, [name for name in names if name], hint)
+
+    numbers: list[int] = []
+    for item in map(str.strip, [wanted] if wanted in names else wanted.split(",")):
+        first, dots, last = (item, "", "") if item in names else item.partition("..")
+        if dots:
+            numbers += range(number(first.strip()) if first else 0, number(last.strip()) + 1 if last else len(names))
+        else:
+            numbers.append(number(item))
+    if not numbers:
+        raise ValueError(f"{wanted!r:.40} picks no column")
+    return numbers
+
+
+@dataclass(frozen=True)
+class Loaded:
+    """A file's numbers, which may still be on disk, and the text that goes with them."""
+
+    values: Any
+    names: list[str] | None = None  # of the columns
+    labels: list[str] | None = None  # of the rows
+    notes: tuple[str, ...] = ()  # what was taken for what
+    frames: bool = False  # the first axis counts the pictures of a stack
+
+    def turned(self) -> "Loaded":
+        """With the first axis last."""
+        return Loaded(np.moveaxis(np.asarray(self.values), 0, -1), self.labels, self.names, self.notes)
+
+    def without(self, names: Sequence[str]) -> "Loaded":
+        kept = [k for k, name in enumerate(self.names or ()) if name not in names]
+        if not self.names or len(kept) in (0, len(self.names)):
+            return self
+        return replace(self, values=self.values[:, kept], names=[self.names[k] for k in kept])
+
+    def describe(self) -> str:
+        shape = self.values.shape
+        rows, columns = (
+            f"{count:,} {unit}{'s' * (count != 1)}"
+            for count, unit in zip((*shape, 0, 0), ("row", "column"), strict=False)
+        )
+        size = f"{rows} × {columns}" if len(shape) == 2 else f"an array of shape {tuple(shape)}"
+        return "; ".join([size, *self.notes])
