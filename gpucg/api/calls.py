@@ -3,7 +3,7 @@
 import os
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ from ..base.arrays import namespace, to_host
 from ..base.box import Box
 from ..base.progress import bar
 from ..fitting.result import Fit
+from ..methods.rule import Rule
 from ..methods.settings import whole
 from ..objectives.catalogue import Problem
 from ..solving.bounds import read_bounds, variables_of
@@ -30,21 +31,45 @@ from ..sweeps.options import SweepOptions
 from ..sweeps.run import Sweeper
 from ..sweeps.starts import sampled
 from ..sweeps.summary import Sweep, default_gtol_of, read_run, stored_trace
+from .keywords import with_hints
 
 PathLike = str | os.PathLike[str]
 Callback = Callable[[Progress], object]
 
 
+@with_hints
 def minimize(
     fun: Any,
     x0: Any = None,
     *,
+    args: Any = (),
+    data: Any = (),
+    jac: Any = None,
+    batched: bool = False,
+    method: str | Rule = "auto",
+    options: Mapping[str, float] | None = None,
+    line_search: str = "auto",
+    restart: str | Sequence[str] = "auto",
+    protocol: str | None = None,
+    bounds: Any = None,
+    precondition: Any = None,
+    gtol: float | None = None,
+    norm: float | str | None = None,
+    maxiter: int | None = None,
+    maxfev: int | None = None,
+    x_scale: Any = None,
+    backend: str = "auto",
+    dtype: Any = None,
+    threads: int | None = None,
+    device: int | None = None,
+    trace: str | None = None,
+    trace_every: int = 1,
+    trace_lanes: Any = None,
     out: PathLike | None = None,
     resume: bool = False,
     overwrite: bool = False,
     callback: Callback | None = None,
     progress: bool = False,
-    **options: Any,
 ) -> Result:
     """Minimise `fun` from x0 of shape (n,), or from each row of x0 of shape (lanes, n).
 
@@ -58,12 +83,12 @@ def minimize(
     gtol, norm, x_scale: without gtol, the stop means the same in any units. With it, a lane stops
         at ‖g‖∞ ≤ gtol, where g is the gradient in the variables x / x_scale.
     maxiter, maxfev: limits for each lane.
-    backend, dtype, threads, device: "auto" is the first of "cuda", "cpu" and "numpy" that works.
+    backend, dtype, threads, device: "auto" takes "cuda" for a large job or arrays on a GPU, else "cpu", else "numpy".
     trace, trace_every, trace_lanes: "scalars" or "x" keeps each step for `Result.history`.
     out, resume, overwrite: an HDF5 file to write. With it, a long solve can be resumed.
     callback, progress: called between slices of work, and returns True to stop; a progress bar.
     """
-    given = Options.of(options)
+    given = Options.among(locals())
     if x0 is None:
         problem = as_problem(fun)
         if problem is None or problem.n is None:
@@ -112,6 +137,7 @@ def _as_result(sweep: Sweep, xp: Any, single: bool) -> Result:
     return Result(answers, sweep.backend, sweep.method, single, trace, _note=note, _default_gtol=gtol)
 
 
+@with_hints
 def multistart(
     fun: Any,
     *,
@@ -131,7 +157,29 @@ def multistart(
     checkpoint: float = 30,
     callback: Callback | None = None,
     progress: bool = False,
-    **options: Any,
+    args: Any = (),
+    data: Any = (),
+    jac: Any = None,
+    batched: bool = False,
+    method: str | Rule = "auto",
+    options: Mapping[str, float] | None = None,
+    line_search: str = "auto",
+    restart: str | Sequence[str] = "auto",
+    protocol: str | None = None,
+    bounds: Any = None,
+    precondition: Any = None,
+    gtol: float | None = None,
+    norm: float | str | None = None,
+    maxiter: int | None = None,
+    maxfev: int | None = None,
+    x_scale: Any = None,
+    backend: str = "auto",
+    dtype: Any = None,
+    threads: int | None = None,
+    device: int | None = None,
+    trace: str | None = None,
+    trace_every: int = 1,
+    trace_lanes: Any = None,
 ) -> Sweep:
     """Minimise from many starts in bounded memory, and merge where they end into distinct minima.
 
@@ -147,7 +195,7 @@ def multistart(
     checkpoint: seconds between saves of a chunk that takes long.
     Other arguments are those of `minimize`.
     """
-    given, problem = Options.of(options), as_problem(fun)
+    given, problem = Options.among(locals()), as_problem(fun)
     n = whole("n", n, 1) if n is not None else problem.n if problem else None
     starts, tables = opened(starts, Reading(width=n)), [*map(opened, named(given.data)[0])]
     labelled, data = [*map(labels_of, (*tables, starts))], [left_in_place("data", item) for item in tables]
@@ -178,10 +226,10 @@ def multistart(
 
 def _common_labels(found: list[list[str] | None], lanes: int) -> list[str] | None:
     """Rows are paired by their places, so tables that list the same labels in another order are a mistake."""
-    first, *others = [own for own in found if own and len(own) == lanes] or [None]
-    if first and any(own != first and sorted(own or ()) == sorted(first) for own in others):
-        warnings.warn("two tables list the same labels in different orders, but rows are paired by place", stacklevel=3)
-    return first
+    whole = [own for own in found if own and len(own) == lanes]
+    if any(own != whole[0] and sorted(own) == sorted(whole[0]) for own in whole):
+        warnings.warn("two tables list the same labels in different orders, but rows are paired by place", stacklevel=4)
+    return whole[0] if whole else None
 
 
 def _place_of_starts(n: int | None, box: Any, problem: Problem | None, given: Options) -> tuple[int, Any]:

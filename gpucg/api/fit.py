@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -19,6 +20,7 @@ from ..fitting.parameters import Parameters, default_start, read_p0
 from ..fitting.result import Fit
 from ..fitting.run import Fitter, Subject
 from ..fitting.starts import Spread
+from ..methods.rule import Rule
 from ..methods.settings import is_auto, whole
 from ..solving.bounds import read_bounds
 from ..solving.request import Options, Posing
@@ -26,15 +28,10 @@ from ..store.arrays import labels_of
 from ..store.reading import Loaded, Reading
 from ..sweeps.options import SweepOptions
 from .calls import Callback, PathLike
-
-_STOP = "the default stop suits any units, and maxiter limits the work"
-# What curve_fit takes besides, and why it is not needed.
-_OF_SCIPY = dict.fromkeys(("ftol", "xtol", "max_nfev"), _STOP)
-_OF_SCIPY |= dict.fromkeys(("epsfcn", "diff_step"), "differences choose their own steps")
-_OF_SCIPY |= dict.fromkeys(("check_finite", "nan_policy"), "NaN points are always left out")
-_OF_SCIPY["full_output"] = "the result holds everything"
+from .keywords import with_hints
 
 
+@with_hints
 def fit(
     model: Any,
     t: Any,
@@ -57,7 +54,28 @@ def fit(
     chunk: int | None = None,
     callback: Callback | None = None,
     progress: bool = False,
-    **options: Any,
+    args: Any = (),
+    data: Any = (),
+    jac: Any = None,
+    batched: bool = False,
+    method: str | Rule = "auto",
+    options: Mapping[str, float] | None = None,
+    line_search: str = "auto",
+    restart: str | Sequence[str] = "auto",
+    protocol: str | None = None,
+    precondition: Any = None,
+    gtol: float | None = None,
+    norm: float | str | None = None,
+    maxiter: int | None = None,
+    maxfev: int | None = None,
+    x_scale: Any = None,
+    backend: str = "auto",
+    dtype: Any = None,
+    threads: int | None = None,
+    device: int | None = None,
+    trace: str | None = None,
+    trace_every: int = 1,
+    trace_lanes: Any = None,
 ) -> Fit:
     """Fit `model(t, a, b, ...)` to y of shape (..., points). The leading axes count the fits, and results keep them.
 
@@ -74,9 +92,10 @@ def fit(
     out, resume, overwrite, client, chunk: as for `multistart`.
     Other arguments are those of `minimize`.
     """
+    given = _with_its_method(replace(Options.among(locals()), bounds=None))
     if isinstance(y, str | os.PathLike):
         t, y, sigma = _with_files(t, y, sigma)
-    given, labels, y = _options(options), labels_of(y), read_y(y)
+    labels, y = labels_of(y), read_y(y)
     values, told = read_p0(p0)
     fits = tuple(y.shape[:-1]) or (() if values is None else values.shape[:-1])
     if not math.prod(fits):
@@ -125,10 +144,7 @@ def _with_files(t: Any, y: PathLike, sigma: Any) -> tuple[Any, Loaded, Any]:
     return found if t is None or any(isinstance(part, str | os.PathLike) for part in parts) else t, table, sigma
 
 
-def _options(options: dict[str, Any]) -> Options:
-    for name in options.keys() & _OF_SCIPY:
-        raise TypeError(f"fit has no {name}; leave it out, since {_OF_SCIPY[name]}")
-    given = Options.of(options)
+def _with_its_method(given: Options) -> Options:
     searches = given.protocol, given.line_search, given.restart
     plain = is_auto(given.method) and all(map(is_auto, searches)) and given.precondition is None and not given.options
     return replace(given, method="lm") if plain or given.method in ("trf", "dogbox") else given

@@ -2,6 +2,7 @@
 
 import codecs
 from pathlib import Path
+from typing import Any
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -25,6 +26,10 @@ _TYPESET = str.maketrans(
 def plain(text: str) -> str:
     """With the signs of typeset text, as pasted from a paper or a spreadsheet, in ASCII."""
     return text.translate(_TYPESET)
+
+
+def counted(count: Any, one: str, many: str = "") -> str:
+    return f"{count:,} {one if count == 1 else many or one + 's'}"
 
 
 def read_text(path: Path) -> str:

@@ -8,7 +8,7 @@ import warnings
 
 import click
 
-from ..base.resources import __version__
+from ..base.resources import TooLarge, __version__
 from ..store.arrays import log
 from . import bench, doctor, fit, kernel, methods, plot, problems, reproduce, show, solve
 
@@ -36,11 +36,13 @@ def main(arguments: list[str] | None = None) -> None:
             stream.reconfigure(errors="replace")  # type: ignore[union-attr]
     said = _Notes()
     log.addHandler(said)
-    log.setLevel(logging.INFO)
+    log.setLevel(logging.DEBUG)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: click.echo(f"note: {message}", err=True)
-            sys.exit(group.main(arguments, "gpucg", standalone_mode=False) or 0)
+            code = group.main(arguments, "gpucg", standalone_mode=False)
+        said.show()
+        sys.exit(code or 0)
     except click.exceptions.NoArgsIsHelpError as error:
         click.echo(error.format_message())
         sys.exit(0)
@@ -50,15 +52,29 @@ def main(arguments: list[str] | None = None) -> None:
     except Exception as error:
         if os.environ.get("GPUCG_DEBUG"):
             raise
-        click.echo("error: " + " ".join(_describe(error).split()), err=True)
+        clues = [f"({record.getMessage()})" for record in said.waiting if record.levelno > logging.DEBUG]
+        click.echo(" ".join(" ".join(["error:", _describe(error), *clues]).split()), err=True)
         sys.exit(2)
     finally:
         log.removeHandler(said)
+        log.setLevel(logging.NOTSET)
 
 
 class _Notes(logging.Handler):
+    """What was read. Off a terminal it waits for the end, so that an error stays one line."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.waiting: list[logging.LogRecord] = []
+
     def emit(self, record: logging.LogRecord) -> None:
-        click.echo(f"note: {record.getMessage()}", err=True)
+        self.waiting.append(record)
+        if sys.stderr.isatty():
+            self.show()
+
+    def show(self) -> None:
+        while self.waiting:
+            click.echo(f"note: {self.waiting.pop(0).getMessage()}", err=True)
 
 
 def _describe(error: Exception) -> str:
@@ -66,6 +82,9 @@ def _describe(error: Exception) -> str:
         return error.format_message()
     if isinstance(error, OSError) and error.strerror:
         return error.strerror + (f": {error.filename}" if error.filename else "")
-    if isinstance(error, ValueError | TypeError | OSError | ImportError | MemoryError | RuntimeError):
+    if isinstance(error, MemoryError) and not isinstance(error, TooLarge):
+        asked = f" ({error})" * bool(str(error))
+        return f"there is not enough memory{asked}; use a smaller problem or --chunk, or --dtype float32"
+    if isinstance(error, ValueError | TypeError | OSError | ImportError | RuntimeError):
         return str(error) or type(error).__name__
     return f"{type(error).__name__}: {error} (set GPUCG_DEBUG=1 for the traceback)"

@@ -1,36 +1,17 @@
-"""What `fit` and `show` print of fits, and their table for export."""
+"""What `fit` and `show` print of fits."""
 
 import math
 import sys
-from collections.abc import Iterator
-from typing import Any
 
 import click
 import numpy as np
 
-from ..base.status import Status
 from ..fitting.result import Fit
 from ..studies import tables
 from ..studies.tables import Table
 from . import common
 
 MOST_SAMPLED = 100_000  # fits, for the quantiles
-
-
-def export(fit: Fit) -> Table:
-    def rows() -> Iterator[list[Any]]:
-        step = max(1, 2**16 // len(fit.names))
-        for start in range(0, math.prod(fit.shape), step):
-            x, stderr, *others = (
-                fit._columns[name][start : start + step] for name in ("x", "stderr", "status", "chi2", "dof")
-            )
-            pairs = np.stack([x, stderr], -1).reshape(len(x), -1)
-            columns = fit._labels_of(start, start + step), pairs.tolist(), *(own.tolist() for own in others)
-            for label, values, status, chi2, dof in zip(*columns, strict=True):
-                yield [label, *values, chi2, dof, Status(status).name]
-
-    named = [heading for name in fit.names for heading in (name, f"{name}_stderr")]
-    return Table("", ["label", *named, "chi2", "dof", "status"], rows())
 
 
 def _parameters(fit: Fit) -> Table:

@@ -1,6 +1,7 @@
 """`gpucg methods`."""
 
 import sys
+import textwrap
 
 import click
 
@@ -9,6 +10,8 @@ from ..methods.searches import SEARCHES
 from ..methods.settings import ALIASES, METHODS, PROTOCOLS
 from ..studies import tables
 from . import common
+
+WIDTH = 100
 
 
 @click.command("methods")
@@ -28,7 +31,7 @@ def command(style: str, as_json: bool) -> None:
         [r.name, r.formula, " ".join(f"{k}={v}" for k, v in r.defaults.items()), r.source] for r in METHODS.values()
     ]
     title = "d⁺ = −g + β·d where β is given. s = α·d, y = g − g0, and two letters are an inner product"
-    tables.write([tables.Table(title, ["method", "direction", "parameters", "source"], rows)], style, sys.stdout)
+    tables.write([tables.Table(title, ["method", "direction", "parameters", "source"], rows)], style, sys.stdout, WIDTH)
     if style == "terminal":
         aliases = [f"{alias} = {name}" for alias, name in ALIASES.items()]
         for label, names in (
@@ -37,4 +40,4 @@ def command(style: str, as_json: bool) -> None:
             ("Restarts", RESTARTS),
             ("Protocols", PROTOCOLS),
         ):
-            click.echo(f"{label}: {', '.join(names)}")
+            click.echo(textwrap.fill(f"{label}: {', '.join(names)}", WIDTH, subsequent_indent="  "))

@@ -1,15 +1,15 @@
 """`gpucg show`, and the summary that `solve` prints too."""
 
+import math
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import click
 import numpy as np
 
 from ..api.calls import load
-from ..base.status import Status
+from ..base.display import Columns
 from ..fitting.result import Fit
 from ..studies import tables
 from ..studies.study import Study
@@ -46,33 +46,19 @@ def command(file: Path, top: int, csv_path: Path | None, lanes: bool, style: str
         tables.write(tables.report(found), style, sys.stdout)
 
 
-def _export(sweep: Sweep | Fit, lanes: bool) -> Table:
-    if isinstance(sweep, Fit):
-        return fit_summary.export(sweep)
-    n = sweep.problem["n"]
-    variables = [f"x{k}" for k in range(n)]
-    label = ["label"] * (sweep.labels is not None)
-    if len(sweep.minima) + len(sweep.saddles) and not lanes:
-        groups = (("minimum", sweep.minima), ("saddle", sweep.saddles))
-        rows = (
-            [kind, *values, *x, *_label(sweep, values[-1])]
-            for kind, found in groups
-            for x, *values in zip(*(v.tolist() for v in vars(found).values()), strict=True)
-        )
-        return Table("", ["kind", "fun", "count", "lane", *variables, *label], rows)
-
-    def every_lane() -> Iterator[list[Any]]:
-        step = max(1, 2**16 // n)
-        for start in range(0, sweep.lanes, step):
-            columns = (
-                getattr(sweep, name)[start : start + step].tolist()
-                for name in ("x", "status", "fun", "grad_norm", "nit", "nfev")
-            )
-            labels = sweep.labels[start : start + step] if label else []
-            for lane, (x, status, *values) in enumerate(zip(*columns, strict=True), start):
-                yield [lane, Status(status).name, *values, *x, *labels[lane - start : lane - start + 1]]
-
-    return Table("", ["lane", "status", "fun", "grad_norm", "nit", "nfev", *variables, *label], every_lane())
+def _export(found: Sweep | Fit, lanes: bool) -> Table:
+    """A block of rows at a time, since the file may be larger than memory."""
+    columns: Callable[[slice], Columns]
+    if isinstance(found, Fit):
+        columns, count, n = found._fit_columns, math.prod(found.shape), len(found.names)
+    elif found._is_merged and not lanes:
+        columns, count, n = lambda rows: found._point_columns(), 1, 1
+    else:
+        columns, count, n = found._lane_columns, found.lanes, found.problem["n"]
+    step = max(1, 2**16 // n)
+    blocks = (columns(slice(start, start + step)) for start in range(0, count, step))
+    rows = (row for block in blocks for row in zip(*(np.asarray(own, object) for _, own in block), strict=True))
+    return Table("", [name for name, _ in columns(slice(1))], rows)
 
 
 def _label(sweep: Sweep, lane: int) -> list[str]:
@@ -108,7 +94,7 @@ def _listing(title: str, found: Minima, top: int, sweep: Sweep) -> Table:
 def print_sweep(
     sweep: Sweep, as_json: bool, seconds: float | None = None, top: int = 10, style: str = "terminal"
 ) -> None:
-    best, merged = sweep.best, len(sweep.minima) + len(sweep.saddles) > 0
+    best, merged = sweep.best, sweep._is_merged
     if as_json:
         summary = {
             name: getattr(sweep, name)
@@ -128,7 +114,7 @@ def print_sweep(
                 "counts": {status.name: count for status, count in sweep.counts.items()},
                 "best": best._asdict()
                 | {"status": best.status.name, "success": best.success}
-                | {"label": label for label in _label(sweep, best.lane)},
+                | dict(zip(["label"], _label(sweep, best.lane), strict=False)),
                 "unseen": sweep.unseen if merged else None,
                 **points,
             }

@@ -57,6 +57,11 @@ def command(x0: str | None, scheduler: str | None, workers: int | None, as_json:
         sweep = multistart(fun, client=client, **options)
         seconds = time.perf_counter() - began
     print_sweep(sweep, as_json, seconds)
+    if sweep.options["method"] == "auto" and not as_json:
+        click.echo(
+            f"gpucg chose the method {sweep.method}. `gpucg methods` lists all; the papers' own are picked as in"
+        )
+        click.echo("--method bayati2, mdy, sampled-pb, scaled-hybrid or dlt2.")
 
 
 def _own_starts(fun: Any, x0: str | None, n: int | None, how: Reading) -> Any:

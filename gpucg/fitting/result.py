@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..backends.task import Answers
+from ..base.display import SHOWN_ROWS, Columns, frame, status_names
+from ..base.resources import require
 from ..base.status import Status
 from ..solving.result import Answered, History, Lane, Trace, best_lane, describe_counts
 from ..store import hdf
@@ -47,13 +49,17 @@ class Fit(Answered):
     backend = property(lambda self: self._summary["backend"])
     method = property(lambda self: self._summary["method"])
     fallback = property(lambda self: self._summary["fallback"])
+    labels = property(lambda self: self._labels and list(self._labels[:]), doc="Of the rows of y's table, or None.")
     missing = property(lambda self: self._summary["missing"], doc="How many points were left out, in all.")
     undetermined = property(lambda self: self._summary["undetermined"], doc="In how many fits each parameter was.")
 
-    def _column(self, name: str) -> Any:
+    def _open(self) -> Mapping[str, Any]:
         if not self._columns:
             raise ValueError(f"{self.path} has been closed; open it again with gpucg.load")
-        values = self._columns[name][()]
+        return self._columns
+
+    def _column(self, name: str) -> Any:
+        values = self._open()[name][()]
         values = values.reshape((*self.shape, *values.shape[1:]))
         if not values.ndim:
             return Status(values.item()) if name == "status" else values.item()
@@ -91,6 +97,28 @@ class Fit(Answered):
             return list(self._labels[rows.start : rows.stop])
         places = np.unravel_index(np.arange(rows.start, rows.stop), self.shape or (1,))
         return [" ".join(map(str, place)) for place in zip(*(axis.tolist() for axis in places), strict=True)]
+
+    def _fit_columns(self, rows: slice) -> Columns:
+        x, stderr, status, chi2, dof = (self._open()[name][rows] for name in ("x", "stderr", "status", "chi2", "dof"))
+        pairs = (
+            own for k, name in enumerate(self.names) for own in ((name, x[:, k]), (f"{name}_stderr", stderr[:, k]))
+        )
+        labels = self._labels_of(*rows.indices(math.prod(self.shape))[:2])
+        return [("label", labels), *pairs, ("chi2", chi2), ("dof", dof), ("status", status_names(status))]
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame with a row for each fit, indexed by its label or its place."""
+        (_, labels), *columns = self._fit_columns(slice(None))
+        if self._labels is None and len(self.shape) > 1:
+            return frame(columns, require("pandas", "tables").MultiIndex.from_product([*map(range, self.shape)]))
+        return frame(columns, None if self._labels is None else labels)
+
+    def _preview(self) -> tuple[str, Columns, int]:
+        title = f"Fit of {self.problem['problem']:.60}"
+        if self.shape:
+            return f"{title}, shape {self.shape}", self._fit_columns(slice(SHOWN_ROWS)), math.prod(self.shape)
+        columns = [("parameter", self.names), ("value", self._open()["x"][0]), ("stderr", self._open()["stderr"][0])]
+        return f"{title}: chi2 = {self.chi2:.6g}, dof = {self.dof}", columns, len(self.names)
 
     def history(self, fit: int | tuple[int, ...] = 0) -> History:
         if self._trace is None:

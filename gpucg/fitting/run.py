@@ -120,7 +120,7 @@ class Fitter(Chunked[Fit]):
         notes = [f"undetermined: {', '.join(listed)}"] * bool(named) + list(causes)
         notes += [f"{missing:,} missing point{'s were' if missing > 1 else ' was'} left out"] * bool(missing)
         notes += [self.ended] * bool(self.ended and counts[Status.STOPPED])
-        notes += describe_tests(int(counts[Status.CONVERGED]), at_floor, default_gtol_of(options), True)
+        notes += describe_tests(int(counts[Status.CONVERGED]), at_floor, default_gtol_of(options), True, self.lanes)
         return {
             **dict(zip(("backend", "method"), chunk["ran on"].tolist(), strict=True)),
             "fallback": dict(chunk["fallback"].tolist()),

@@ -169,7 +169,10 @@ class WithProbes(Few):
         m, s, norm = self.m, self.s, arrival.norm
         was_sure = (s.most_norm < np.inf) & (s.nit < s.looked + FRESH)
         due = s.nit >= s.looked + (10 + 4 * m.n) if self.rescales else np.False_
-        start = (s.nit < 1) & ((s.per_unit == 0) | self.is_small(norm))
+        # A small gradient is no sign of a warm start if f is just as faint.
+        work = norm * s.extent * s.per_level
+        faint = (work < PLAIN * abs(s.f)) & (abs(s.f) < PLAIN * work)
+        start = (s.nit < 1) & ((s.per_unit == 0) | (self.is_small(norm) & ~faint))
         with m.when((self.may_be_near(arrival) & (s.nit > 0)) | start | due, rare=True):
             step = abs(s.alpha * self.v.d * self.scale)
             far = peak(1.0 * ~(step <= self.tolerance.sharp * (self.size + self.eps**0.5 * self.room)))

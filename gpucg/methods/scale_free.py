@@ -158,9 +158,11 @@ class ScaleFree(Lane):
         fallen = (s.slope_afar >= tolerance.least) & (norm <= tolerance.fall * s.slope_afar)
         size = larger(s.extent, smaller(most, 1))
         # In a narrow valley the gradient is small long before the end, but not beside what is left of f.
-        level = (norm * size * s.per_level <= tolerance.quick * abs(value)) | (abs(value) <= 10 * fall)
-        vanished = abs(value) <= tolerance.vanish * s.slope_afar * size * s.per_level
-        return ordinary & fallen & (vanished | (level & (to_go <= tolerance.flat * size)))
+        level = norm * size * s.per_level <= tolerance.quick * abs(value)
+        slight = (value <= 10 * fall) | (value <= tolerance.vanish * s.slope_afar * size * s.per_level)
+        # After a start on a steep wall any f looks slight. One that vanishes is used up by its slope in a short way.
+        vanishing = slight & (value >= 0) & (value * to_go <= 0.1 * tolerance.flat * size * fall)
+        return ordinary & fallen & (level | vanishing) & (to_go <= tolerance.flat * size)
 
     def largest_ever(self) -> tuple[Value, Value]:
         """The largest that any variable has been, and whether all have been about as large."""

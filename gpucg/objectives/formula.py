@@ -50,12 +50,28 @@ CONSTANTS = {"pi": math.pi, "e": math.e, "inf": math.inf}
 _SPELLINGS = {"abs": "absolute", "pow": "power", "mod": "remainder", "atan2": "arctan2", "ln": "log"} | {
     f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 }
+_REDUCTIONS = "sum prod mean max min var std"
 # Array functions, and the positions of their arguments that are whole numbers rather than arrays.
 _ARRAY_FUNCTIONS: dict[str, slice] = {
-    **dict.fromkeys(("sum", "prod", "mean", "max", "min", "var", "std", "norm", "cumsum"), slice(1, None)),
-    **dict.fromkeys(("roll", "reshape", "ravel", "transpose", "flip", "concatenate", "stack"), slice(1, None)),
-    **dict.fromkeys(("dot", "outer", "where", "clip", "sinc", "polyval", "append", "diff"), slice(0, 0)),
+    name: wholes
+    for names, wholes in (
+        (f"{_REDUCTIONS} {_REDUCTIONS.replace(' ', ' nan')} nansum norm ptp any all count_nonzero", slice(1, None)),
+        ("cumsum cumprod logsumexp softmax log_softmax trace round matrix_power", slice(1, None)),
+        ("roll reshape ravel transpose flip concatenate stack hstack vstack", slice(1, None)),
+        ("tile repeat pad tril triu diag diagonal", slice(1, None)),
+        ("average", slice(1, 2)),
+        ("tensordot", slice(2, None)),
+        ("dot vdot vecdot inner outer kron cross matmul convolve correlate polyval trapezoid", slice(0, 0)),
+        ("solve inv det slogdet cholesky where clip sinc interp nan_to_num isclose", slice(0, 0)),
+        ("append diff gradient zeros_like ones_like", slice(0, 0)),
+    )
+    for name in names.split()
 }
+_HOMES = dict.fromkeys(("norm", "solve", "inv", "det", "slogdet", "cholesky", "matrix_power"), "numpy.linalg")
+_HOMES |= dict.fromkeys(("logsumexp", "softmax", "log_softmax"), "scipy.special")
+_WHOLE_OPTIONS = {"axis", "ord", "shift", "ddof", "keepdims", "k"}
+_MODES = ("full", "same", "valid", "constant", "edge", "wrap", "reflect", "symmetric")
+_MOST_COPIED = 2**24  # elements; copying makes a table of them
 _LOGICAL = {"bitwise_and": np.logical_and, "bitwise_or": np.logical_or, "invert": np.logical_not}
 _UFUNCS = {ufunc.__name__: ufunc for ufunc in UFUNCS} | _LOGICAL
 NAMES = sorted({*_UFUNCS, *SPECIAL, *_SPELLINGS, *_ARRAY_FUNCTIONS})
@@ -101,7 +117,7 @@ class Formula:
                 raise self._refusal("write a < b < c as (a < b) & (b < c)")
             if isinstance(node, ast.Name):
                 found.append(node)
-            children = list(ast.iter_child_nodes(node))
+            children = [] if isinstance(node, ast.keyword) and _mode(node) else list(ast.iter_child_nodes(node))
             if isinstance(node, ast.Call):
                 if isinstance(node.func, ast.Attribute):
                     raise self._refusal("a dot is not allowed; write sum(x), not np.sum(x) or x.sum()")
@@ -122,6 +138,12 @@ class Formula:
             raise self._refusal(str(error)) from None
 
 
+def _mode(word: ast.keyword) -> str | None:
+    """One of our own texts, and never the user's."""
+    given = getattr(word.value, "id", None) or getattr(word.value, "value", None)
+    return next((mode for mode in _MODES if word.arg == "mode" and given == mode), None)
+
+
 def standard_names(n: int) -> dict[str, Any]:
     return {"n": n, "i": Traced(graph.make("count", shape=(n,)), (n,))}
 
@@ -130,6 +152,17 @@ def _as_floats(value: Any) -> Symbolic:
     """Counts stored as small integers must not wrap around, since a formula has no way to convert them."""
     found: Symbolic = lift(as_array(value) if is_pandas(value) else value)
     return found.astype(float) if found.dtype.kind in "iu" else found
+
+
+def _made(name: str, array: Symbolic, other: Any = 0, *_: Any) -> float:
+    """At most so many elements."""
+    if name == "kron":
+        return array.size * float(getattr(other, "size", 1))
+    counts = abs(np.array(other, float))
+    if name in ("pad", "diag"):
+        grown = np.add(array.shape, 2 * counts.max(initial=0))
+        return float(np.prod(grown)) ** (1 + (name == "diag" and array.ndim == 1))
+    return array.size * float(counts.prod() if name == "tile" else counts.max(initial=0))
 
 
 class _Interpreter:
@@ -184,12 +217,18 @@ class _Interpreter:
             if node.keywords or len(node.args) != ufunc.nin:
                 raise ValueError(f"{node.func.id} takes {ufunc.nin} argument{'s' * (ufunc.nin > 1)}")
             return call(ufunc, *(lift(self.value(arg)) for arg in node.args))
-        options = {word.arg: self.whole(word.value) for word in node.keywords}
-        if not set(options) <= {"axis", "ord", "shift"} or (name == "diff" and len(node.args) != 1):
+        options = {word.arg: self._option(word) for word in node.keywords}
+        if not set(options) <= {*_WHOLE_OPTIONS, "mode", "weights"} or (name == "diff" and len(node.args) != 1):
             raise ValueError(f"{name} does not take these arguments")
         if name in ("max", "min") and len(node.args) > 1:
             raise ValueError(f"write {name}imum(a, b) for two values, or {name}(a, axis=k)")
-        return call(getattr(np.linalg if name == "norm" else np, name), *self._arguments(name, node.args), **options)
+        arguments = [*self._arguments(name, node.args)]
+        if name in ("tile", "repeat", "pad", "diag", "kron") and arguments and _made(name, *arguments) > _MOST_COPIED:
+            raise ValueError(f"{name} would make more than {_MOST_COPIED:,} elements")
+        return call(getattr(importlib.import_module(_HOMES.get(name, "numpy")), name), *arguments, **options)
+
+    def _option(self, word: ast.keyword) -> Any:
+        return _mode(word) or (lift(self.value(word.value)) if word.arg == "weights" else self.whole(word.value))
 
     def _arguments(self, name: str, nodes: list[ast.AST]) -> Iterator[Any]:
         wholes = range(len(nodes))[_ARRAY_FUNCTIONS[name]]
@@ -197,7 +236,9 @@ class _Interpreter:
             if position in wholes:
                 yield self.whole(node)
             else:
-                yield self.value(node) if name in ("concatenate", "stack") else lift(self.value(node))
+                yield (
+                    self.value(node) if name in ("concatenate", "stack", "hstack", "vstack") else lift(self.value(node))
+                )
 
     def whole(self, node: ast.AST | None) -> Any:
         """An index, a slice, a shape or an axis."""

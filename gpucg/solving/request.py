@@ -4,7 +4,7 @@ import functools
 import inspect
 import math
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple
 
@@ -64,10 +64,19 @@ class Options:
     def of(cls, given: Mapping[str, Any]) -> "Options":
         names = [option.name for option in fields(cls)]
         for name in given.keys() - set(names):
-            if name == "constraints":
-                raise TypeError("gpucg takes bounds, but no other constraints; substitute variables, or add a penalty")
-            raise TypeError(str(unknown("argument", name, names, "see help(gpucg.minimize)")))
+            raise unknown_option(name, names, "minimize")
         return cls(**given)
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> "Options":
+        """From a function that has each of them as a parameter."""
+        return cls(*(arguments[option.name] for option in fields(cls)))
+
+
+def unknown_option(name: str, known: Iterable[str], function: str) -> TypeError:
+    if name == "constraints":
+        return TypeError("gpucg takes bounds, but no other constraints; substitute variables, or add a penalty")
+    return TypeError(str(unknown("argument", name, list(known), f"see help(gpucg.{function})")))
 
 
 def named(value: Any) -> tuple[list[Any], list[str]]:

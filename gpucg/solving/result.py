@@ -8,6 +8,7 @@ import numpy as np
 
 from ..backends.task import TRACE_SCALARS, Answers, Tracing
 from ..base.arrays import Array, namespace, to_host
+from ..base.display import SHOWN_ROWS, SHOWN_VARIABLES, Columns, Shown, frame, status_names, variables
 from ..base.status import CODES, Status
 
 NAN_IN_DATA = "the data hold NaN: leave those points out, or add the terms up with np.nansum"
@@ -113,7 +114,7 @@ def count_at_floor(answers: Answers, gtol: float) -> int:
     return int(((answers.status == 0) & (answers.grad_norm > answers.grad_norm.dtype.type(gtol))).sum())
 
 
-def describe_tests(converged: int, at_floor: int, gtol: float | None, moved: bool) -> list[str]:
+def describe_tests(converged: int, at_floor: int, gtol: float | None, moved: bool, lanes: int) -> list[str]:
     """Which test ended the lanes that converged. `gtol` is None for the absolute one, which is then the only one."""
     if not converged or gtol is None:
         return ["the start already met gtol: if it is no minimum, leave gtol out"] * bool(converged and not moved)
@@ -124,7 +125,8 @@ def describe_tests(converged: int, at_floor: int, gtol: float | None, moved: boo
     both = all(tests.values())
     ways = [f"in {count:,} {test}" if both else test for test, count in tests.items() if count]
     unmoved = ["the start passed that test as it was: if it is no minimum, it lies on a plateau"] * (not moved)
-    return [f"the step still to go is small, and {', and '.join(ways)}", *unmoved]
+    subject = "where they converged, " * (converged < lanes)
+    return [f"{subject}the step still to go is small, and {', and '.join(ways)}", *unmoved]
 
 
 def describe_counts(counts: Mapping[Status, int], unit: str = "lanes") -> str:
@@ -132,7 +134,14 @@ def describe_counts(counts: Mapping[Status, int], unit: str = "lanes") -> str:
     return "; ".join(parts + [f"{counts[s]:,} {s.name}: {s.message}" for s in Status if s and counts[s]])
 
 
-class Answered:
+def lane_columns(answers: Answers, rows: slice, most_variables: int | None = None) -> Columns:
+    """`answers` may be on disk or on a GPU."""
+    status, *others = (to_host(own[rows]) for own in (answers.status, *answers[1:-1]))
+    x = to_host(answers.x[rows, :most_variables])
+    return [("status", status_names(status)), *zip(Answers._fields[1:-1], others, strict=True), *variables(x)]
+
+
+class Answered(Shown):
     """The answers by name, wherever they are kept."""
 
     def _column(self, name: str) -> Any:
@@ -182,7 +191,7 @@ class Result(Answered):
         counts, nit = by_status(status_counts(self._answers.status)), to_host(self._answers.nit)
         parts = [f"{self.status.name}: {self.status.message}" if self._single else describe_counts(counts)]
         at_floor = count_at_floor(self._answers, self._default_gtol or 0)
-        tests = describe_tests(counts[Status.CONVERGED], at_floor, self._default_gtol, bool(nit.any()))
+        tests = describe_tests(counts[Status.CONVERGED], at_floor, self._default_gtol, bool(nit.any()), len(nit))
         if self._single and self._default_gtol and tests:
             parts = [f"{self.status.name}: {tests.pop(0)}"]
         parts += [*tests, *[self._note] * bool(self._note)]
@@ -195,6 +204,15 @@ class Result(Answered):
         if self._trace is None:
             raise ValueError("no trace was kept; solve with trace='scalars' or trace='x'")
         return self._trace.history(lane)
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame with a row for each lane."""
+        return frame(lane_columns(self._answers, slice(None))).rename_axis("lane")
+
+    def _preview(self) -> tuple[str, Columns, int]:
+        (lanes, n), first = self._answers.x.shape, lane_columns(self._answers, slice(SHOWN_ROWS), SHOWN_VARIABLES)
+        best = f", best f = {self.best.fun:.10g} in lane {self.best.lane:,}" if lanes > 1 else ""
+        return f"Result of {self.method} on {self.backend}, n = {n:,}{best}", first, lanes
 
     def __repr__(self) -> str:
         best = f", best f = {self.best.fun:.10g}" if len(self._answers.fun) else ""

@@ -36,7 +36,8 @@ def read_file(spec: str | os.PathLike[str], how: Reading | None = None) -> Loade
     if type(values) is np.ndarray and (missing := np.count_nonzero(values != values)):
         notes += (f"{missing:,} missing value{'s are' if missing > 1 else ' is'} NaN",)
     found = replace(found.turned(), notes=(*notes, "transposed")) if how.transpose else replace(found, notes=notes)
-    log.info("read %s: %s", spec, found.describe())
+    telling = found.names or found.labels or len(found.notes) > 1
+    log.log(logging.INFO if telling else logging.DEBUG, "read %s: %s", spec, found.describe())
     return found
 
 

@@ -1,6 +1,6 @@
 """Finding the table among rows of cells: its header, its labels and its numbers, between a preamble and a footer.
 
-Only text is ever left out. A row that may be numbers and does not fit is an error, and so is a doubt that a flag settles.
+Only text is ever left out. A row that may be numbers and does not fit is an error, and so is any doubt.
 """
 
 import itertools
@@ -99,11 +99,10 @@ def find_grid(rows: list[Row], how: Reading, comment: Row | None = None) -> Grid
         k for k in columns if k not in labels or (how.columns and _holds_numbers(body, k) and ".." not in how.columns)
     ]
     for count, row in enumerate(body):
-        if None in row.values and (k := next((k for k in picked if row.values[k] is None), None)) is not None:
+        for k in (k for k in picked if row.values[k] is None) if None in row.values else ():
             way_out = "; if the column holds labels, give --labels 1" * (k == 0 and width > 1)
-            raise Misfit(
-                row.line, f"column {k + 1}: {row.cells[k]!r:.30} is not a number{way_out}", count * width + row.numbers
-            )
+            cause = f"column {k + 1}: {row.cells[k]!r:.30} is not a number{way_out}"
+            raise Misfit(row.line, cause, count * width + row.numbers)
     if not picked:
         raise Misfit(body[-1].line, "no column of numbers was found up to here", 0)
     left_out = sorted(row.line for row in (*before, *after) if row is not header)

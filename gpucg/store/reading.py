@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..base.names import choose, unknown
+from ..base.text import counted
 
 YES_OR_NO = {"yes": True, "no": False}
 
@@ -108,9 +109,5 @@ class Loaded:
 
     def describe(self) -> str:
         shape = self.values.shape
-        rows, columns = (
-            f"{count:,} {unit}{'s' * (count != 1)}"
-            for count, unit in zip((*shape, 0, 0), ("row", "column"), strict=False)
-        )
-        size = f"{rows} × {columns}" if len(shape) == 2 else f"an array of shape {tuple(shape)}"
+        size = " × ".join(map(counted, shape, ("row", "column"))) if len(shape) == 2 else f"shape {tuple(shape)}"
         return "; ".join([size, *self.notes])

@@ -6,22 +6,26 @@ A long table is understood from its first lines, and NumPy reads the rest if it 
 
 import contextlib
 import csv
+import itertools
 import re
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..base.resources import check_memory
 from ..base.text import plain
 from .cells import Row
-from .grid import Doubt, Grid, Misfit, find_grid, is_summary
+from .grid import Grid, Misfit, find_grid, is_summary
 from .reading import Loaded, Reading
 
 _COMMENT = re.compile(r"^\s*(?:[%!]|//).*|(?:^|(?<=[\s,;]))#(?!N/A|NV\b|[A-Z/0]+[!?]).*")
 _QUOTED = re.compile(r'"[^"]*"')
 _EMPTY = re.compile(r'(?!""$)[\s,;|"]*|"?sep=.*', re.IGNORECASE)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_FOOTER = re.compile(r"\s*|(?!.*\b(?:na|nan|inf|null|none)\b)[^\d,;|\t]+ [^\d,;|\t]+", re.IGNORECASE)
+_UNUSUAL = re.compile(r'^["#%!]|^//', re.MULTILINE)
+_NAMES_WITH_COMMAS = re.compile(r"[^\s,]*,[^\W\d]")
 SEPARATORS = ("\t", ";", "|", ",", " ")  # the likelier to be one, the earlier
 FIRST_LINES = 12, 200  # to understand a long table by
 BYTES_PER_CHARACTER = 40  # at most, where each cell is looked at
@@ -49,36 +53,26 @@ def parse_table(text: str, how: Reading) -> Loaded:
 
 
 def _read_quickly(lines: list[str], attempt: _Attempt) -> Loaded:
-    """Raises ValueError at anything but plain rows of the same width, and a footer of words."""
+    """Raises ValueError at anything but plain rows of one width, and a footer of words."""
     grid, separator, mark = attempt
-    end, footer = len(lines), list[int]()
-    while not any(map(str.isdigit, lines[end - 1])) and not re.search(
-        r"(?i)\bna|inf|null|none|^\S*$(?<!^)|[,;\t|]", lines[end - 1]
-    ):
-        footer, end = [end] * bool(lines[end - 1].strip()) + footer, end - 1
-    if (
-        len(grid.rows) < 3
-        or grid.left_out[-1:] > [grid.rows[0].line]
-        or is_summary(_cells(lines[end - 1], separator)[0])
-    ):
+    end, first = len(lines), grid.rows[0]
+    while _FOOTER.fullmatch(lines[end - 1]):
+        end -= 1
+    body, footer = lines[first.line - 1 : end], [k + 1 for k in range(end, len(lines)) if lines[k].strip()]
+    if len(grid.rows) < 3 or grid.left_out[-1:] > [first.line] or is_summary(_cells(body[-1], separator)[0]):
         raise ValueError
-    body, width = lines[grid.rows[0].line - 1 : end], len(grid.rows[0].cells)
     if mark == ",":
         if grid.label_columns or any("." in line for line in body):
             raise ValueError
         body = [line.replace(",", ".") for line in body]
-    texts: dict[int, list[str]] = {k: [] for k in range(width) if k not in grid.columns}
-    converters = {k: lambda cell, own=own: own.append(cell.strip()) or 0 for k, own in texts.items()}
-    quote = '"' if grid.rows[0].quoted else None
-    delimiter = None if separator == " " else separator
-    values = np.loadtxt(
-        body, comments=None, delimiter=delimiter, converters=converters or None, quotechar=quote, ndmin=2
-    )
-    if any(any(texts[k]) for k in texts if k >= len(grid.names)) or any(
-        cell[:1] in ('"', "#", "%", "!") for own in texts.values() for cell in own
-    ):
-        raise ValueError
-    values = values if grid.columns == list(range(width)) else values[:, grid.columns]
+    texts: dict[int, list[str]] = {k: [] for k in range(len(first.cells)) if k not in grid.columns}
+    keep: Any = {k: lambda cell, own=own: own.append(cell.strip()) or 0 for k, own in texts.items()}
+    delimiter, quote = None if separator == " " else separator, '"' if first.quoted else None
+    values = np.loadtxt(body, comments=None, delimiter=delimiter, converters=keep or None, quotechar=quote, ndmin=2)
+    for k, own in texts.items():
+        if _UNUSUAL.search("\n".join(own)) or (k >= len(grid.names) and any(own)):
+            raise ValueError
+    values = values if grid.columns == list(range(len(first.cells))) else values[:, grid.columns]
     return grid.loaded(values, [texts[k] for k in grid.label_columns], footer)
 
 
@@ -138,15 +132,14 @@ def _understand(texts: Sequence[str], how: Reading) -> _Attempt:
             attempts.append(_Attempt(grid, separator, mark))
         except ValueError as error:
             errors.append(error)
-    if attempts:
-        best = _settle(attempts, how)
-        size = len(best.grid.rows) * len(best.grid.columns)
-        if not any(
-            getattr(error, "progress", np.inf) > 2 * size + 4 or isinstance(error, Doubt)
-            for error in errors
-            if isinstance(error, Misfit)
-        ):
-            return best
+    progress = max((error.progress for error in errors if isinstance(error, Misfit)), default=0)
+    # Beneath `a,b` commas separate, however else the rows could be read.
+    listed = {after.number for line, after in itertools.pairwise(lines[:50]) if _NAMES_WITH_COMMAS.match(line.text)}
+    if progress or len(attempts) > 1:
+        attempts = [own for own in attempts if own.separator != " " or own.grid.rows[0].line not in listed]
+    best = attempts and _settle(attempts, how)
+    if best and progress <= 2 * len(best.grid.rows) * len(best.grid.columns) + 4:
+        return best
     if not errors:
         raise ValueError(f"line {lines[0].number}: a comma cannot both separate and mark decimals")
     raise ValueError(str(max(errors, key=lambda error: getattr(error, "progress", 1e300))))
@@ -158,18 +151,12 @@ def _is_clean(attempt: _Attempt) -> bool:
     return not any(re.search(r"[;|\t]|,\s*[-+.\d]|,$", label) for label in labels)
 
 
-def _names_all(attempt: _Attempt) -> bool:
-    """`a,b` names two columns, however the rows are read."""
-    grid = attempt.grid
-    return bool(grid.header) and not (attempt.separator == " " and any("," in name for name in grid.names))
-
-
 def _settle(attempts: list[_Attempt], how: Reading) -> _Attempt:
     most = max(len(own.grid.rows) for own in attempts)
     for fits in (
         lambda own: len(own.grid.rows) == most,
         _is_clean,
-        _names_all,
+        lambda own: own.grid.header and all(own.grid.names[k] for k in own.grid.columns),
         lambda own: len(own.grid.columns) == how.width,
         lambda own: own.separator == ";" and not _has_only_thousands(own, "." if own.mark == "," else ","),
         lambda own: own.mark == "." or not _has_only_thousands(own, "."),

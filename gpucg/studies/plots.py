@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..base.resources import require
-from ..sweeps.summary import Sweep, stored_trace
+from ..sweeps.summary import Sweep, default_gtol_of, stored_trace
 from ..sweeps.tally import FLAT
 from .study import MEASURES, Study
 
@@ -137,7 +137,12 @@ def _convergence(sweep: Sweep, file: Any, panel: Any) -> None:
                 steps, bands[low], bands[high], color=COLOURS[0], alpha=0.15 + 0.2 * low, linewidth=0, label=label
             )
     panel.plot(steps, bands[2], color=COLOURS[0], label="median" if len(paths) > 1 else "this run")
-    panel.axhline(sweep.options["gtol"], color="0.4", linestyle=":", label="gtol")
+    panel.axhline(
+        sweep.options["gtol"],
+        color="0.4",
+        linestyle=":",
+        label="a small gradient" if default_gtol_of(sweep.options) else "gtol",
+    )
     panel.set(title="Convergence", xlabel="iteration", ylabel="gradient norm", yscale="log", xlim=(0, steps[-1]))
     panel.legend(frameon=False, loc="best")
 

@@ -44,20 +44,21 @@ def write_csv(table: Table, file: IO[str]) -> None:
         )
 
 
-def write(tables: Iterable[Table], style: str, file: IO[str]) -> None:
+def write(tables: Iterable[Table], style: str, file: IO[str], width: int | None = None) -> None:
+    """`width` is the most that a terminal's table may take."""
     for table in tables:
         if style == "csv":
             write_csv(
                 table._replace(header=["table", *table.header], rows=([table.title, *row] for row in table.rows)), file
             )
         elif style == "terminal":
-            _to_terminal(table, file)
+            _to_terminal(table, file, width)
         else:
             file.write("\n".join((_markdown if style == "markdown" else _latex)(table)) + "\n")
         file.write("\n")
 
 
-def _to_terminal(table: Table, file: IO[str]) -> None:
+def _to_terminal(table: Table, file: IO[str], width: int | None) -> None:
     from rich import box
     from rich.console import Console
     from rich.table import Table as Grid
@@ -71,6 +72,7 @@ def _to_terminal(table: Table, file: IO[str]) -> None:
     for row in rows:
         grid.add_row(*map(Text, row))
     console = Console(file=file, width=None if file.isatty() else 200)
+    console.width = min(console.width, width or console.width)
     if table.title:
         console.print(Text(_text(table.title), style="bold"))
     console.print(grid)

@@ -19,6 +19,7 @@ from .saddles import are_saddles
 MOST_MINIMA = 10_000
 TABLE_NUMBERS = 2**21
 HANDFUL = 64  # so few points are passed on as they are, until the last merge
+RAN_OFF = 30  # times the size of the box and of the best ends
 BY_NAME = ("auto", "position", "value")
 
 
@@ -29,6 +30,14 @@ class Table(NamedTuple):
     dropped: int = 0  # hits on points that were too high to keep
     ceiling: float = math.inf  # above which points may be missing
     flat: bool = False  # ends were merged along flat directions
+
+
+class Kinds(NamedTuple):
+    """Flags for the points of a table."""
+
+    saddle: np.ndarray = np.zeros(0, bool)
+    plateau: np.ndarray = np.zeros(0, bool)
+    ran_off: np.ndarray = np.zeros(0, bool)
 
 
 def read_merge(merge: Any) -> str | Fingerprint:
@@ -56,14 +65,15 @@ class Merger:
         return table._replace(points=each_column(table.points, to_host))
 
     @np.errstate(all="ignore")
-    def finish(self, backend: str, points: Minima) -> tuple[Table, np.ndarray]:
-        """The table, best first, and which of its points are saddles."""
+    def finish(self, backend: str, points: Minima) -> tuple[Table, Kinds]:
+        """The table, best first."""
         if not len(points):
-            return Table(points), np.zeros(0, bool)
+            return Table(points), Kinds()
         scales, points = self._gauged(backend, points)
         table = self._merge(scales, points, self.table_size, last=True)
-        saddles = are_saddles(scales, scales.land.place(table.points.x))
-        return table._replace(points=each_column(table.points, to_host)), to_host(saddles)
+        z = scales.land.place(table.points.x)
+        kinds = Kinds(*map(to_host, (*are_saddles(scales, z), (abs(z) > RAN_OFF * scales.size).any(1))))
+        return table._replace(points=each_column(table.points, to_host)), kinds
 
     def _gauged(self, backend: str, points: Minima) -> tuple[Gauge, Minima]:
         land = Landscape(self.request, backend, self.region)

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..base.arrays import Array, namespace
+from ..base.display import Columns, frame, variables
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,13 @@ class Minima:
 
     def __add__(self, other: "Minima") -> "Minima":
         return joined(self, other)
+
+    def _columns(self, most_variables: int | None = None) -> Columns:
+        return [("fun", self.fun), ("count", self.count), ("lane", self.lane), *variables(self.x, most_variables)]
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame with a row for each point."""
+        return frame(self._columns())
 
 
 def each_column(points: Any, change: Callable[[Array], Array]) -> Any:

@@ -122,7 +122,8 @@ class Sweeper(Chunked[Sweep]):
         notes = [self.sampled.note] if self.sampled and self.sampled.note else []
         if self.ended and self._is_short:
             way_on = "; resume goes on from there" * (bool(self.journal) and self.ended != REACHED)
-            notes.append(f"ended after {tally.lanes:,} of {self.lanes:,} starts: {self.ended}{way_on}")
+            done = tally.lanes - tally.counts[Status.STOPPED]
+            notes.append(f"ended after {done:,} of {self.lanes:,} starts: {self.ended}{way_on}")
         if self.distinct:
             notes.append(f"each lane has its own {self.distinct}, so minima are not merged")
         return notes

@@ -21,17 +21,37 @@ MOST_STEPS = 300
 FAINTEST = 1e-6  # curvature that still sets a variable's unit, as a share of the largest
 CONCAVE = 1e-4  # of a usual curvature: more than differences can be wrong by
 DESCENTS = 4  # one may leap into another well
+FAR = 2  # sizes
+UNFELT = 1e-9  # of the depth at the lowest point
 GROWTH = 4  # of a walk's steps
 
 
-def are_saddles(gauge: Gauge, z: Array) -> Array:
+def are_saddles(gauge: Gauge, z: Array) -> tuple[Array, Array]:
+    """For points in order of value: which have a way down; and which of the others lie on a plateau."""
     land, rows = gauge.land, max(1, BATCH // z.shape[1])
-    batches = [z[k : k + rows] for k in range(0, len(z), rows)]
-    test = functools.partial(_have_way_down, gauge)
+    batches, test = [z[k : k + rows] for k in range(0, len(z), rows)], functools.partial(_have_way_down, gauge)
     if land.backend != "cpu" or land.request.calls_back or len(batches) == 1:
-        return land.xp.concatenate([*map(test, batches)])
-    with ThreadPoolExecutor(land.request.threads, "gpucg") as pool:
-        return np.concatenate([*pool.map(test, batches)])
+        found = [*map(test, batches)]
+    else:
+        with ThreadPoolExecutor(land.request.threads, "gpucg") as pool:
+            found = [*pool.map(test, batches)]
+    falls, depths = (land.xp.concatenate(parts) for parts in zip(*found, strict=True))
+    return falls, _on_plateaus(gauge, z, depths) & ~falls
+
+
+def _on_plateaus(gauge: Gauge, z: Array, depths: Array) -> Array:
+    """Where f ignores a variable that matters at the lowest point, as when an atom or a peak has wandered off."""
+    land, xp, flat = gauge.land, gauge.land.xp, gauge.land.xp.zeros(len(z), bool)
+    unfelt = depths < UNFELT * depths[0]
+    if len(which := xp.flatnonzero(unfelt.any(1))):
+        variable = unfelt[which].argmax(1)
+        way = variable[:, None] == xp.arange(z.shape[1]) if depths.shape == z.shape else land.random(1, 0)
+        start, move = z[which], 0.1 * gauge.size * way
+        value = land.evaluate(start)[0]
+        for end in (land.inside(start + move), land.inside(start - move)):
+            level = abs(land.evaluate(end)[0] - value) <= UNFELT * depths[0][variable] + gauge.noise(value)
+            flat[which] |= level & ((end == start + move) | (end == start - move)).all(1)
+    return flat
 
 
 def curvatures(land: Landscape, z: Array, gradient: Array, hair: Array) -> Array:
@@ -59,25 +79,29 @@ class _Points:
 
 
 @np.errstate(all="ignore")
-def _have_way_down(gauge: Gauge, z: Array) -> Array:
+def _have_way_down(gauge: Gauge, z: Array) -> tuple[Array, Array]:
+    """Also each point's depth: how far its curvature would raise f over the size, for each variable or for all."""
     land, xp, hair = gauge.land, gauge.land.xp, gauge.hair(z)
     value, gradient = land.evaluate(z)
     base, slope, free = _off_the_bounds(land, z, gradient, hair) if land.box else (z, gradient, True)
-    unit, ways = hair, []
+    unit, ways, free = hair, [], free & (z == z)
     if z.shape[1] <= FEW:
         bend = abs(curvatures(land, base, slope, hair))
         most = bend.max(1)[:, None]
         unit = hair / xp.sqrt(xp.where(most > 0, xp.maximum(bend / most, FAINTEST), 1))
-        softest = xp.where((bend > 0) & free, bend * (gauge.size / hair) ** 2, np.inf).argmin(1)
+        depths = xp.where(free, bend * (gauge.size / hair) ** 2, np.nan)
+        softest = xp.where(depths > 0, depths, np.inf).argmin(1)
         ways.append(1.0 * (softest[:, None] == xp.arange(z.shape[1])))  # at an inflection, units mislead
     unit = unit * free
     points = _Points(z, value, unit, xp.sqrt(dot(gradient * unit, gradient * unit)))
-    least_curved, concave = _least_curved(land, base, slope, unit, hair)
+    least_curved, concave, usual = _least_curved(land, base, slope, unit, hair)
+    depths = depths if ways else xp.where(usual >= 0, usual * (gauge.size / hair).max(1) ** 2, 0)[:, None]
     falls = xp.zeros(len(z), bool)
     for way in (*ways, least_curved):
         falls |= _falls(gauge, points, way) | _falls(gauge, points, -way)
-    falls[_drain(gauge, points, xp.flatnonzero(concave & ~falls))] = True
-    return falls
+    far = (abs(z) > FAR * gauge.size).any(1)  # where a way down may be too faint to see
+    falls[_drain(gauge, points, xp.flatnonzero((concave | far) & ~falls))] = True
+    return falls, depths
 
 
 def _drain(gauge: Gauge, points: _Points, which: Array) -> Array:
@@ -103,10 +127,10 @@ def _off_the_bounds(land: Landscape, z: Array, gradient: Array, hair: Array) -> 
     return base, land.evaluate(base)[1], free
 
 
-def _least_curved(land: Landscape, z: Array, gradient: Array, unit: Array, hair: Array) -> tuple[Array, Array]:
+def _least_curved(land: Landscape, z: Array, gradient: Array, unit: Array, hair: Array) -> tuple[Array, Array, Array]:
     """Minimise the local quadratic from a random place. That meets a direction that curves down, or else fails to
     remove a flat one; or it comes home, and the least curved direction on the way is kept. Also says whether
-    it clearly curves down.
+    it clearly curves down, and gives a usual curvature.
     """
     xp, enough, per_hair = land.xp, 3 * land.eps ** (1 / 3), unit / hair
     best, left = xp.zeros(z.shape), xp.arange(len(z))
@@ -139,7 +163,7 @@ def _least_curved(land: Landscape, z: Array, gradient: Array, unit: Array, hair:
         if len(kept) < len(left):
             state = left, z, gradient, unit, per_hair, place, residual, way, square, first, least
             left, z, gradient, unit, per_hair, place, residual, way, square, first, least = (a[kept] for a in state)
-    return xp.where(best.any(1)[:, None], best, land.random(1, 0)), concave
+    return xp.where(best.any(1)[:, None], best, land.random(1, 0)), concave, usual
 
 
 def _falls(gauge: Gauge, points: _Points, way: Array) -> Array:

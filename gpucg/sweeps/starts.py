@@ -1,6 +1,7 @@
 """Starts drawn in a box. Each depends on the seed and its own index alone, whichever back end draws it."""
 
 import functools
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -72,7 +73,7 @@ def sampled(count: Any, n: int, box: Any, sampler: str, seed: Any) -> Sampled:
 
 
 def _read_box(box: Any, n: int) -> Box:
-    """Where both readings make sense, `(low, high)` is kept unless tuples suggest pairs."""
+    """Only with two variables can both readings make sense."""
     box = Box(box.lb.squeeze(), box.ub.squeeze()) if hasattr(box, "lb") else box
     items = list(box) if np.iterable(box) else []
     may_be_pairs = not isinstance(box, Box) and len(items) == n and all(map(is_pair, items))
@@ -84,12 +85,13 @@ def _read_box(box: Any, n: int) -> Box:
             f"box must be (low, high) with low ≤ high, each one finite number or {n} of them; or such a pair for each"
             f" of the {n} variables"
         )
-    tuples, (own, other) = isinstance(items[0], tuple), (np.count_nonzero(high - low) for low, high in (ends, pairs))
-    if tuples and own == other and isinstance(box, list) and not all(map(np.array_equal, ends, pairs)):
-        raise ValueError(
-            "this box can be read as (low, high) or as a pair for each variable; give scipy.optimize.Bounds(low, high)"
-        )
-    return pairs if other > own and (tuples or not own) else ends
+    own, other = (np.count_nonzero(high - low) for low, high in (ends, pairs))
+    doubt, tuples = "this box can be read as (low, high) or as a pair for each variable", isinstance(items[0], tuple)
+    if own == other and not isinstance(box, tuple) and not all(map(np.array_equal, ends, pairs)):
+        if tuples:
+            raise ValueError(f"{doubt}; give scipy.optimize.Bounds(low, high)")
+        warnings.warn(f"{doubt}, and is taken as (low, high); scipy.optimize.Bounds is never in doubt", stacklevel=5)
+    return pairs if other > own and (tuples or not own or not isinstance(box, tuple)) else ends
 
 
 def _as_box(ends: Any, n: int) -> Box | None:

@@ -1,5 +1,6 @@
 """What a sweep found, in memory or read lazily from its run file."""
 
+import json
 from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -8,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from ..backends.task import Answers
+from ..base.display import SHOWN_ROWS, SHOWN_VARIABLES, Columns, frame
 from ..base.status import Status
-from ..solving.result import Answered, History, Lane, Trace, describe_counts, lane_of
+from ..base.text import counted
+from ..solving.result import Answered, History, Lane, Trace, describe_counts, lane_columns, lane_of
 from ..store import hdf
 from .minima import Minima
 
@@ -52,13 +55,55 @@ class Sweep(Answered):
     def _open(self) -> Any:
         if self.path is None:
             raise ValueError("only the summary was kept; give out= to keep every lane")
-        self._file = self._file or hdf.open_own(self.path)[0]
+        if not self._file:
+            file, kind = hdf.open_own(self.path)
+            stored = (file.attrs["problem"], hdf.record(file, "summary")["evaluations"]) if kind == "run" else None
+            if stored != (json.dumps(self.problem), self.evaluations):
+                file.close()
+                raise ValueError(f"another run has replaced {self.path}, and this one's lanes with it")
+            self._file = file
         return self._file
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_file": None, "labels": self.labels and list(self.labels[:])}
 
     def _column(self, name: str) -> Any:
         from ..store.column import Column  # h5py is slow to import
 
         return Column(self._open()[name].id, readonly=True)
+
+    @property
+    def _is_merged(self) -> bool:
+        return bool(len(self.minima) + len(self.saddles))
+
+    def _point_columns(self) -> Columns:
+        points, kinds = self.minima + self.saddles, ["minimum"] * len(self.minima) + ["saddle"] * len(self.saddles)
+        labels = [] if self.labels is None else [("label", [self.labels[lane] for lane in points.lane])]
+        return [("kind", kinds), *points._columns(), *labels]
+
+    def _lane_columns(self, rows: slice) -> Columns:
+        answers = Answers(*(self._open()[name] for name in Answers._fields))
+        labels = [] if self.labels is None else [("label", self.labels[rows])]
+        return [("lane", np.arange(*rows.indices(self.lanes))), *lane_columns(answers, rows), *labels]
+
+    def to_frame(self, lanes: bool = False) -> Any:
+        """A pandas DataFrame of the minima and saddles; or of every lane, as also where the lanes were not merged."""
+        if lanes or (self.path and not self._is_merged):
+            return frame(self._lane_columns(slice(None))).set_index("lane")
+        return frame(self._point_columns())
+
+    def _preview(self) -> tuple[str, Columns, int]:
+        title = f"Sweep of {self.problem['problem']:.60} by {self.method} on {self.backend}: "
+        title += f"{self._minima} and {counted(len(self.saddles), 'saddle')}, " * self._is_merged
+        return (
+            f"{title}best f = {self.best.fun:.10g}",
+            self.minima[:SHOWN_ROWS]._columns(SHOWN_VARIABLES),
+            len(self.minima),
+        )
+
+    @property
+    def _minima(self) -> str:
+        return counted(len(self.minima), "minimum", "minima")
 
     def history(self, lane: int = 0) -> History:
         trace = stored_trace(self._open())
@@ -77,10 +122,7 @@ class Sweep(Answered):
         self.close()
 
     def __repr__(self) -> str:
-        return (
-            f"<Sweep of {self.problem['problem']}: {len(self.minima)} minima, best f = {self.best.fun:.10g};"
-            f" {self.message}>"
-        )
+        return f"<Sweep of {self.problem['problem']}: {self._minima}, best f = {self.best.fun:.10g}; {self.message}>"
 
 
 def default_gtol_of(options: Mapping[str, Any]) -> float | None:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.arrays import Array, to_host
+from ..base.arrays import Array, dot, to_host
 from ..methods.few import FEW
 from ..objectives.traced import Objective
 from .gauge import Ends, Gauge
@@ -20,6 +20,7 @@ from .saddles import curvatures
 MOST_TRIED = 24  # of each kind: lowest of their value, most hit, and any
 NUDGES = 3  # of each length; one may happen to have no part along a flat direction
 LONG = 1 / 32  # of the way to the farthest end of the same value
+MOST_SUMMED = 200  # variables, among which sums that no flat direction changes are looked for
 BACK = 0.01  # of a nudge: what may be left of it in an end that came back
 
 
@@ -137,19 +138,46 @@ def _pairs(gauge: Gauge, rough: Array, trial: Trial) -> tuple[Array, Array]:
 
 
 def _also_by_bystanders(gauge: Gauge, ends: Ends, rough: Array, labels: Array, trial: Trial) -> Array:
-    """Variables that no flat direction moves tell minima apart, unless they go with the others, as the heights of
-    atoms on a surface do. Then one end cannot take another's.
+    """Variables that no flat direction moves, and sums of them, tell minima apart; unless they go with the others,
+    as the heights of atoms on a surface do. Then one end cannot take another's.
     """
-    xp, near, (a, b) = gauge.land.xp, trial.near, _pairs(gauge, rough, trial)
-    unmoved = (abs(trial.far - near.z)[trial.slides] <= BACK * gauge.step).all(0)
-    if not (trial.slides.any() and unmoved.any()):
+    land, near, (a, b) = gauge.land, trial.near, _pairs(gauge, rough, trial)
+    if not trial.slides.any():
         return labels
-    crossed = gauge.land.evaluate(xp.where(unmoved, near.z[b], near.z[a]))[0]
-    if (abs(crossed - near.value[a]) > abs(near.value[b] - near.value[a]) + 100 * gauge.excess(near[a])).any():
+    slides, gaps = (to_host(way / gauge.step) for way in (_slides(gauge, trial), near.z[b] - near.z[a]))
+    unmoved, sums = _across(slides)
+    crossed = near.z[a] + land.here(gaps * unmoved + gaps @ sums.T @ sums) * gauge.step
+    allowed = abs(near.value[b] - near.value[a]) + 100 * gauge.excess(near[a])
+    if not (unmoved.any() or len(sums)) or (abs(land.evaluate(crossed)[0] - near.value[a]) > allowed).any():
         return labels
-    for k in to_host(xp.flatnonzero(unmoved & (ends.z.max(0) - ends.z.min(0) > gauge.step))).tolist():
-        labels = split(labels, ends.z[:, k], gauge.step[k])
+    z = ends.z / gauge.step
+    varied = np.flatnonzero(unmoved & to_host(z.max(0) - z.min(0) > 1)).tolist()
+    for column in (*(z[:, k] for k in varied), *(dot(z, land.here(row[None])) for row in sums)):
+        labels = split(labels, column, 1)
     return labels
+
+
+def _slides(gauge: Gauge, trial: Trial) -> Array:
+    """Moves along flat directions; where solves are cheap, enough to span them."""
+    land, near, found = gauge.land, trial.near[trial.slides], (trial.far - trial.near.z)[trial.slides]
+    lacking = land.request.n + 4 - len(found)
+    if lacking <= 0 or land.request.calls_back or land.request.n > MOST_SUMMED:
+        return found
+    start = near[land.xp.arange(lacking) % len(near)]
+    end = gauge.lowered(gauge.lowered(start, gauge.step * land.random(lacking, 3)))
+    stayed = (abs(end.z - start.z) < 4 * gauge.step).all(1)
+    return land.xp.concatenate([found, (end.z - start.z)[stayed]])
+
+
+def _across(slides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The variables that these moves leave alone; and, if they are enough to tell, such sums of the others."""
+    unmoved = np.asarray((abs(slides) <= BACK).all(0))
+    sums = np.zeros((0, len(unmoved)))
+    if slides.shape[1] <= MOST_SUMMED:
+        _, lengths, ways = np.linalg.svd(np.concatenate([slides, np.diag(1e3 * unmoved)]))
+        if (rank := np.count_nonzero(lengths > BACK)) - unmoved.sum() < len(slides) - 2:
+            sums = ways[rank:]
+    return unmoved, sums
 
 
 def _also_by_curvature(gauge: Gauge, ends: Ends, rough: Array, labels: Array, trial: Trial) -> Array:

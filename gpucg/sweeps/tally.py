@@ -6,17 +6,18 @@ from typing import Any
 import numpy as np
 
 from ..base.status import CODES, Status
+from ..base.text import counted
 from ..solving.fallback import Reasons, on_first_that_works
 from ..solving.result import Lane, by_status, describe_tests
 from ..store.journal import Arrays
 from .chunks import Plan, group, table_of
-from .merging import Table
+from .merging import Kinds, Table
 from .minima import joined
 from .summary import Sweep, default_gtol_of
 
 MOST_TABLES, PILE_TABLES = 256, 4  # chunks' tables wait to be merged until they are so many, or would fill so many
 FLAT = (
-    "ends lie on flat directions, such as rotations, so copies of equal value were merged; merge='position' keeps"
+    "ends lie on flat directions, such as rotations, so those of equal value were merged; merge='position' keeps"
     " them apart"
 )
 
@@ -69,37 +70,44 @@ class Tally:
         if len(self.tables) > MOST_TABLES or (merger and points > PILE_TABLES * merger.table_size):
             self.tables = [self._merged(last=False)[0]]
 
-    def _merged(self, last: bool) -> tuple[Table, np.ndarray]:
-        """The chunks' tables as one; and in the last, which points are saddles."""
+    def _merged(self, last: bool) -> tuple[Table, Kinds]:
+        """The chunks' tables as one; and in the last, what kind each point is."""
         merger, points = self.plan.merger, joined(*(table.points for table in self.tables))
         if not merger:
-            return Table(points), np.zeros(0, bool)
+            return Table(points), Kinds()
         ceiling = min(table.ceiling for table in self.tables)
         hits, points = int(points.count.sum()), points[np.flatnonzero(points.fun <= ceiling)]
 
-        def merge(backend: str, reasons: Reasons) -> tuple[Table, np.ndarray]:
-            return merger.finish(backend, points) if last else (merger.reduce(backend, points), np.zeros(0, bool))
+        def merge(backend: str, reasons: Reasons) -> tuple[Table, Kinds]:
+            return merger.finish(backend, points) if last else (merger.reduce(backend, points), Kinds())
 
         # A cluster's client need not have what its workers have.
-        own, saddles = on_first_that_works(self.plan.request, merge, preferring=self.ran_on[0])
+        own, kinds = on_first_that_works(self.plan.request, merge, preferring=self.ran_on[0])
         dropped = sum(table.dropped for table in self.tables) + hits - int(own.points.count.sum())
         flat = own.flat or any(table.flat for table in self.tables)
-        return Table(own.points, dropped, min(ceiling, own.ceiling), flat), saddles
+        return Table(own.points, dropped, min(ceiling, own.ceiling), flat), kinds
 
     def summary(self, problem: dict[str, Any], options: dict[str, Any], notes: list[str]) -> Sweep:
         assert self.best
         self.tables.append(table_of(self.latest))
-        (found, dropped, _, flat), saddle = self._merged(last=True)
+        (found, dropped, _, flat), kinds = self._merged(last=True)
+        saddle = kinds.saddle | kinds.plateau
         notes += [self.note] * bool(self.note) + [FLAT] * flat
         if self.plan.merger and self.plan.merger.how not in ("auto", "position"):
             notes.append(f"ends were merged by {'value' if self.plan.merger.how == 'value' else 'their fingerprints'}")
+        if hits := int(found.count[kinds.plateau].sum()):
+            notes.append(f"{counted(hits, 'lane')} ended on plateaus, which are listed with the saddles")
+        if strays := np.count_nonzero(kinds.ran_off & ~saddle):
+            notes.append(f"{counted(strays, 'minimum', 'minima')} far outside the box may only be where f levels off")
         if dropped:
             notes.append(
                 f"the table was cut to the {len(found):,} lowest points; {dropped:,} lanes converged above them"
             )
         counts, gtol = by_status(self.counts), default_gtol_of(options)
         earlier = self.absolute if gtol else 0
-        notes += describe_tests(counts[Status.CONVERGED] - earlier, self.at_floor, gtol, self.iterations > 0)
+        notes += describe_tests(
+            counts[Status.CONVERGED] - earlier, self.at_floor, gtol, self.iterations > 0, self.lanes
+        )
         if earlier:
             notes.append(f"{earlier:,} lanes, kept from an earlier release, passed only its test ‖g‖ ≤ {gtol:g}")
         return Sweep(

@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 
 import gpucg
+from gpucg.store.arrays import read_file
 from gpucg.studies.tables import Table
+from gpucg.sweeps.starts import sampled
 
 from .jobs import Entry
 from .timing import in_new_process, one_core, seconds
@@ -52,30 +54,50 @@ def fixed_costs() -> Iterator[Table]:
     yield Table("Fixed costs", ["what", "time"], rows)
 
 
+def _lennard_jones(x: Any) -> Any:
+    atoms, (i, j) = x.reshape(-1, 3), np.triu_indices(len(x) // 3, 1)
+    inverse = np.sum((atoms[i] - atoms[j]) ** 2, axis=1) ** -3
+    return 4 * np.sum(inverse * inverse - inverse)
+
+
+# The objective, n, half the box's width, and the starts.
+SWEEPS: dict[str, tuple[Any, int, float, int]] = {
+    "7 Lennard-Jones atoms": (_lennard_jones, 21, 1, 100_000),
+    "rastrigin, n = 10": ("rastrigin", 10, 5.12, 100_000),
+    "rastrigin, n = 10, more": ("rastrigin", 10, 5.12, 1_000_000),
+    "six-hump-camel": ("six-hump-camel", 2, 2, 2_000_000),
+}
+
+
 def sweeps() -> Iterator[Table]:
+    rows, work = [], WORKLOADS["small"]
+    with tempfile.TemporaryDirectory() as folder:
+        to_file = {"out": Path(folder) / "run.h5", "overwrite": True}
+        for name, (fun, n, reach, starts) in SWEEPS.items():
+            bare = partial(gpucg.minimize, fun, sampled(starts, n, (-reach, reach), "sobol", 0)[:], backend="cpu")
+            sweep = partial(gpucg.multistart, fun, n=n, starts=starts, box=(-reach, reach), backend="cpu")
+            alone, summary, written = seconds([bare, sweep, partial(sweep, **to_file)], 11)
+            rows.append(
+                [name.removesuffix(", more"), starts, len(sweep().minima), alone, summary / alone, written / alone]
+            )
+        yield Table(
+            "Sweeps, on all cores", ["job", "starts", "minima", "minimize, s", "sweep ÷ that", "with a file"], rows
+        )
+        x0, shared, data = work.inputs(work.lanes)
+        solve = partial(work.solve, x0, shared, data, backend="cpu")
+        filed = partial(gpucg.multistart, work.posed(shared, data)[0], starts=x0, backend="cpu", **to_file)
+        times = seconds([partial(call, trace=trace) for call in (solve, filed) for trace in (None, "scalars")], 11)
+    costs = [["minimize", times[1] / times[0]], ["a sweep with a file", times[3] / times[2]]]
+    yield Table("Scalar traces of small", ["in", "time ÷ that without"], costs)
+
+
+def tables() -> Iterator[Table]:
     rows = []
     with tempfile.TemporaryDirectory() as folder:
-        for name in ("tiny", "small"):
-            work = WORKLOADS[name]
-            for lanes in (work.lanes, 20 * work.lanes):
-                x0, shared, data = work.inputs(lanes)
-                sweep = partial(
-                    gpucg.multistart, work.posed(shared, data)[0], n=work.n, starts=lanes, box=(-2, 2), backend="cpu"
-                )
-                solve = partial(work.solve, x0, shared, data, backend="cpu")
-                filed = partial(sweep, out=Path(folder) / "run.h5", overwrite=True)
-                tracing = [partial(solve, trace="scalars"), partial(filed, trace="scalars")] * (
-                    name == "small" and lanes == work.lanes
-                )
-                bare, summary, written, *traced = seconds([solve, sweep, filed, *tracing], 11)
-                rows.append(
-                    [
-                        name,
-                        lanes,
-                        bare / summary,
-                        bare / written,
-                        *([traced[0] / bare, traced[1] / written] if traced else "--"),
-                    ]
-                )
-    header = ["workload", "starts", "sweep's speed", "with a file", "cost of scalar traces", "in a sweep's file"]
-    yield Table("Sweeps, relative to bare minimize", header, rows)
+        for shape in ((200_000, 2), (50_000, 20), (500, 1000), (1000, 10)):
+            for digits, style in (("17", "%.17g"), ("4", "%.4g")):
+                path = Path(folder) / "table.csv"
+                np.savetxt(path, np.random.default_rng(0).normal(size=shape), style, ",")
+                theirs, ours = seconds([partial(np.loadtxt, path, delimiter=","), partial(read_file, path)], 11)
+                rows.append([f"{shape[0]:,} × {shape[1]:,}", digits, 1e3 * theirs, ours / theirs])
+    yield Table("Reading a clean table", ["rows × columns", "digits", "np.loadtxt, ms", "gpucg ÷ that"], rows)

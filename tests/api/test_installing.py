@@ -44,4 +44,7 @@ def test_each_way_to_install(tmp_path, way):
     )
     job = "-m gpucg solve six-hump-camel --starts 5000 --backend cpu --json --out é.h5"
     assert len(json.loads(run(*job.split()))["minima"]) == 6
+    job = "-m gpucg fit a*t+b --t 0,1,2 --y 1,3,5 --p0 a=1,b=0 --backend cpu --json"
+    fitted = json.loads(run(*job.split()))
+    assert fitted["parameters"]["a"]["value"] == pytest.approx(2)
     assert len(json.loads(run("-m", "gpucg", "problems", "--suites", "--json"))) == 6

@@ -182,7 +182,8 @@ def test_the_stand_in_offers_nothing_that_cupy_lacks():
 
 
 def test_without_cupy_the_reason_says_what_to_install():
-    code = "import sys; sys.modules['cupy'] = None; import gpucg; print(gpucg.minimize('x[0]^2', 1, device=0).fallback['cuda'])"
+    code = "import sys; sys.modules['cupy'] = None; import gpucg\n"
+    code += "print(gpucg.minimize('x[0]^2', 1, device=0).fallback['cuda'])"
     assert 'pip install ".[cuda13]"' in python(code)[0]
 
 

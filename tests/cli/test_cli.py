@@ -163,7 +163,7 @@ def test_listings(run):
     assert len(run("problems --suite mdy --structure banded --json")) == 2
     assert "Uncertain" in run("problems pen1")
     assert "reconstruction" in run("problems --suites")
-    assert "so it is dlk2" in run("methods")
+    assert "so it is dlk2" in run("methods --format csv")
     assert "cpu:   works" in run("doctor")
 
 
@@ -192,3 +192,14 @@ def test_a_narrow_encoding_and_a_closed_pipe():
     with subprocess.Popen(command, env=environment(), stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
         process.stdout.close()
         assert process.stderr.read() == b""
+
+
+def test_the_methods_fit_a_hundred_columns_and_solve_says_how_to_pick_one(run):
+    assert max(map(len, run("methods").splitlines())) <= 100
+    assert "chose the method newton" in run("solve six-hump-camel --x0 1,1")
+    assert "chose" not in run("solve six-hump-camel --x0 1,1 --method mdy")
+
+
+def test_lack_of_memory_is_one_clear_line(run, monkeypatch):
+    monkeypatch.setattr("gpucg.cli.solve.multistart", lambda *_, **__: bytearray(2**62))
+    assert "there is not enough memory" in run("solve six-hump-camel --x0 1,1", fails=True)

@@ -4,6 +4,7 @@ import csv
 import itertools
 import json
 import os
+import re
 import subprocess
 import sys
 import time
@@ -48,7 +49,7 @@ def run(capsys, tmp_path, monkeypatch):
             main([*line.split(), *more])
         out, errors = capsys.readouterr()
         assert ended.value.code == code, errors
-        return out + errors
+        return out + re.sub("note: read .*\n", "", errors)
 
     return run
 

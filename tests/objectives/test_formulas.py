@@ -1,7 +1,10 @@
+import re
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import special
 
 import gpucg
 
@@ -26,6 +29,47 @@ X = np.array([0.5, 1.5, 2.5, 3.5])
 )
 def test_meaning(text, expected):
     assert gpucg.value_and_grad(text, X)[0] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *(f"nan{name}(x*gaps)" for name in ("sum", "prod", "mean", "max", "min", "var", "std")),
+        *(f"sum({name}(x)*x)" for name in ("cumprod", "softmax", "log_softmax", "gradient", "ones_like", "zeros_like")),
+        *(f"sum({name}(m + eye)*m)" for name in ("inv", "tril", "triu", "diag", "diagonal", "trace", "det")),
+        *(f"sum({name}(x, x**2)**2)" for name in ("vdot", "vecdot", "inner", "kron", "convolve", "correlate")),
+        "ptp(x) + logsumexp(x) + count_nonzero(x > 1) + any(x > 1) + all(x > 1) + var(x, ddof=1)",
+        "average(x, weights=x) + trapezoid(x**2, x) + sum(round(x*1.3)) + sum(isclose(x, 0.5))",
+        "sum(solve(m + eye, x[:2])) + slogdet(m + eye)[1] + sum(cholesky(m @ transpose(m))) + sum(matrix_power(m, 3))",
+        "sum(cross(x[:3], x[1:]**2)) + tensordot(m, m, 2) + sum(matmul(m, m)) + sum(nan_to_num(gaps)*x)",
+        "tile(x, 2) @ repeat(x, 2) + sum(pad(x, 2, mode='edge')**2) + sum(convolve(x, x[:3], mode='same'))",
+        "sum(hstack([x, x])**2) + sum(vstack([x, x**2])) + sum(interp(x, knots, knots**2))",
+    ],
+)
+def test_what_the_tracer_knows_means_what_it_does_in_numpy(text):
+    shared = {"gaps": np.array([1, np.nan, 2, 3]), "eye": np.eye(2), "knots": np.arange(6.0)}
+    names = vars(np.linalg) | vars(special) | vars(np) | shared
+    formula = re.sub(r"\bm\b", "reshape(x, (2, 2))", text)
+    expected = eval(formula, names | {"x": X})
+    assert gpucg.value_and_grad(formula, X, args=shared)[0] == pytest.approx(expected, rel=1e-12)
+
+
+@pytest.mark.parametrize("text", ["tile(x, 10^9)", "repeat(x, 10^9)", "pad(x, 10^9)", "diag(x, 10^6)"])
+def test_a_formula_cannot_fill_the_memory_with_copies(text):
+    with pytest.raises(ValueError, match="would make more than"):
+        gpucg.value_and_grad(f"sum({text})", X)
+
+
+def test_a_fit_leaves_gaps_out_through_nansum():
+    found = gpucg.minimize("nansum((x[0] - y)^2)", [0], data={"y": [[1, np.nan, 3], [np.nan, 5, 7]]}, backend="numpy")
+    np.testing.assert_allclose(found.x, [[2], [6]])
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_problem_files_as_windows_saves_them(tmp_path, encoding):
+    (tmp_path / "p.toml").write_bytes('formula = "sum((x – 2)^2)"\r\nnote = "Größe in µm"\r\n'.encode(encoding))
+    found = gpucg.problem(tmp_path / "p.toml", 1)
+    assert (found.note, found([5.0])) == ("Größe in µm", 9)
 
 
 def test_named_arrays():

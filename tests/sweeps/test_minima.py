@@ -47,6 +47,7 @@ LANDSCAPES = {
     "two rings of one depth": (lambda x: ring(x) * (radius2(x) - 4) ** 2, 2, 2, 2, True),
     "a ring in each of two wells": (lambda x: ring(x) + wells(x[2:]), 3, 2, 2, True),
     "four wells and an unused variable": (lambda x: wells(x[:2]), 3, 2, 4, True),
+    "two slanting lines": (lambda x: ((x[0] + x[1]) ** 2 - 1) ** 2, 2, 2, 2, True),
     "a hyperbola": (lambda x: (x[0] * x[1] - 1) ** 2, 2, 2, 1, True),
 }
 # Each variable's unit, the first one's origin, the unit of f, and options.
@@ -151,6 +152,29 @@ def test_merging_keeps_other_values_apart_and_position_keeps_copies():
 def test_a_bad_merge_is_refused_before_the_work(merge, message):
     with pytest.raises((TypeError, ValueError), match=message):
         gpucg.multistart(wells, n=2, box=(-2, 2), starts=10**12, merge=merge)
+
+
+@pytest.mark.parametrize("n", [2, 40])
+def test_a_plateau_is_no_minimum(n):
+    def two_wells(x):
+        return -np.exp(-np.sum((x - 2) ** 2)) - 0.5 * np.exp(-np.sum((x + 2) ** 2))
+
+    starts = np.array([2.1, -2.1, 30, -40, 2.2])[:, None] + uniform((5, n), -0.01, 0.01)
+    sweep = gpucg.multistart(two_wells, starts=starts, backend="numpy")
+    np.testing.assert_allclose(sweep.minima.fun, [-1, -0.5])
+    assert (sweep.saddles.count.sum(), "2 lanes ended on plateaus" in sweep.message) == (2, True)
+
+
+@pytest.mark.parametrize("level", [1e-6, 1.65e-21])
+def test_six_atoms_in_faint_units(level):
+    sweep = gpucg.multistart(lambda x: level * cluster(6)(x), n=18, box=(-1, 1), starts=1000, backend="cpu")
+    np.testing.assert_allclose(sweep.minima.fun / level, [-12.712062, -12.302928], atol=1e-6)
+    assert sweep.minima.count.sum() == 1000
+
+
+def test_sums_of_many_variables_keep_their_minima():
+    sweep = gpucg.multistart(lambda x: wells(x.reshape(2, 17).sum(1)), n=34, box=(-1, 1), starts=500, backend="numpy")
+    assert len(sweep.minima) == 4
 
 
 def test_a_plateau_joins_no_two_wells():

@@ -1,4 +1,5 @@
 import json
+import pickle
 from pathlib import Path
 
 import h5py
@@ -51,6 +52,7 @@ def test_kernels_draw_the_very_same_starts(backend, sampler, monkeypatch):
         (((-1, 1), (-1, 1)), [-1, -1], [1, 1]),
         (np.array([[-1, 1], [-1, 1]]), [-1, -1], [1, 1]),
         ([(0, 1), (0, 2)], [0, 0], [1, 2]),
+        ([[-5, 5], [0, 5]], [-5, 0], [5, 5]),
         ([(-3, 3), (-2, 2)], [-3, -2], [3, 2]),
         ([(0, 1), (2, 3), (4, 5)], [0, 2, 4], [1, 3, 5]),
         ([(2, 3)], [2], [3]),
@@ -77,6 +79,22 @@ def test_the_forms_of_a_box(box, low, high):
 def test_a_box_that_is_unclear_is_refused(box, message):
     with pytest.raises(ValueError, match=message):
         gpucg.multistart("sum(x^2)", starts=2, box=box)
+
+
+def test_a_box_of_lists_that_is_unclear_is_read_as_low_and_high_with_a_warning():
+    with pytest.warns(UserWarning, match="taken as"):
+        sweep = gpucg.multistart("sum(x^2)", starts=2, box=[[0, 1], [2, 3]], backend="numpy")
+    assert sweep.problem["box"] == [[0, 1], [2, 3]]
+
+
+def test_a_sweep_never_shows_the_lanes_of_a_later_one(tmp_path):
+    options = {"starts": uniform((3, 2)), "out": tmp_path / "run.h5", "overwrite": True, "backend": "numpy"}
+    opened = gpucg.multistart("sum(x^2) + 1", **options)
+    assert pickle.loads(pickle.dumps(opened)).fun[0] == opened.fun[0] == pickle.loads(pickle.dumps(opened)).fun[0]
+    unopened, _ = (gpucg.multistart(f"sum(x^2) + {k}", **options) for k in (2, 3))
+    assert opened.fun[0] == pytest.approx(1)
+    with pytest.raises(ValueError, match="another run has replaced"):
+        unopened.fun[0]
 
 
 def test_columns_act_as_arrays(tmp_path):
