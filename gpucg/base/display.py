@@ -16,7 +16,8 @@ SHOWN_VARIABLES = 4
 
 
 def variables(x: Any, most: int | None = None) -> Columns:
-    return [(f"x{k}", x[:, k]) for k in range(min(x.shape[1], most or x.shape[1]))]
+    shown = [(f"x{k}", x[:, k]) for k in range(min(x.shape[1], most or x.shape[1]))]
+    return shown + [("…", [""] * len(x))] * (len(shown) < x.shape[1])
 
 
 def status_names(status: np.ndarray) -> np.ndarray:

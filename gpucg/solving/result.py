@@ -137,8 +137,12 @@ def describe_counts(counts: Mapping[Status, int], unit: str = "lanes") -> str:
 def lane_columns(answers: Answers, rows: slice, most_variables: int | None = None) -> Columns:
     """`answers` may be on disk or on a GPU."""
     status, *others = (to_host(own[rows]) for own in (answers.status, *answers[1:-1]))
-    x = to_host(answers.x[rows, :most_variables])
-    return [("status", status_names(status)), *zip(Answers._fields[1:-1], others, strict=True), *variables(x)]
+    x = to_host(answers.x[rows, : most_variables and most_variables + 1])
+    return [
+        ("status", status_names(status)),
+        *zip(Answers._fields[1:-1], others, strict=True),
+        *variables(x, most_variables),
+    ]
 
 
 class Answered(Shown):

@@ -80,6 +80,8 @@ def find_grid(rows: list[Row], how: Reading, comment: Row | None = None) -> Grid
     rows = _without_margin(rows)
     before, body, after = _parts(rows)
     header, remarks = _named_header(before, body), list[str]()
+    if header and len(body) > 1 and "-" in body[0].cells and all(map(_UNIT.fullmatch, body[0].cells)):
+        before, body = [*before, body[0]], body[1:]
     if how.header is False:
         header = None
     elif header is None and len(body) > 1 and (how.header or _is_header_of_numbers(body, remarks)):
@@ -106,7 +108,10 @@ def find_grid(rows: list[Row], how: Reading, comment: Row | None = None) -> Grid
     if not picked:
         raise Misfit(body[-1].line, "no column of numbers was found up to here", 0)
     left_out = sorted(row.line for row in (*before, *after) if row is not header)
-    return Grid(body, names, header, [k for k in labels if k not in picked], picked, left_out, remarks)
+    labels = [k for k in labels if k not in picked]
+    leading = [k for k in labels if how.labels or k < min(picked)] or labels[:1]
+    remarks += [f"left out column {k + 1}, which holds text" for k in labels if k not in leading]
+    return Grid(body, names, header, leading, picked, left_out, remarks)
 
 
 def _holds_numbers(body: Sequence[Row], column: int) -> bool:

@@ -72,17 +72,27 @@ SWEEPS: dict[str, tuple[Any, int, float, int]] = {
 def sweeps() -> Iterator[Table]:
     rows, work = [], WORKLOADS["small"]
     with tempfile.TemporaryDirectory() as folder:
-        to_file = {"out": Path(folder) / "run.h5", "overwrite": True}
+        to_file: dict[str, Any] = {"out": Path(folder) / "run.h5", "overwrite": True}
         for name, (fun, n, reach, starts) in SWEEPS.items():
             bare = partial(gpucg.minimize, fun, sampled(starts, n, (-reach, reach), "sobol", 0)[:], backend="cpu")
             sweep = partial(gpucg.multistart, fun, n=n, starts=starts, box=(-reach, reach), backend="cpu")
-            alone, summary, written = seconds([bare, sweep, partial(sweep, **to_file)], 11)
-            rows.append(
-                [name.removesuffix(", more"), starts, len(sweep().minima), alone, summary / alone, written / alone]
-            )
-        yield Table(
-            "Sweeps, on all cores", ["job", "starts", "minima", "minimize, s", "sweep ÷ that", "with a file"], rows
-        )
+            row = [name.removesuffix(", more"), starts, len(sweep().minima)]
+            for all_cores in (True, False):
+                alone, summary, written = seconds([bare, sweep, partial(sweep, **to_file)], 11, all_cores)
+                row += [alone, round(summary / alone, 2), round(written / alone, 2)]
+            rows.append(row)
+        header = [
+            "job",
+            "starts",
+            "minima",
+            "minimize, s",
+            "sweep",
+            "with a file",
+            "one core, s",
+            "sweep",
+            "with a file",
+        ]
+        yield Table("Sweeps, as multiples of minimize's time", header, rows)
         x0, shared, data = work.inputs(work.lanes)
         solve = partial(work.solve, x0, shared, data, backend="cpu")
         filed = partial(gpucg.multistart, work.posed(shared, data)[0], starts=x0, backend="cpu", **to_file)

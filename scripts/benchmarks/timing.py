@@ -25,10 +25,10 @@ def one_core() -> Iterator[None]:
         os.sched_setaffinity(0, allowed)
 
 
-def seconds(jobs: Sequence[Callable[[], object]], rounds: int = 5) -> list[float]:
-    """The median time of each job on one core. They take turns, after a round that warms them up."""
+def seconds(jobs: Sequence[Callable[[], object]], rounds: int = 5, all_cores: bool = False) -> list[float]:
+    """The median time of each job, by default on one core. They take turns, after a round that warms them up."""
     times = np.zeros((rounds + 1, len(jobs)))
-    with one_core():
+    with contextlib.nullcontext() if all_cores else one_core():
         for turn, k in np.ndindex(times.shape):
             began = time.perf_counter()
             jobs[k]()
