@@ -50,6 +50,7 @@ class Chunked(Generic[Outcome]):
         self.writing: Future[None] | None = None
         self.journal: Journal | None = None
         self.saved: Checkpoint | None = None
+        self.solving = False  # until then it only reads what is done, and no time limit ends that
         self.ended = ""  # why it should end early
 
     def _without_file(self) -> Outcome:
@@ -124,7 +125,7 @@ class Chunked(Generic[Outcome]):
         """Show progress. Returns whether the run should end."""
         seconds = time.monotonic() - self.began
         self.show(finished, f"lowest f {lowest:.8g}")
-        if self.options.time_limit is not None and seconds >= self.options.time_limit:
+        if self.options.time_limit is not None and seconds >= self.options.time_limit and self.solving:
             self.ended = "the time limit passed"
         if (
             self.options.callback
@@ -169,6 +170,7 @@ class Chunked(Generic[Outcome]):
         with contextlib.closing(solved):
             for k in range(count):
                 if (chunk := self._journalled(k)) is None:
+                    self.solving = True
                     chunk = self._solve(k) if self.ended else next(solved)
                     _check_same_back_end(ran_on, chunk["ran on"].tolist())
                     if self.journal:

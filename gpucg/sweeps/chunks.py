@@ -96,7 +96,7 @@ class Plan:
             **({"note": np.array(result._note)} if result._note else {}),
             "at floor": np.array(count_at_floor(answers, result._default_gtol or np.inf)),
             "counts": counts,
-            "tallies": np.array([*totals, 0, trace.offsets[-1] if trace else 0]),
+            "tallies": np.array([*totals, 0, trace.offsets[-1] if trace else 0]),  # as released pieces lay them out
             **{
                 f"best/{name}": np.asarray(value)
                 for name, value in best._replace(lane=start + best.lane, x=to_host(best.x))._asdict().items()

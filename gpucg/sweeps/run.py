@@ -13,7 +13,6 @@ from ..backends.chores import arrays_of
 from ..backends.task import Answers, Run
 from ..base.arrays import moved, to_host
 from ..base.status import Status
-from ..objectives.traced import Objective
 from ..solving.fallback import Reasons, on_first_that_works
 from ..solving.finished import Finished
 from ..solving.request import Request
@@ -27,12 +26,12 @@ from .invariants import checked
 from .landscape import Region
 from .merging import Merger
 from .options import SweepOptions
+from .picture import picture
 from .reopening import REACHED, reopen
 from .starts import Sampled
 from .summary import Sweep, read_run, write_lanes, write_summary
 from .tally import Tally
 
-PICTURE_LANES = 2**18  # for n = 2, the starts of this many lanes are stored, to draw basins
 SOLVING_PER_SAVING = 5  # at least, in time, however often checkpoints are asked for
 
 
@@ -63,9 +62,8 @@ class Sweeper(Chunked[Sweep]):
         return self._summary(problem, options | identity.merge_record(self.options.merge), notes)
 
     def _summary(self, problem: Record, options: Record, notes: list[str]) -> Sweep:
-        return replace(
-            self.tally.summary(problem, options, notes), labels=self.labels and self.labels[: self.tally.lanes]
-        )
+        labels = self.labels and self.labels[: self.tally.lanes]
+        return replace(self.tally.summary(problem, options, notes), labels=labels)
 
     def _into_file(self, journal: Journal, problem: Record, options: Record) -> Sweep:
         """The lanes are copied into the file while the table of minima is finished."""
@@ -80,7 +78,7 @@ class Sweeper(Chunked[Sweep]):
         try:
             sweep = self._summary(problem, options, notes)
             self._await_writing()
-            summary.set_result((sweep, self._picture(sweep)))
+            summary.set_result((sweep, {} if self.distinct else picture(self.request, self.starts, sweep)))
         finally:
             summary.cancel()  # if there is none, so that nothing is published
         published.result()
@@ -189,23 +187,3 @@ class Sweeper(Chunked[Sweep]):
             return ends
 
         return Watcher(wants_stop=wants_stop, objective_failed=failed, eager=bool(how.callback) and not k)
-
-    def _picture(self, sweep: Sweep) -> Arrays:
-        """For n = 2, what drawing the basins needs, so that no plot has to run the objective."""
-        request = self.request
-        if request.n != 2 or self.distinct:
-            return {}
-        starts = to_host(self.starts[: min(sweep.lanes, PICTURE_LANES)])
-        extras = {"picture/starts": starts.astype(np.float32)}
-        columns = [np.append(starts[:, k], sweep.best.x[k]) for k in (0, 1)]
-        columns = [column[np.isfinite(column)] for column in columns]
-        if isinstance(request.objective, Objective) and all(map(len, columns)):
-            low, high = (np.array(list(map(edge, columns)), np.float64) for edge in (np.min, np.max))
-            margin = np.where(high > low, (high - low) * (0.5 if sweep.lanes < 100 else 0), 1)
-            edges, scale = np.array([low - margin, high + margin]), 1 if request.x_scale is None else request.x_scale
-            edges = request.box.clip(edges / scale) * scale if request.box else edges
-            axes = np.linspace(edges[0], edges[1], 160).T
-            grid = np.stack(np.meshgrid(*axes), -1).reshape(-1, 2)
-            values = request.evaluate(grid / scale)[0]
-            extras |= {"picture/axes": axes, "picture/fun": values.reshape(160, 160)}
-        return extras

@@ -130,6 +130,12 @@ def test_a_run_out_of_time_resumes_to_the_whole(tmp_path, backend, keep_pieces):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["run.h5", "whole.h5"]
 
 
+def test_a_short_time_limit_loses_nothing_that_was_done(tmp_path):
+    options = {"starts": 400, "chunk": 50, "backend": "numpy", "out": tmp_path / "run.h5", "resume": True}
+    done = gpucg.multistart("six-hump-camel", callback=lambda progress: progress.finished >= 200, **options).counts[0]
+    assert gpucg.multistart("six-hump-camel", time_limit=0, **options).counts[0] >= done >= 200
+
+
 def test_one_long_solve_gets_on_with_each_time_limit(tmp_path, monkeypatch):
     monkeypatch.setattr("gpucg.solving.solve.SLICE_SECONDS", 0)
     options = {"starts": uniform((1, 2)), "backend": "numpy", "out": tmp_path / "run.h5", "resume": True}
