@@ -25,8 +25,6 @@ FORCED = -1  # as the count of tries: take this trial whatever it gives
 MOST_FAILURES = 5  # of searches, in close succession
 ASKED, ASKING, INVERSE = "asked", "asking", "inverse"  # ports: g to precondition, whether it waits, and the report
 
-Stores = list[tuple[Value, Value]]
-
 
 class Arrival(NamedTuple):
     """An accepted trial."""

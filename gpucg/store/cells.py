@@ -13,6 +13,21 @@ _DATE = re.compile(r"\d{4}-\d\d(-\d\d)?\b.*|\d{1,4}([./-])\d\d?\2\d{1,4}\b.*|\d+
 _NUMERAL = re.compile(r"[\W_]*\d[\d\W]*(?:\w[\d\W]*)?")  # a number with a slip, or one cut at the wrong places
 
 
+class Misfit(ValueError):
+    """`progress` says how well the reading went until then, so that the likeliest one's complaint is shown."""
+
+    def __init__(self, line: int, cause: str, progress: float) -> None:
+        super().__init__(f"line {line}: {cause}")
+        self.progress = progress
+
+
+class Doubt(Misfit):
+    """The reading fits, but in two ways."""
+
+    def __init__(self, line: int, cause: str) -> None:
+        super().__init__(line, cause, math.inf)
+
+
 def number(cell: str, mark: str) -> float | None:
     """NaN if it is missing, and None if it is text."""
     if cell.lower() in _MISSING:

@@ -1,7 +1,4 @@
-"""Finding the table among rows of cells: its header, its labels and its numbers, between a preamble and a footer.
-
-Only text is ever left out. A row that may be numbers and does not fit is an error, and so is any doubt.
-"""
+"""Which of a table's cells are its header, its labels and its numbers. A doubt is an error that names a flag."""
 
 import itertools
 import re
@@ -11,30 +8,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .cells import Row, is_word
+from .cells import Doubt, Misfit, Row, is_word
+from .extent import find_extent
 from .reading import Loaded, Reading, column_numbers
 
 _NAMES_LABELS = re.compile(r"(.*[\W_])?(wells?|id|index|labels?|names?|samples?|rows?)(\W.*)?", re.IGNORECASE)
 _NAMES_AN_AXIS = re.compile(r"(t|x|time|wavelength|dose|cycle)(\W.*)?", re.IGNORECASE)
 _UNNAMED = re.compile(r"|Unnamed: \d+|\.\.\.1")
 _UNIT = re.compile(r"[\[(].*[\])]|[kmµμunpf]?(s|m|V|A|M|g|l|L|Hz|K|W|Pa)|min|h|°C|%|a\.?u\.?|counts|-|")
-_SUMMARY = re.compile(r"(grand )?totals?|sum|summe|mean|average|median|std?d?(ev)?|sd", re.IGNORECASE)
 _WELL = re.compile(r"\d+([DE])\d+")
-
-
-class Misfit(ValueError):
-    """`progress` says how well the reading went until then, so that the likeliest one's complaint is shown."""
-
-    def __init__(self, line: int, cause: str, progress: float) -> None:
-        super().__init__(f"line {line}: {cause}")
-        self.progress = progress
-
-
-class Doubt(Misfit):
-    """The reading fits, but in two ways."""
-
-    def __init__(self, line: int, cause: str) -> None:
-        super().__init__(line, cause, np.inf)
 
 
 @dataclass(frozen=True)
@@ -71,109 +53,59 @@ def _spans(lines: Sequence[int]) -> str:
     return ", ".join(f"{run[0]}" + f"–{run[-1]}" * (len(run) > 1) for run in runs[:6]) + ", …" * (len(runs) > 6)
 
 
-def is_summary(cell: str) -> bool:
-    return bool(_SUMMARY.fullmatch(cell.rstrip(":")))
-
-
 def find_grid(rows: list[Row], how: Reading, comment: Row | None = None) -> Grid:
     """`comment` is the last one above the rows, which may name the columns."""
-    rows = _without_margin(rows)
-    before, body, after = _parts(rows)
-    header, remarks = _named_header(before, body), list[str]()
-    if header and len(body) > 1 and "-" in body[0].cells and all(map(_UNIT.fullmatch, body[0].cells)):
-        before, body = [*before, body[0]], body[1:]
-    if how.header is False:
-        header = None
-    elif header is None and len(body) > 1 and (how.header or _is_header_of_numbers(body, remarks)):
-        header, body = body[0], body[1:]
+    (before, whole, after), remarks = find_extent(rows), list[str]()
+    header, body = _header_and_body(before, whole, how, remarks)
     width = max(row.filled for row in body)
     names = _names(header or comment, body, width, how)
-    width = max(width, len(names))
-    names = names or [""] * width
+    header, names = header or (comment if names else None), names or [""] * width
+    _check_widths(body, len(names), header)
+    labels = _label_columns(body, names, bool(header), how, remarks)
+    picked = _picked(body, names, labels, how.columns)
+    labels = [k for k in labels if k not in picked]
+    leading = [k for k in labels if how.labels or k < min(picked)] or labels[:1]
+    remarks += [f"left out column {k + 1}, which holds text" for k in labels if k not in leading]
+    left_out = [row.line for row in (*before, *whole[: -len(body)], *after) if row is not header]
+    return Grid(body, names, header, leading, picked, left_out, remarks)
+
+
+def _header_and_body(
+    before: list[Row], body: list[Row], how: Reading, remarks: list[str]
+) -> tuple[Row | None, list[Row]]:
+    header = _named_header(before, body)
+    if header and len(body) > 1 and "-" in body[0].cells and all(map(_UNIT.fullmatch, body[0].cells)):
+        body = body[1:]
+    if how.header is False:
+        return None, body
+    if header is None and len(body) > 1 and (how.header or _is_header_of_numbers(body, remarks)):
+        return body[0], body[1:]
+    return header, body
+
+
+def _check_widths(body: Sequence[Row], width: int, header: Row | None) -> None:
     full = next((row for row in body if row.filled == width), header or body[0])
     for k, row in enumerate(body):
         if len(row.cells) < width:
             raise Misfit(row.line, f"it has {len(row.cells)} values, but line {full.line} has {width}", k * width)
-    header = header or (comment if any(names) else None)
-    labels = _label_columns(body, names, bool(header), how, remarks)
-    columns = column_numbers(how.columns, names) if how.columns else range(width)
-    picked = [
-        k for k in columns if k not in labels or (how.columns and _holds_numbers(body, k) and ".." not in how.columns)
-    ]
+
+
+def _picked(body: Sequence[Row], names: list[str], labels: list[int], wanted: str | None) -> list[int]:
+    """The columns of numbers. Labels that are numbers count as such if they are asked for by name."""
+    columns = column_numbers(wanted, names) if wanted else range(len(names))
+    picked = [k for k in columns if k not in labels or (wanted and ".." not in wanted and _holds_numbers(body, k))]
     for count, row in enumerate(body):
         for k in (k for k in picked if row.values[k] is None) if None in row.values else ():
-            way_out = "; if the column holds labels, give --labels 1" * (k == 0 and width > 1)
+            way_out = "; if the column holds labels, give --labels 1" * (k == 0 and len(names) > 1)
             cause = f"column {k + 1}: {row.cells[k]!r:.30} is not a number{way_out}"
-            raise Misfit(row.line, cause, count * width + row.numbers)
+            raise Misfit(row.line, cause, count * len(names) + row.numbers)
     if not picked:
         raise Misfit(body[-1].line, "no column of numbers was found up to here", 0)
-    left_out = sorted(row.line for row in (*before, *after) if row is not header)
-    labels = [k for k in labels if k not in picked]
-    leading = [k for k in labels if how.labels or k < min(picked)] or labels[:1]
-    remarks += [f"left out column {k + 1}, which holds text" for k in labels if k not in leading]
-    return Grid(body, names, header, leading, picked, left_out, remarks)
+    return picked
 
 
 def _holds_numbers(body: Sequence[Row], column: int) -> bool:
     return all(row.values[column] is not None for row in body)
-
-
-def _without_margin(rows: list[Row]) -> list[Row]:
-    """A sheet's table may begin in any column, with a title further left."""
-    starts = (next(k for k, cell in enumerate(row.cells) if cell) for row in rows if row.numbers)
-    if not (margin := min(starts, default=0)):
-        return rows
-    return [
-        row if any(row.cells[:margin]) else row._replace(cells=row.cells[margin:], values=row.values[margin:])
-        for row in rows
-    ]
-
-
-def _parts(rows: list[Row]) -> tuple[list[Row], list[Row], list[Row]]:
-    """The longest stretch of numbers, and the rows before and after it."""
-    numeric = [row for row in rows if row.numbers]
-    if not numeric and all(None in row.values for row in rows):
-        raise Misfit(rows[-1].line, "no row of numbers was found up to here", 0)
-    weights: Counter[int] = Counter()
-    for row in numeric or rows:
-        weights[len(row.cells)] += row.numbers
-    width = max(weights, key=lambda own: (weights[own], own))
-    usual = [row for row in numeric if len(row.cells) == width]
-    counts = Counter(k for row in usual for k in row.words())
-    wordy = {k for k, count in counts.items() if 2 * count > len(usual)}
-
-    def is_text(row: Row) -> bool:
-        words = row.words()
-        if not row.numbers and None in row.values:  # but for a label whose numbers are all missing
-            labelled = len(row.cells) == width and set(words) <= wordy and row.values.count(None) == len(words)
-            return bool(words) and not (labelled and (row.filled == width or re.fullmatch(r"\S*\d\S*", row.cells[0])))
-        return len(set(words) - wordy) >= max(row.numbers, 2)
-
-    runs = [list(run) for text, run in itertools.groupby(rows, is_text) if not text]
-    if not runs:
-        raise Misfit(rows[-1].line, "no row of numbers was found up to here", 0)
-    body = max(reversed(runs), key=lambda run: sum(row.numbers for row in run if len(row.cells) == width))
-    most, labelled = max(row.numbers for row in body), 0 in wordy
-
-    def is_remark(row: Row) -> bool:
-        """Such as `Gain,2`."""
-        return row.words()[:1] == [0] and (
-            row.filled < max(own.filled for own in usual[-3:]) or len(row.cells) != width
-        )
-
-    lead = len(list(itertools.takewhile(is_remark, body[:-1])))
-    lead = max((k for k in range(1, lead + 1) if body[k].spaced), default=0) if labelled else lead
-    trail = len(list(itertools.takewhile(lambda row: is_remark(row) or is_summary(row.cells[0]), body[:lead:-1])))
-    apart = (k for k in range(trail, 0, -1) if body[-k].spaced or is_summary(body[-k].cells[0]))
-    body = body[lead : len(body) - (next(apart, 0) if labelled else trail)]
-    before, after = [row for row in rows if row.line < body[0].line], [row for row in rows if row.line > body[-1].line]
-    for row in (*before, *after):
-        stray = not row.words() or (labelled and row.numbers >= most > 1 and not is_summary(row.cells[0]))
-        if not is_text(row) and (stray or row.words()[0] > 0):
-            between = next(own for own in (before[::-1] if row.line < body[0].line else after))
-            cause = f"{' '.join(between.cells)!r:.40} lies between rows of numbers; keep one table in a file"
-            raise Misfit(between.line, cause, sum(own.numbers for own in body))
-    return before, body, after
 
 
 def _named_header(before: Sequence[Row], body: Sequence[Row]) -> Row | None:

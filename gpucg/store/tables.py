@@ -15,8 +15,9 @@ import numpy as np
 
 from ..base.resources import check_memory
 from ..base.text import plain
-from .cells import Row
-from .grid import Grid, Misfit, find_grid, is_summary
+from .cells import Misfit, Row
+from .extent import is_summary
+from .grid import Grid, find_grid
 from .reading import Loaded, Reading
 
 _COMMENT = re.compile(r"^\s*(?:[%!]|//).*|(?:^|(?<=[\s,;]))#(?!N/A|NV\b|[A-Z/0]+[!?]).*")
