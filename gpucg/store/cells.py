@@ -7,7 +7,7 @@ from typing import NamedTuple
 _MISSING = {"", "-", "--", "—", ".", "na", "n/a", "n.a.", "<na>", "nan", "null", "none", "missing"}
 _MISSING |= {"#n/a", "#nv", "#div/0!", "#value!", "#num!", "#null!"}
 _NUMBER = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:[eEdD][+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE | re.ASCII)
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([,'’ \u202f])\d{3}(?:\1\d{3})*(?:\.\d*)?", re.ASCII)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([,'’ \u202f])\d{3}(?:\1\d{3})*(?:\.\d+)?", re.ASCII)
 _SWAP_MARKS = str.maketrans(".,", ",.")
 _DATE = re.compile(r"\d{4}-\d\d(-\d\d)?\b.*|\d{1,4}([./-])\d\d?\2\d{1,4}\b.*|\d+:\d\d.*")
 _NUMERAL = re.compile(r"[\W_]*\d[\d\W]*(?:\w[\d\W]*)?")  # a number with a slip, or one cut at the wrong places

@@ -111,7 +111,8 @@ def _holds_numbers(body: Sequence[Row], column: int) -> bool:
 def _named_header(before: Sequence[Row], body: Sequence[Row]) -> Row | None:
     """The last line of text that is about as wide as the table, unless it gives the units of the one above."""
     width = max(row.filled for row in body)
-    wide = [row for row in before[-3:] if row.filled >= max(width - 1, 1) and row.numbers <= len(row.words())]
+    near = before[-3:] if before and len(before[-1].cells) >= width else before[-1:]
+    wide = [row for row in near if row.filled >= max(width - 1, 1) and row.numbers <= len(row.words())]
     wide = [row for row in wide if row.filled >= width] or [row for row in wide if _has_row_names(row, body)]
     if len(wide) > 1 and wide[-2].filled == wide[-1].filled and all(map(_UNIT.fullmatch, wide[-1].cells)):
         return wide[-2]
@@ -122,7 +123,7 @@ def _has_row_names(header: Row, body: Sequence[Row]) -> bool:
     """R leaves them out of the header. Without its quotes, the line may be a title."""
     first = [row.cells[0] for row in body]
     plain = header.filled > 1 and len(first) > 1 and _counts(first, 1)
-    return body[0].values[0] is None or plain or (header.quoted and all(row.quoted for row in body))
+    return body[0].words()[:1] == [0] or plain or (header.quoted and all(row.quoted for row in body))
 
 
 def _counts(cells: Sequence[str], start: int) -> bool:

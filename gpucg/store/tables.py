@@ -149,16 +149,20 @@ def _understand(texts: Sequence[str], how: Reading) -> _Attempt:
 def _is_clean(attempt: _Attempt) -> bool:
     """Whether it hides no separator in a label, and takes no part of one for numbers."""
     labels = (row.cells[k] for row in attempt.grid.rows[:20] if not row.quoted for k in attempt.grid.label_columns)
-    return not any(re.search(r"[;|\t]|,\s*[-+.\d]|,$", label) for label in labels)
+    return not any(re.search(r"[;|\t]|,\s*[-+.\d]|,$|^[-+.\de]+ +[-+.\d]", label) for label in labels)
 
 
 def _settle(attempts: list[_Attempt], how: Reading) -> _Attempt:
-    most = max(len(own.grid.rows) for own in attempts)
+    most = max((len(own.grid.rows), own.grid.rows[-1].line) for own in attempts)
     for fits in (
-        lambda own: len(own.grid.rows) == most,
+        lambda own: (len(own.grid.rows), own.grid.rows[-1].line) == most,
         _is_clean,
         lambda own: own.grid.header and all(own.grid.names[k] for k in own.grid.columns),
         lambda own: len(own.grid.columns) == how.width,
+        lambda own: (
+            own.separator == ","
+            and all(_has_only_thousands(other, ",") for other in attempts if other.separator != ",")
+        ),
         lambda own: own.separator == ";" and not _has_only_thousands(own, "." if own.mark == "," else ","),
         lambda own: own.mark == "." or not _has_only_thousands(own, "."),
     ):
