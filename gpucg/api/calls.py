@@ -77,7 +77,7 @@ def minimize(
     args, data: shared by all lanes; one row per lane. Tuples, or dicts to pass them by name.
     jac, batched: None traces and differentiates. Otherwise `fun` is called: True if it returns
         (value, gradient), a function, or "central". With batched=True it takes (k, n) at once.
-    method, options, line_search, restart, protocol: see `gpucg methods`. All default to "auto".
+    method, options, line_search, restart, protocol: see `gpucg methods`. By default gpucg chooses.
     bounds: (low, high), a pair for each variable, or scipy.optimize.Bounds. None is an open end.
     precondition: g ↦ M⁻¹g as a function, a matrix, its diagonal, or a LinearOperator.
     gtol, norm, x_scale: without gtol, the stop means the same in any units. With it, a lane stops

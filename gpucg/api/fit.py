@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..base.arrays import cupy, on_gpu
+from ..base.arrays import cupy, is_pandas, on_gpu
 from ..base.box import Box
 from ..fitting.chunks import Plan
 from ..fitting.files import from_files
@@ -82,7 +82,7 @@ def fit(
     model: a function, as for scipy.optimize.curve_fit, or a formula in t with named parameters.
     t: shared, or one for each fit; a tuple for several independent variables.
     y: an array, a memory map, an HDF5 dataset or a file. NaN or masked points are left out.
-        With a file, t and sigma may be files too, or names of its columns.
+        With a file, t and sigma may be files too, or names of its columns; t=None takes the numbers in its header.
     p0: n numbers, such a row for each fit, or a dict by name.
     sigma, absolute_sigma: as in curve_fit; sigma may also have the shape of y.
     loss, f_scale: "squares", "poisson", or with a scale "huber", "soft_l1" or "cauchy".
@@ -95,6 +95,8 @@ def fit(
     given = _with_its_method(replace(Options.among(locals()), bounds=None))
     if isinstance(y, str | os.PathLike):
         t, y, sigma = _with_files(t, y, sigma)
+    elif is_pandas(y) and isinstance(t, str) and t in getattr(y, "columns", ()):
+        t, y = y[t], y.drop(columns=t).T
     labels, y = labels_of(y), read_y(y)
     values, told = read_p0(p0)
     fits = tuple(y.shape[:-1]) or (() if values is None else values.shape[:-1])

@@ -61,6 +61,7 @@ def command(
 
     variables, data, sigma = [*map(typed, t)], typed(y), options.get("sigma") and typed(options["sigma"])
     if isinstance(data, str):
+        variables = [text if np.size(own) == 1 else own for text, own in zip(t, variables, strict=True)]  # a column
         independent, data, options["sigma"] = from_files(variables, data, sigma, how)
         data = replace(data, values=as_vector(data.values)) if len(data.values) == 1 else data
     else:

@@ -23,9 +23,10 @@ log = logging.getLogger("gpucg")
 NUMPY = b"\x93NUMPY"
 
 
-def read_file(spec: str | os.PathLike[str], how: Reading | None = None) -> Loaded:
+def read_file(spec: str | os.PathLike[str], how: Reading | None = None, quietly: bool = False) -> Loaded:
     """`spec` is a file, and what `parse_spec` takes after it. What was read goes to the log."""
     path, how = parse_spec(os.fspath(spec), how or Reading())
+    how = replace(how, columns=how.instead, transpose=False) if how.instead else how
     try:
         found = _by_its_kind(path, how)
     except (ValueError, EOFError, zipfile.BadZipFile) as error:
@@ -37,7 +38,8 @@ def read_file(spec: str | os.PathLike[str], how: Reading | None = None) -> Loade
         notes += (f"{missing:,} missing value{'s are' if missing > 1 else ' is'} NaN",)
     found = replace(found.turned(), notes=(*notes, "transposed")) if how.transpose else replace(found, notes=notes)
     telling = found.names or found.labels or len(found.notes) > 1
-    log.log(logging.INFO if telling else logging.DEBUG, "read %s: %s", spec, found.describe())
+    if not quietly:
+        log.log(logging.INFO if telling else logging.DEBUG, "read %s: %s", spec, found.describe())
     return found
 
 
@@ -80,7 +82,7 @@ def _by_its_kind(path: Path, how: Reading) -> Loaded:
         return _picked(formats.from_matlab(path, how.member), how)
     if magic.startswith(b"\x89HDF") or path.suffix.lower() in (".h5", ".hdf5"):
         return _picked(Loaded(_from_hdf(path, how.member)), how)
-    how = replace(how, columns=how.member or how.columns)
+    how = replace(how, columns=how.instead or how.member or how.columns)
     if magic.startswith(NUMPY):
         return _picked(Loaded(np.load(path, mmap_mode="r")), how)
     if magic.startswith((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")):

@@ -5,7 +5,7 @@ import re
 from typing import NamedTuple
 
 _MISSING = {"", "-", "--", "—", ".", "na", "n/a", "n.a.", "<na>", "nan", "null", "none", "missing"}
-_MISSING |= {"#n/a", "#nv", "#div/0!", "#value!", "#num!", "#null!"}
+_ERROR = re.compile(r"#(?:N/A|NV|[A-Z/0]+[!?])")  # a spreadsheet's, in any language
 _NUMBER = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:[eEdD][+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE | re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([,'’ \u202f])\d{3}(?:\1\d{3})*(?:\.\d+)?", re.ASCII)
 _SWAP_MARKS = str.maketrans(".,", ",.")
@@ -30,7 +30,7 @@ class Doubt(Misfit):
 
 def number(cell: str, mark: str) -> float | None:
     """NaN if it is missing, and None if it is text."""
-    if cell.lower() in _MISSING:
+    if cell.lower() in _MISSING or _ERROR.fullmatch(cell):
         return math.nan
     text = (cell.translate(_SWAP_MARKS) if mark == "," else cell).removesuffix("%").rstrip()
     if grouped := _GROUPED.fullmatch(text):
@@ -43,7 +43,7 @@ def number(cell: str, mark: str) -> float | None:
 
 def is_word(cell: str) -> bool:
     """For a cell that is text: whether it was not meant as a number."""
-    return bool(_DATE.fullmatch(cell)) or not _NUMERAL.fullmatch(cell)
+    return bool(_DATE.fullmatch(cell) or re.fullmatch(r"#.*|[\d.]+ [^\W\d]", cell)) or not _NUMERAL.fullmatch(cell)
 
 
 class Row(NamedTuple):

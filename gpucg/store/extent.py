@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from .cells import Misfit, Row
 
-_SUMMARY = re.compile(r"(grand )?totals?|sum|summe|mean|average|median|std?d?(ev)?|sd", re.IGNORECASE)
+_SUMMARY = re.compile(r"(grand )?totals?|sum|summe|mean|average|median|std?\.? ?dev|sd", re.IGNORECASE)
 _CODE = re.compile(r"\S*\d\S*")  # such as A12
 
 
@@ -33,7 +33,8 @@ class _Usual:
     width: int
     filled: int
     wordy: set[int]  # columns
-    first_line: int
+    first_line: int  # that is as wide, be it a header
+    first_numbers: int
 
     @classmethod
     def of(cls, rows: Sequence[Row]) -> "_Usual":
@@ -44,9 +45,15 @@ class _Usual:
         width = max(weights, key=lambda own: (weights[own], own == len(numeric[-1].cells), own))
         usual = [row for row in numeric if len(row.cells) == width]
         words = Counter(k for row in usual if row.numbers for k in row.words())
-        wordy = {k for k, count in words.items() if 2 * count > len(usual)}
+        wordy = {k for k, count in words.items() if 2 * count > sum(bool(row.cells[k]) for row in usual)}
         filled = max(row.filled for row in usual[-3:])
-        return cls(width, filled, wordy, next(row.line for row in usual if row.filled >= filled))
+        return cls(
+            width,
+            filled,
+            wordy,
+            next(row.line for row in rows if row.filled >= filled),
+            next(row.line for row in usual if row.filled >= filled),
+        )
 
     @property
     def labelled(self) -> bool:
@@ -55,36 +62,44 @@ class _Usual:
     def is_text(self, row: Row) -> bool:
         words, wide = set(row.words()), len(row.cells) == self.width
         begins_alike = _CODE.fullmatch(row.cells[0]) if self.labelled else row.cells[0] and row.values[0] is not None
-        if not words or (wide and begins_alike and row.line > self.first_line):  # its readings may be `OVER`
+        if not words or (wide and begins_alike and row.line > self.first_numbers):  # its readings may be `OVER`
             return False
         if wide and words <= self.wordy and not row.numbers:  # a label whose numbers are all missing, or else a title
-            return row.filled < self.width and not begins_alike
+            inside = row.line > self.first_line and not row.spaced and not re.search(r"(?i)\s|^end", row.cells[0])
+            return row.filled < self.width and not (begins_alike or inside)
         return not row.numbers or len(words - self.wordy) >= max(row.numbers, 2)
 
     def is_remark(self, row: Row) -> bool:
         """Such as `Gain,2`."""
         return row.words()[:1] == [0] and (row.filled < self.filled or len(row.cells) != self.width)
 
-    def trimmed(self, run: list[Row]) -> list[Row]:
-        """Where rows have labels, a remark looks like one that is cut short, unless an empty line sets it off."""
-        lead = len([*itertools.takewhile(self.is_remark, run[:-1])])
-        if self.labelled:
+    def trimmed(self, run: list[Row], summaries: bool) -> list[Row]:
+        """A remark as wide as a row, or among labels, counts as one only if an empty line sets it off."""
+
+        def is_summed(row: Row) -> bool:
+            return summaries and is_summary(row.cells[0])
+
+        def may_be_remark(row: Row) -> bool:
+            return self.is_remark(row) if self.labelled else row.words()[:1] == [0]
+
+        lead = len([*itertools.takewhile(may_be_remark, run[:-1])])
+        if self.labelled or not all(map(self.is_remark, run[:lead])):
             lead = max((k for k in range(1, lead + 1) if run[k].spaced), default=0)
-        trail = len([*itertools.takewhile(lambda row: self.is_remark(row) or is_summary(row.cells[0]), run[:lead:-1])])
-        if self.labelled:
-            trail = next((k for k in range(trail, 0, -1) if run[-k].spaced or is_summary(run[-k].cells[0])), 0)
+        trail = len([*itertools.takewhile(lambda row: may_be_remark(row) or is_summed(row), run[:lead:-1])])
+        if self.labelled or not all(map(self.is_remark, run[len(run) - trail :])):
+            trail = next((k for k in range(trail, 0, -1) if run[-k].spaced or is_summed(run[-k])), 0)
         return run[lead : len(run) - trail]
 
 
-def find_extent(rows: list[Row]) -> Parts:
-    """The body is the stretch with the most numbers."""
+def find_extent(rows: list[Row], summaries: bool) -> Parts:
+    """The body is the stretch with the most numbers. With `summaries`, last rows of totals are no part of it."""
     rows = _without_margin(rows)
     usual = _Usual.of(rows)
     runs = [list(run) for text, run in itertools.groupby(rows, usual.is_text) if not text]
     if not runs or not any(row.numbers or None not in row.values for row in rows):
         raise Misfit(rows[-1].line, "no row of numbers was found up to here", 0)
     body = max(reversed(runs), key=lambda run: sum(row.numbers for row in run if len(row.cells) == usual.width))
-    body = usual.trimmed(body)
+    body = usual.trimmed(body, summaries)
     before, after = [row for row in rows if row.line < body[0].line], [row for row in rows if row.line > body[-1].line]
     most = max(row.numbers for row in body)
     for row in (row for row in (*before, *after) if not usual.is_text(row)):

@@ -5,6 +5,7 @@ import datetime
 import importlib
 import math
 import os
+import shlex
 import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
@@ -43,8 +44,9 @@ def member(path: Path, asked: str | None, names: Sequence[str], kind: str = "arr
     if not names:
         raise ValueError(f"it holds no {kind} of numbers")
     if asked is None and len(names) > 1:
-        flag = f"--sheet {names[0]} or " * (kind == "sheet")
-        raise ValueError(f"{path.name} holds {', '.join(names[:12])}; name one, as in {flag}{path.name}:{names[0]}")
+        spec = shlex.quote(f"{path.name}:{names[0]}")
+        flag = f"--sheet {shlex.quote(names[0])} or " * (kind == "sheet")
+        raise ValueError(f"{path.name} holds {', '.join(names[:12])}; name one, as in {flag}{spec}")
     wanted = names[0] if asked is None else asked.strip("/")
     return wanted if wanted in names else choose(kind, wanted, names)
 
@@ -85,12 +87,11 @@ def from_workbook(path: Path, how: Reading) -> Loaded:
         with read_by("a workbook"):
             filled = [sheet.title for sheet in book.worksheets if any(map(_has_number, _cells_of(sheet)))]
         titles, asked = [sheet.title for sheet in book.worksheets], how.sheet
-        if how.member and (
-            how.columns or how.member.casefold() in map(str.casefold, titles) or (len(filled) > 1 and not asked)
-        ):
+        is_sheet = (how.member or "").casefold() in map(str.casefold, titles)
+        if how.member and (is_sheet or (len(filled) > 1 and not asked)):
             asked = how.member
         elif how.member:
-            how = replace(how, columns=how.member)
+            how = replace(how, columns=how.instead or how.member)
         title = member(path, asked, titles if asked else filled or titles[:1], "sheet")
         with read_by("a workbook"):
             table = [[_text(cell) for cell in cells] for cells in _cells_of(book[title])]
@@ -193,7 +194,13 @@ def from_parquet(path: Path, how: Reading) -> Loaded:
         for own in zip(*(table[k].to_pylist() for k in labels), strict=True)
     ]
     notes = [f"the labels are column {' and '.join(f'{schema.names[k]!r:.30}' for k in labels)}"] * bool(labels)
-    return Loaded(values, [schema.names[k] for k in columns], texts or None, tuple(notes))
+    return Loaded(
+        values,
+        [schema.names[k] for k in columns],
+        texts or None,
+        tuple(notes),
+        labels_name=" ".join(schema.names[k] for k in labels),
+    )
 
 
 def from_matlab(path: Path, asked: str | None) -> Loaded:
@@ -232,4 +239,6 @@ def from_tiff(path: Path) -> Loaded:
             values = tifffile.imread(path) if plain_bytes is None else tifffile.memmap(path, mode="r")
     if series[0].axes.endswith("S") and pages > 1:
         raise ValueError("its pictures are in colour; save one channel")
-    return Loaded(values, frames=values.ndim > 2 and not series[0].axes.endswith("S"))
+    coloured = "S" in series[0].axes
+    notes = ("it is one picture in colour",) * coloured
+    return Loaded(values, notes=notes, frames=values.ndim > 2 and not series[0].axes.endswith("S"))

@@ -13,7 +13,7 @@ from .extent import find_extent
 from .reading import Loaded, Reading, column_numbers
 
 _NAMES_LABELS = re.compile(r"(.*[\W_])?(wells?|id|index|labels?|names?|samples?|rows?)(\W.*)?", re.IGNORECASE)
-_NAMES_AN_AXIS = re.compile(r"(t|x|time|wavelength|dose|cycle)(\W.*)?", re.IGNORECASE)
+NAMES_AN_AXIS = re.compile(r"(t|x|time|wavelength|dose|cycle)(\W.*)?", re.IGNORECASE)
 _UNNAMED = re.compile(r"|Unnamed: \d+|\.\.\.1")
 _UNIT = re.compile(r"[\[(].*[\])]|[kmµμunpf]?(s|m|V|A|M|g|l|L|Hz|K|W|Pa)|min|h|°C|%|a\.?u\.?|counts|-|")
 _WELL = re.compile(r"\d+([DE])\d+")
@@ -35,14 +35,22 @@ class Grid:
     def loaded(self, values: np.ndarray, labels: Sequence[Sequence[str]], more_left_out: Sequence[int] = ()) -> Loaded:
         """`labels` has the cells of each column of them."""
         named = [f"{self.names[k]!r:.30}" if self.names[k] else str(k + 1) for k in self.label_columns]
-        notes = [f"the header is line {self.header.line}" if self.header else "no header"]
+        notes = ["no header"]
+        if self.header:
+            notes = [f"the header is line {self.header.line}" if self.header.line > 0 else "a comment is the header"]
         notes += [f"the labels are column {' and '.join(named)}"] * bool(named)
         if left_out := [*self.left_out, *more_left_out]:
             notes.append(f"left out line{'s' * (len(left_out) > 1)} {_spans(left_out)}")
         names = [self.names[k] for k in self.columns]
         joined = [" ".join(filter(None, parts)) for parts in zip(*labels, strict=True)] if len(labels) > 1 else None
         own = joined or (list(labels[0]) if labels else None)
-        return Loaded(values, names if any(names) else None, own, (*notes, *self.remarks))
+        return Loaded(
+            values,
+            names if any(names) else None,
+            own,
+            (*notes, *self.remarks),
+            labels_name=" ".join(self.names[k] for k in self.label_columns),
+        )
 
     def whole(self) -> Loaded:
         return self.loaded(self.values(), [[row.cells[k] for row in self.rows] for k in self.label_columns])
@@ -55,13 +63,13 @@ def _spans(lines: Sequence[int]) -> str:
 
 def find_grid(rows: list[Row], how: Reading, comment: Row | None = None) -> Grid:
     """`comment` is the last one above the rows, which may name the columns."""
-    (before, whole, after), remarks = find_extent(rows), list[str]()
+    (before, whole, after), remarks = find_extent(rows, summaries=not how.labels), list[str]()
     header, body = _header_and_body(before, whole, how, remarks)
     width = max(row.filled for row in body)
     names = _names(header or comment, body, width, how)
     header, names = header or (comment if names else None), names or [""] * width
     _check_widths(body, len(names), header)
-    labels = _label_columns(body, names, bool(header), how, remarks)
+    labels = _label_columns(body, names, header, how, remarks)
     picked = _picked(body, names, labels, how.columns)
     labels = [k for k in labels if k not in picked]
     leading = [k for k in labels if how.labels or k < min(picked)] or labels[:1]
@@ -78,7 +86,7 @@ def _header_and_body(
         body = body[1:]
     if how.header is False:
         return None, body
-    if header is None and len(body) > 1 and (how.header or _is_header_of_numbers(body, remarks)):
+    if header is None and len(body) > 1 and (how.header or _is_header_of_numbers(body, how, remarks)):
         return body[0], body[1:]
     return header, body
 
@@ -113,7 +121,8 @@ def _named_header(before: Sequence[Row], body: Sequence[Row]) -> Row | None:
     width = max(row.filled for row in body)
     near = before[-3:] if before and len(before[-1].cells) >= width else before[-1:]
     wide = [row for row in near if row.filled >= max(width - 1, 1) and row.numbers <= len(row.words())]
-    wide = [row for row in wide if row.filled >= width] or [row for row in wide if _has_row_names(row, body)]
+    gappy = [row for row in near[-1:] if len(row.cells) >= width and sum(map(bool, row.cells)) > 2 and not row.numbers]
+    wide = [row for row in wide if row.filled >= width] or gappy or [row for row in wide if _has_row_names(row, body)]
     if len(wide) > 1 and wide[-2].filled == wide[-1].filled and all(map(_UNIT.fullmatch, wide[-1].cells)):
         return wide[-2]
     return wide[-1] if wide and wide[-1].filled <= max(len(row.cells) for row in body) else None
@@ -130,33 +139,60 @@ def _counts(cells: Sequence[str], start: int) -> bool:
     return all(cell == str(k) for k, cell in enumerate(cells, start))
 
 
-def _is_header_of_numbers(body: Sequence[Row], remarks: list[str]) -> bool:
-    top, beneath = body[0], body[1:]
-    corner, rest, side = top.cells[0], top.cells[1 : top.filled], [row.cells[0] for row in beneath]
+def _corner(row: Row) -> int:
+    """How many cells come before its first number."""
+    return next((k for k, value in enumerate(row.values) if value is not None and value == value), row.filled)
+
+
+def _is_axis(row: Row, start: int, evenly: bool) -> bool:
+    """Whether its numbers are in order, as times are; `evenly`, also whole from zero, or in equal steps."""
+    values = np.array(row.values[start : row.filled], float)
+    steps = np.diff(values)
+    if len(values) < 3 or not ((steps > 0).all() or (steps < 0).all()):
+        return False
+    return not evenly or bool((values[0] == 0 and not (values % 1).any()) or np.allclose(steps, steps[0], 1e-3, 0))
+
+
+def _is_header_of_numbers(body: Sequence[Row], how: Reading, remarks: list[str]) -> bool:
+    top, beneath, corner = body[0], body[1:], _corner(body[0])
+    heads, rest, side = top.cells[:corner], top.cells[corner : top.filled], [row.cells[0] for row in beneath]
     labelled = 2 * sum(row.words()[:1] == [0] for row in beneath) > len(beneath)
-    steps = np.diff(np.array(top.values[1 : top.filled], float))
-    orderly = len(rest) > 2 and bool((steps > 0).all() or (steps < 0).all())
-    question = "could be column names or a row; say which with --header or --no-header"
+    doubt = Doubt(
+        top.line,
+        f"{', '.join(top.cells[:3]):.40}, … could be column names or a row; say which with --header or --no-header",
+    )
+    decimals = not any(re.fullmatch(r"[+-]?\d+", cell) for row in beneath for cell in row.cells[corner:])
+    orderly, even = _is_axis(top, corner, False), _is_axis(top, corner, True)
+    # In whole numbers above decimals, or in steps that no other row has.
+    stands_out = (orderly and decimals and all(map(str.isdecimal, rest))) or (
+        even and not any(_is_axis(row, corner, True) for row in beneath)
+    )
     if not rest:
         return False
-    if not corner:
-        if (
-            labelled
-            or (len(rest) > 1 and _counts(rest, 0))
-            or (len(side) > 1 and (_counts(side, 0) or _counts(side, 1)))
-        ):
+    if (
+        top.quoted
+        and len(rest) > 1
+        and (not any(row.quoted for row in beneath) or len(top.cells) + 1 == len(beneath[0].cells))
+        and "," not in "".join(rest)
+    ):
+        return True
+    if heads and not any(heads):
+        counting = (len(rest) > 1 and _counts(rest, 0)) or (len(side) > 1 and (_counts(side, 0) or _counts(side, 1)))
+        if labelled or counting:
             return True
         if orderly and all(all(row.cells[: top.filled]) for row in beneath):
-            raise Doubt(top.line, f"with its first cell empty, this line {question}")
-    elif top.words()[:1] == [0] and not re.search(r"\d", corner):
-        if not labelled or _NAMES_LABELS.fullmatch(corner) or _NAMES_AN_AXIS.fullmatch(corner):
+            raise doubt
+    elif heads and top.words()[:1] == [0] and not re.search(r"\d", "".join(heads)):
+        named = _NAMES_LABELS.fullmatch(heads[0]) or NAMES_AN_AXIS.fullmatch(heads[0])
+        if not labelled or named or stands_out or any(beneath[0].values[k] is not None for k in top.words()[1:]):
             return True
-        if orderly and all(re.search(r"\d", cell) for cell in side):
-            raise Doubt(top.line, f"{corner!r:.30} and the numbers in order after it {question}")
-    elif _counts(top.cells[: top.filled], 0):
-        if not any(re.fullmatch(r"[+-]?\d+", cell) for row in beneath for cell in row.cells):
-            raise Doubt(top.line, f"0, 1, … {question}")
-        remarks.append("the first line, 0, 1, …, was taken for numbers (--header if it is not)")
+        if even or (orderly and all(re.search(r"\d", cell) for cell in side)):
+            raise doubt
+    elif not heads and len(rest) > 1:
+        if (_counts(rest, 0) and decimals) or (stands_out and how.of_fits):
+            raise doubt
+        if _counts(rest, 0) or stands_out:
+            remarks.append("the first line was taken for numbers (--header if it names the columns)")
     return False
 
 
@@ -164,14 +200,16 @@ def _names(header: Row | None, body: Sequence[Row], width: int, how: Reading) ->
     if header is None or how.header is False:
         return []
     names = header.cells[: header.filled]
-    if len(names) == width - 1 and len(header.cells) < width and _has_row_names(header, body):
+    if len(names) == width - 1 and len(header.cells) < width and _has_row_names(header, body) and header.line > 0:
         return ["", *names]
     if header.line < 0:  # a comment, which may be anything
-        return names if len(names) == width and not header.numbers else []
+        return names if len(names) == width and (how.of_fits or not header.numbers) else []
     return names + [""] * (width - len(names))
 
 
-def _label_columns(body: Sequence[Row], names: list[str], headed: bool, how: Reading, remarks: list[str]) -> list[int]:
+def _label_columns(
+    body: Sequence[Row], names: list[str], header: Row | None, how: Reading, remarks: list[str]
+) -> list[int]:
     if how.labels:
         return [] if how.labels.lower() == "none" else column_numbers(how.labels, names)
     texts = Counter(k for row in body if None in row.values for k, value in enumerate(row.values) if value is None)
@@ -180,11 +218,16 @@ def _label_columns(body: Sequence[Row], names: list[str], headed: bool, how: Rea
         for k in sorted(texts)
         if _is_of_labels([row.cells[k] for row in body if row.values[k] is None], names[k], k, len(body))
     ]
+    if header and header.line > 0:
+        # Before a header's numbers stand the names of labels; pandas leaves those of its index empty.
+        by_numbers = how.of_fits and header.numbers > 1 and not NAMES_AN_AXIS.fullmatch(names[0])
+        heads = _corner(header) if by_numbers else len([*itertools.takewhile(_UNNAMED.fullmatch, names)])
+        found = sorted({*found, *range(heads % len(names))})
     if 0 in found or len(names) < 2:
         return found
     side, name = [row.cells[0] for row in body], names[0]
     wells = {match[1] for match in map(_WELL.fullmatch, side) if match} if all(map(_WELL.fullmatch, side)) else set()
-    if (headed and _UNNAMED.fullmatch(name) and any(names)) or (wells and _NAMES_LABELS.fullmatch(name)):
+    if wells and _NAMES_LABELS.fullmatch(name):
         return [0, *found]
     if len(wells) > 1:
         raise Doubt(body[0].line, f"{side[0]} could be a well or a number; say which with --labels 1 or --labels none")

@@ -26,6 +26,8 @@ class Reading:
     transpose: bool = False
     member: str | None = None  # an array or a sheet; in a plain table, columns
     width: int | None = None  # that the caller expects, which may settle a doubt
+    of_fits: bool = False  # numbers that head the columns are then likely to be t
+    instead: str | None = None  # one column, in place of all that the rest would pick and however it would turn them
 
 
 def parse_spec(spec: str, how: Reading) -> tuple[Path, Reading]:
@@ -96,16 +98,20 @@ class Loaded:
     labels: list[str] | None = None  # of the rows
     notes: tuple[str, ...] = ()  # what was taken for what
     frames: bool = False  # the first axis counts the pictures of a stack
+    labels_name: str = ""
 
     def turned(self) -> "Loaded":
         """With the first axis last."""
         return Loaded(np.moveaxis(np.asarray(self.values), 0, -1), self.labels, self.names, self.notes)
 
     def without(self, names: Sequence[str]) -> "Loaded":
-        kept = [k for k, name in enumerate(self.names or ()) if name not in names]
-        if not self.names or len(kept) in (0, len(self.names)):
+        """Columns that have no names go by their numbers."""
+        if not names or len(self.values.shape) != 2:
             return self
-        return replace(self, values=self.values[:, kept], names=[self.names[k] for k in kept])
+        own = self.names or [str(k + 1) for k in range(self.values.shape[1])]
+        if not (kept := [k for k, name in enumerate(own) if name not in names or not name]):
+            return self
+        return replace(self, values=np.asarray(self.values)[:, kept], names=self.names and [own[k] for k in kept])
 
     def describe(self) -> str:
         shape = self.values.shape

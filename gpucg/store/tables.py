@@ -9,6 +9,7 @@ import csv
 import itertools
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from .grid import Grid, find_grid
 from .reading import Loaded, Reading
 
 _COMMENT = re.compile(r"^\s*(?:[%!]|//).*|(?:^|(?<=[\s,;]))#(?!N/A|NV\b|[A-Z/0]+[!?]).*")
+_LABEL_LIKE_A_COMMENT = re.compile(r"(?:#\d+|% ?\w[^,;\t]*)[,;\t][-+.,;\t \deE]*$")
 _QUOTED = re.compile(r'"[^"]*"')
 _EMPTY = re.compile(r'(?!""$)[\s,;|"]*|"?sep=.*', re.IGNORECASE)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
@@ -50,7 +52,13 @@ def parse_table(text: str, how: Reading) -> Loaded:
         with contextlib.suppress(ValueError):
             return _read_quickly(lines, _understand(lines[:count], how))
     check_memory(BYTES_PER_CHARACTER * len(text), "reading so irregular a table", "save it as Parquet or .npy")
-    return _understand(lines, how).grid.whole()
+    attempt = _understand(lines, how)
+    rows, skipped = attempt.grid.rows, attempt.grid.left_out
+    gaps = {*range(rows[0].line, len(lines) + 1)} - {row.line for row in rows}
+    skipped = sorted(
+        {*skipped, *(k for k in gaps if re.search(r"\d" if k > rows[-1].line else r"\d|^[,;|]", lines[k - 1]))}
+    )
+    return replace(attempt.grid, left_out=skipped).whole()
 
 
 def _read_quickly(lines: list[str], attempt: _Attempt) -> Loaded:
@@ -86,8 +94,10 @@ def _without_comment(text: str) -> str:
 def _meaningful(texts: Sequence[str]) -> tuple[list[_Line], str]:
     """The lines that hold cells, and the comment just above the first."""
     lines, spaced, comment = list[_Line](), False, ""
+    last = next((text for text in reversed(texts) if re.search(r"\d", _without_comment(text))), "")
+    labelled = not re.match(r'\s*"?[-+.\d]', last)
     for number, whole in enumerate(texts, 1):
-        text = _without_comment(whole)
+        text = whole if labelled and lines and _LABEL_LIKE_A_COMMENT.match(whole) else _without_comment(whole)
         if _EMPTY.fullmatch(text):
             spaced = spaced or text == whole
             comment = whole.lstrip("#%!/ ") if text != whole and not lines else comment
@@ -140,6 +150,8 @@ def _understand(texts: Sequence[str], how: Reading) -> _Attempt:
         attempts = [own for own in attempts if own.separator != " " or own.grid.rows[0].line not in listed]
     best = attempts and _settle(attempts, how)
     if best and progress <= 2 * len(best.grid.rows) * len(best.grid.columns) + 4:
+        if best.separator == ";" and not how.decimal and best.mark == "." and _has_only_thousands(best, "."):
+            best.grid.remarks.append("points were taken for decimal marks (--decimal , if they mark thousands)")
         return best
     if not errors:
         raise ValueError(f"line {lines[0].number}: a comma cannot both separate and mark decimals")
@@ -154,15 +166,13 @@ def _is_clean(attempt: _Attempt) -> bool:
 
 def _settle(attempts: list[_Attempt], how: Reading) -> _Attempt:
     most = max((len(own.grid.rows), own.grid.rows[-1].line) for own in attempts)
+    grouped = all(_has_only_thousands(own, ",") for own in attempts if own.separator != ",")  # as 1,528 may be
     for fits in (
         lambda own: (len(own.grid.rows), own.grid.rows[-1].line) == most,
         _is_clean,
         lambda own: own.grid.header and all(own.grid.names[k] for k in own.grid.columns),
         lambda own: len(own.grid.columns) == how.width,
-        lambda own: (
-            own.separator == ","
-            and all(_has_only_thousands(other, ",") for other in attempts if other.separator != ",")
-        ),
+        lambda own: own.separator == "," and grouped,
         lambda own: own.separator == ";" and not _has_only_thousands(own, "." if own.mark == "," else ","),
         lambda own: own.mark == "." or not _has_only_thousands(own, "."),
     ):

@@ -148,10 +148,57 @@ def test_fits_come_out_beside_their_labels(run, flags):
     np.testing.assert_allclose([[float(row[name]) for name in "ak"] for row in rows], [[3, 1], [5, 0.5], [7, 0.25]])
 
 
+LINES = "1.5,2.5,3.5,4.5", "2.5,4.5,6.5,8.5"
+
+
+@pytest.mark.parametrize(
+    ("text", "flags", "labels"),
+    [
+        ("strain,0,10,20,30\nwt,{}\nko,{}", "", ["wt", "ko"]),
+        ("0,10,20,30\n{}\n{}", "--header", None),
+        ('"0","10","20","30"\n{}\n{}', "", None),
+        ("# 0,10,20,30\n{}\n{}", "", None),
+        (",0,10,20,30\n#1,{}\n% inhibition,{}", "", ["#1", "% inhibition"]),
+        (",,0,10,20,30\nwt,1,{}\nwt,2,{}", "", ["wt 1", "wt 2"]),
+        ("well,conc,0,10,20,30\nA1,5,{}\nA2,7,{}", "", ["A1 5", "A2 7"]),
+        ("conc,0,10,20,30\n5,{}\n7,{}", "", ["5", "7"]),
+        ("well,0 s,10 s,20 s,30 s\nA1,{}\nStd,{}", "", ["A1", "Std"]),
+        ("well,X0,X10,X20,X30\nA1,{}\nTotal,{}", "--labels 1", ["A1", "Total"]),
+        ("well,0:00:00,0:00:10,0:00:20,0:00:30\nA1,{}\nA2,{}", "", ["A1", "A2"]),
+        ("Cycle,1,2,3,4\nSeconds,0,10,20,30\nA1,{}\nA2,{}", "--t Seconds", ["A1", "A2"]),
+        ("time,A,B\n0,1.5,2.5\n10,2.5,4.5\n20,3.5,6.5\n30,4.5,8.5\n\nTemperature,25,", "", ["A", "B"]),
+        ("Time,A,B\n0:00:00,1.5,2.5\n0:00:10,2.5,4.5\n0:00:20,3.5,6.5\n0:00:30,4.5,8.5", "--t Time", ["A", "B"]),
+        ("0 1.5 2.5\n10 2.5 4.5\n20 3.5 6.5\n30 4.5 8.5", "--t 1", None),
+    ],
+)
+def test_times_are_found_and_no_sample_is_lost(run, text, flags, labels):
+    Path("y.csv").write_text(text.format(*LINES))
+    run(f"fit a+b*t --y y.csv --p0 a=1,b=1 --backend numpy -o f.h5 {flags}")
+    with gpucg.load("f.h5") as found:
+        np.testing.assert_allclose(found.x, [[1.5, 0.1], [2.5, 0.2]], rtol=1e-5)
+        assert found.labels == labels
+
+
+@pytest.mark.parametrize(
+    ("text", "said", "code"),
+    [
+        ("0,10,20,30\n{}\n{}", "--header or --no-header", 2),
+        ("{}\n,,,\n#1,2,3,4\n{}", "left out lines 2–3", 0),
+        ("{}\n{}", "no t was given", 0),
+        (",0,10,20,30\nx,,,,\ny,{}\nz,,,,", "3 rows × 4 columns", 0),
+        ("t;A\n0;900\n10;1.900\n20;2.900", "--decimal , if they mark thousands", 0),
+    ],
+)
+def test_what_is_in_doubt_is_said(run, text, said, code):
+    Path("y.csv").write_text(text.format(*LINES))
+    assert said in run("fit a+b*t --y y.csv --p0 a=1,b=1 --backend numpy", code)
+
+
 def test_files_serve_python_too():
     PLATE.rename_axis("time").to_csv("plate.csv")
     found = gpucg.fit("a*exp(-k*t)", "time", "plate.csv", [1, 1], backend="numpy")
     assert (found.labels, found.params["a"].round(6).tolist()) == (list(PLATE), [3, 5, 7])
+    assert gpucg.fit("a*exp(-k*t)", "index", PLATE.reset_index(), [1, 1], backend="numpy").labels == list(PLATE)
     movie = np.exp(-T[:, None, None] / 2) * (1 + np.arange(25.0).reshape(5, 5))
     tifffile.imwrite("movie.tif", movie)
     np.testing.assert_allclose(gpucg.fit("a*exp(-t/2)", T, "movie.tif", [1], backend="numpy").params["a"], movie[0])

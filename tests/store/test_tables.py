@@ -93,6 +93,8 @@ def test_every_spelling_gives_the_same_table(
         ("My run, day 3\na\n0,5\n", {}, [[0.5]]),
         ("Results\n0 -675,55\n1 -488,747\n", {}, [[0, -675.55], [1, -488.747]]),
         ("a, b\n1.155, -25.808\n", {}, [[1.155, -25.808]]),
+        ("Time,Control,,Treated,\n10,20,30,1,2\n4,5,6,1,2", {"columns": "Time..3"}, ROWS),
+        ("t,A\n0,1.5\n1,2\n2,#WERT!\n\nTemperature,25\n", {}, [[0, 1.5], [1, 2], [2, NAN]]),
         ("Run one\n10 20 30\n4 5 6\n", {}, ROWS),
         ("Results\n0 5\n1 6\n2 7\n", {}, [[0, 5], [1, 6], [2, 7]]),
         ("Gain,2\n10,20,30\n4,5,6\nChecksum,77\n", {}, ROWS),
@@ -149,6 +151,7 @@ LABS = {
     "an instrument": ("Exposure,0.5\nGain,2\n\na,b,c\n10,20,30\n4,5,6\nEnd of data", "abc", None),
     "the same, padded": ("Exposure,0.5,\nGain,2,\n,,\na,b,c\n10,20,30\n4,5,6\nEnd of data,,", "abc", None),
     "and labelled": ("Gain,2,,\n,,,\nid,a,b,c\nA1,10,20,30\nB2,4,5,6\nTotal,14,25,36\nEnd,,,", "abc", ["A1", "B2"]),
+    "R, numbered columns": ('"0" "10" "20"\n"1" 10 20 30\n"2" 4 5 6', ["0", "10", "20"], ["1", "2"]),
     "a margin": ("Title,,,,\n,,a,b,c\n,,10,20,30\n,,4,5,6", "abc", None),
 }
 
