@@ -11,30 +11,31 @@ from ..base.resources import folder
 from ..base.text import read_text
 from ..objectives.catalogue import problem
 from . import tables
-from .study import Study, bench
+from .rerun import PERTURBED_STARTS, SPREAD, rerun
+from .study import Study
 from .tables import Table
+from .verdicts import CLEAR, Claim, Margins, judge, uncertain
 
 MOST_EVALUATIONS = 20_000  # the papers state no limit
 _COUNTS = "iterations/evaluations: ours (printed)"
+_MEASURES = ("iterations", "evaluations")
 
-
-class Claim(NamedTuple):
-    text: str
-    holds: bool
-    evidence: str
-
-    def __str__(self) -> str:
-        return f"{'HOLDS' if self.holds else 'DOES NOT HOLD'}: {self.text}. {self.evidence}."
+Printed = dict[str, Any]
 
 
 class Reproduction(NamedTuple):
-    study: Study
+    study: Study  # from the paper's own starts, as the tables are
     tables: list[Table]
     claims: list[Claim]
+    notes: list[str]
 
 
-Printed = dict[str, Any]
-Runner = Callable[..., Study]
+class Paper(NamedTuple):
+    """`tables` and `margins` are given the runs from one start."""
+
+    experiment: Callable[[Printed], tuple[Any, Any]]  # the methods and the problems
+    tables: Callable[[Study, Printed], list[Table]]
+    margins: Callable[[Study, Printed], Margins]
 
 
 def printed_figures(paper: str) -> Printed:
@@ -42,13 +43,24 @@ def printed_figures(paper: str) -> Printed:
 
 
 def reproduce(paper: str, **options: Any) -> Reproduction:
-    """`options` go to `bench`."""
-    paper = choose("paper", paper, PAPERS)
-
-    def run(*args: Any) -> Study:
-        return bench(*args, protocol=paper, maxfev=MOST_EVALUATIONS, **options)
-
-    return PAPERS[paper](run, printed_figures(paper))
+    """`options` are those of `bench`."""
+    name = choose("paper", paper, PAPERS)
+    found, printed = PAPERS[name], printed_figures(name)
+    readings = printed.get("readings", {})
+    study = rerun(*found.experiment(printed), readings, protocol=name, maxfev=MOST_EVALUATIONS, **options)
+    own = study.part(starts=slice(1))
+    notes = [
+        f"The margin is the mean over the paper's own start and {PERTURBED_STARTS} within {SPREAD:.0%} of it.",
+        "The noise is the standard deviation over those starts. Above zero, a margin favours the claim.",
+        f"A margin within {CLEAR} times its noise is too close to call. A claim's weakest comparison is shown.",
+        f"Uncertain problems: {', '.join(uncertain(study))}.",
+        *(
+            f"{old} is read as {new}, chosen because it fits the printed counts: its agreement is no evidence."
+            for old, new in readings.items()
+        ),
+    ]
+    claims = judge(study, lambda runs: found.margins(runs, printed))
+    return Reproduction(own, found.tables(own, printed), claims, notes)
 
 
 def _pairs(study: Study, chosen: Any) -> np.ndarray:
@@ -64,17 +76,19 @@ def _beside(ours: np.ndarray, printed: Sequence[Sequence[int]]) -> list[str]:
     ]
 
 
-def _by_problem(title: str, study: Study, printed: Printed, n: int | None) -> tuple[Table, str]:
+def _by_problem(title: str, study: Study, printed: Printed, n: int | None) -> list[Table]:
     """Our counts beside the printed ones, as means over the sizes up to n; and how far apart they lie."""
     names, small = np.array(study.problems), study.sizes <= (n or np.inf)
-    ours = {name: _pairs(study, (names == name) & small).mean(0) for name in printed["counts"]}
-    rows = [[name, *_beside(ours[name], counts)] for name, counts in printed["counts"].items()]
-    gaps = abs(np.array(list(ours.values()))[..., 1] / np.array(list(printed["counts"].values()))[..., 1] - 1)
-    distance = (
-        "evaluations differ from the printed ones by a median of"
-        f" {100 * np.median(np.nan_to_num(gaps, nan=np.inf)):.0f}%"
-    )
-    return Table(f"{title}; {_COUNTS}", ["problem", *study.methods], rows), distance
+    theirs = {printed.get("readings", {}).get(name, name): counts for name, counts in printed["counts"].items()}
+    ours = {name: _pairs(study, (names == name) & small).mean(0) for name in theirs}
+    rows = [[name, *_beside(ours[name], counts)] for name, counts in theirs.items()]
+    gaps = abs(np.array(list(ours.values()))[..., 1] / np.array(list(theirs.values()))[..., 1] - 1)
+    gaps, sure = 100 * np.nan_to_num(gaps, nan=np.inf), ~np.isin(list(theirs), uncertain(study))
+    medians = [["all", np.median(gaps).round()], ["without the uncertain", np.median(gaps[sure]).round()]]
+    return [
+        Table(f"{title}; {_COUNTS}", ["problem", *study.methods], rows),
+        Table("Median distance of our evaluations from the printed ones", ["problems", "%"], medians),
+    ]
 
 
 def _common_totals(study: Study, chosen: Any = True, methods: slice = slice(None)) -> tuple[np.ndarray, int]:
@@ -83,48 +97,55 @@ def _common_totals(study: Study, chosen: Any = True, methods: slice = slice(None
     return _pairs(study, solved)[:, methods].sum(0), int(solved.sum())
 
 
-def _memoryless(run: Runner, printed: Printed) -> Reproduction:
+def _saved(ours: float, theirs: float) -> float:
+    return 100 * (1 - ours / theirs) if theirs else np.nan
+
+
+def _memoryless_experiment(printed: Printed) -> tuple[Any, Any]:
     methods: dict[str, Any] = {name: {"method": name} for name in printed["methods"]}
     methods["FRNAG"] = {"method": "fr", "restart": "every-n+1"}  # the library routine's own search is unknown
-    study = run(methods, "memoryless")
-    table, distance = _by_problem("Means over n = 100, 1000 and 2000", study, printed, None)
+    return methods, "memoryless"
+
+
+def _memoryless_tables(study: Study, printed: Printed) -> list[Table]:
     totals, cases = _common_totals(study, methods=slice(1, None))
     percent = dict(zip(study.methods[1:], 100 * totals / totals[-1], strict=True))
     rows = [[name, *_beside(percent[name][None], [pair])] for name, pair in printed["percent"].items()]
-    summary = Table(
-        f"Totals over the {cases} cases that all solved, with bayati2 as 100; {_COUNTS}", ["method", "%"], rows
-    )
-    claims = []
-    for k, count in enumerate(("iterations", "evaluations")):
-        rival = min(study.methods[1:-1], key=lambda name: percent[name][k])
-        evidence = f"The best of the others is {rival}, at {percent[rival][k]:.1f}% of bayati2"
-        claims.append(
-            Claim(f"bayati2 needs the fewest {count}", bool(percent[rival][k] > 100), evidence + f"; {distance}" * k)
-        )
-    return Reproduction(study, [table, summary], claims)
+    return [
+        *_by_problem("Means over n = 100, 1000 and 2000", study, printed, None),
+        Table(f"Totals over the {cases} cases that all solved, with bayati2 as 100; {_COUNTS}", ["method", "%"], rows),
+    ]
 
 
-def _mdy(run: Runner, printed: Printed) -> Reproduction:
-    study = run(printed["methods"], "mdy")
-    table, distance = _by_problem("n = 100", study, printed, 100)
+def _memoryless_margins(study: Study, printed: Printed) -> Margins:
+    totals, _ = _common_totals(study, methods=slice(1, None))
+    return {
+        f"bayati2 needs the fewest {count}": {
+            f"% of {rival}'s {count} saved": _saved(totals[-1, k], theirs[k])
+            for rival, theirs in zip(study.methods[1:-1], totals[:-1], strict=True)
+        }
+        for k, count in enumerate(_MEASURES)
+    }
+
+
+def _mdy_tables(study: Study, printed: Printed) -> list[Table]:
     totals, cases = _common_totals(study)
     title = f"Totals over our {cases} cases at two sizes, beside the paper's at three; {_COUNTS}"
     summary = Table(title, ["", *study.methods], [["total", *_beside(totals, printed["totals"])]])
-    claims = []
-    for k in (1, 2):
-        share = 100 * totals[k] / totals[0]
-        evidence = f"It takes {share[0]:.1f}% of dy's iterations and {share[1]:.1f}% of its evaluations"
-        claims.append(
-            Claim(
-                f"{study.methods[k]} needs less than dy",
-                bool((share < 100).all()),
-                evidence + f"; {distance}" * (k == 2),
-            )
-        )
-    return Reproduction(study, [table, summary], claims)
+    return [*_by_problem("n = 100", study, printed, 100), summary]
 
 
-def _sampling(run: Runner, printed: Printed) -> Reproduction:
+def _mdy_margins(study: Study, printed: Printed) -> Margins:
+    totals, _ = _common_totals(study)
+    return {
+        f"{name} needs less than dy": {
+            f"% of dy's {count} saved": _saved(ours[k], totals[0, k]) for k, count in enumerate(_MEASURES)
+        }
+        for name, ours in zip(study.methods[1:], totals[1:], strict=True)
+    }
+
+
+def _sampling_experiment(printed: Printed) -> tuple[Any, Any]:
     memories: list[Callable[[int], dict[str, int]]] = [
         lambda n: {"m": 1},
         lambda n: {"m": 9},
@@ -133,67 +154,92 @@ def _sampling(run: Runner, printed: Printed) -> Reproduction:
     ]
     methods = [{"method": "ppb"}, *({"method": "sampled-pb", "options": memory} for memory in memories)]
     cases = [problem(name, n) for name, sizes in printed["cases"].items() for n in sizes]
-    study = run(dict(zip(printed["methods"], methods, strict=True)), cases)
-    rows, savings = [], []
+    return dict(zip(printed["methods"], methods, strict=True)), cases
+
+
+def _within(study: Study, sizes: str) -> np.ndarray:
+    low, high = map(int, sizes.split(" to "))
+    return (study.sizes >= low) & (study.sizes <= high)
+
+
+def _sampling_tables(study: Study, printed: Printed) -> list[Table]:
+    rows = []
     for sizes, counts in printed["counts"].items():
-        low, high = map(int, sizes.split(" to "))
-        inside = (study.sizes >= low) & (study.sizes <= high)
+        inside = _within(study, sizes)
         totals, solved = _common_totals(study, inside)
         rows.append([sizes, f"{solved} of {inside.sum()}", *_beside(totals, counts)])
-        savings += list(100 * (1 - totals[1:, 1] / totals[0, 1]))
-    least, most = printed["saving"]
-    evidence = f"It saves {min(savings):.0f} to {max(savings):.0f}% of the evaluations"
-    claims = [
-        Claim("sampled-pb needs fewer evaluations than ppb at every size and m", bool(min(savings) > 0), evidence),
-        Claim(f"the saving is {least} to {most}%", bool(min(savings) >= least), evidence),
-    ]
-    return Reproduction(study, [Table(f"Totals; {_COUNTS}", ["sizes", "solved by all", *study.methods], rows)], claims)
+    return [Table(f"Totals; {_COUNTS}", ["sizes", "solved by all", *study.methods], rows)]
 
 
-def _hybrid(run: Runner, printed: Printed) -> Reproduction:
-    study = run(printed["methods"], "hybrid")
-    table, _ = _by_problem("n = 100", study, printed, 100)
-    rows, claims = [], []
+def _sampling_margins(study: Study, printed: Printed) -> Margins:
+    savings = {}
+    for sizes in printed["counts"]:
+        totals, _ = _common_totals(study, _within(study, sizes))
+        for name, ours in zip(study.methods[1:], totals[1:], strict=True):
+            savings[f"{name}, n = {sizes}"] = _saved(ours[1], totals[0, 1])
+    least, most = printed["saving"]  # to save more than the paper says is not held against it
+    return {
+        "sampled-pb needs fewer evaluations than ppb at every size and m": {
+            f"% saved with {where}": saving for where, saving in savings.items()
+        },
+        f"the saving is {least} to {most}%, or more": {
+            f"% saved beyond {least} with {where}": saving - least for where, saving in savings.items()
+        },
+    }
+
+
+def _hybrid_tables(study: Study, printed: Printed) -> list[Table]:
+    rows = []
     for rival, by_count in printed["duels"].items():
-        duels = {count: study.duel("scaled-hybrid", rival, count) for count in by_count}
-        rows += [
-            [rival, count, *(f"{a} ({b})" for a, b in zip(duels[count].values(), by_count[count], strict=True))]
-            for count in by_count
-        ]
-        evidence = "It wins " + " and ".join(f"{d['wins']} to {d['losses']} in {count}" for count, d in duels.items())
-        claims.append(
-            Claim(
-                f"scaled-hybrid beats {rival} more often than it loses",
-                all(d["wins"] > d["losses"] for d in duels.values()),
-                evidence,
-            )
-        )
+        for count, theirs in by_count.items():
+            ours = study.duel("scaled-hybrid", rival, count).values()
+            rows.append([rival, count, *(f"{a} ({b})" for a, b in zip(ours, theirs, strict=True))])
     header = ["against", "count", "wins", "losses", "ties", "not comparable"]
-    return Reproduction(study, [Table("scaled-hybrid: ours (printed)", header, rows), table], claims)
+    return [Table("scaled-hybrid: ours (printed)", header, rows), *_by_problem("n = 100", study, printed, 100)]
 
 
-def _andrei(run: Runner, printed: Printed) -> Reproduction:
-    study = run(printed["methods"], "andrei")
+def _hybrid_margins(study: Study, printed: Printed) -> Margins:
+    def lead(rival: str, count: str) -> int:
+        duel = study.duel("scaled-hybrid", rival, count)
+        return duel["wins"] - duel["losses"]
+
+    return {
+        f"scaled-hybrid beats {rival} more often than it loses": {
+            f"wins less losses in {count}": lead(rival, count) for count in _MEASURES
+        }
+        for rival in printed["duels"]
+    }
+
+
+def _andrei_tables(study: Study, printed: Printed) -> list[Table]:
+    return [tables.totals(study), tables.profiles(study)]
+
+
+def _andrei_margins(study: Study, printed: Printed) -> Margins:
+    """A method's score is the mean height of its profile, in %, over τ from 1 to 4."""
     scores = {}
-    for count in ("iterations", "evaluations"):
+    for count in _MEASURES:
         factors, shares = study.profile(count)
         grid = np.searchsorted(factors, np.geomspace(1, 4, 200), "right") - 1
         scores[count] = dict(zip(study.methods, 100 * shares[grid].mean(0), strict=True))
-    claims = []
-    for name in ("dlt1", "dlt2"):
-        # dlt1 is dlk2 but for rounding, so the gap between them is what chance alone gives.
-        margins = [
-            (score[name] - max(score["dlk1"], score["dlk2"]), abs(score["dlt1"] - score["dlk2"]))
-            for score in scores.values()
-        ]
-        evidence = "Its mean profile over τ in [1, 4] leads the better of the two by " + " and ".join(
-            f"{lead:+.1f} points in {count} (rounding alone: {chance:.1f})"
-            for count, (lead, chance) in zip(scores, margins, strict=True)
-        )
-        claims.append(
-            Claim(f"{name} does better than dlk1 and dlk2", all(lead > chance for lead, chance in margins), evidence)
-        )
-    return Reproduction(study, [tables.totals(study), tables.profiles(study)], claims)
+    return {
+        f"{name} does better than dlk1 and dlk2": {
+            f"points of profile over {rival} in {count}": score[name] - score[rival]
+            for rival in ("dlk1", "dlk2")
+            for count, score in scores.items()
+        }
+        for name in ("dlt1", "dlt2")
+    }
 
 
-PAPERS = {"memoryless": _memoryless, "mdy": _mdy, "sampling": _sampling, "hybrid": _hybrid, "andrei": _andrei}
+def _on_suite(suite: str) -> Callable[[Printed], tuple[Any, Any]]:
+    return lambda printed: (printed["methods"], suite)
+
+
+PAPERS = {
+    "memoryless": Paper(_memoryless_experiment, _memoryless_tables, _memoryless_margins),
+    "mdy": Paper(_on_suite("mdy"), _mdy_tables, _mdy_margins),
+    "sampling": Paper(_sampling_experiment, _sampling_tables, _sampling_margins),
+    "hybrid": Paper(_on_suite("hybrid"), _hybrid_tables, _hybrid_margins),
+    "andrei": Paper(_on_suite("andrei"), _andrei_tables, _andrei_margins),
+}

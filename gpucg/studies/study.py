@@ -26,6 +26,7 @@ from ..store.journal import Arrays, Journal, check_same
 from ..sweeps import identity
 
 COLUMNS = ("status", "fun", "grad_norm", "nit", "nfev", "seconds")
+MAIN = "case"  # names the pieces of the study at a file's root; stored runs depend on it
 Method = Mapping[str, Any]  # arguments of `minimize`; a callable "options" is given n
 
 
@@ -42,6 +43,11 @@ class Study:
     nit: np.ndarray
     nfev: np.ndarray
     seconds: np.ndarray
+
+    def part(self, cases: Any = slice(None), starts: slice = slice(None)) -> "Study":
+        """Some of the cases, by any NumPy index, from some of the starts."""
+        columns = (getattr(self, name)[cases][:, :, starts] for name in COLUMNS)
+        return Study(self.methods, np.array(self.problems)[cases].tolist(), self.sizes[cases], *columns)
 
     def cost(self, measure: str) -> np.ndarray:
         """Shape (runs, methods), with infinity for a run that did not converge."""
@@ -99,6 +105,21 @@ def bench(
     starts: the first is the problem's own; each other moves every variable by up to `spread·(1 + |x|)`.
     Other arguments go to every solve.
     """
+    work = plan(methods, problems, sizes, starts=starts, spread=spread, seed=seed, **options)
+    return work.run({}, out, resume, overwrite, progress)[MAIN]
+
+
+def plan(
+    methods: Iterable[str | Rule] | Mapping[str, Method],
+    problems: str | Iterable[str | os.PathLike[str] | Problem],
+    sizes: Iterable[int] | None = None,
+    *,
+    starts: int = 1,
+    spread: float = 0.1,
+    seed: int = 0,
+    **options: Any,
+) -> "_Work":
+    """What `bench` would run."""
     if isinstance(problems, str):
         suite = look_up("suite", problems, suites())
         problems, sizes = suite.members(), suite.sizes if sizes is None else sizes
@@ -118,14 +139,13 @@ def bench(
             raise ValueError("two methods have one name; pass a dict from labels to arguments")
     if not cases or not methods or not 0 <= spread < np.inf:
         raise ValueError("a study needs a method, a problem, and a spread of zero or more")
-    work = _Work(
+    return _Work(
         cases,
         {label: {"threads": 1, **options, **own} for label, own in methods.items()},
         whole("starts", starts, 1),
         spread,
         whole("seed", seed, 0),
     )
-    return work.run(None if out is None else Path(out), resume, overwrite, progress)
 
 
 @dataclass
@@ -136,26 +156,53 @@ class _Work:
     spread: float
     seed: int
 
-    def run(self, out: Path | None, resume: bool, overwrite: bool, progress: bool) -> Study:
+    def run(
+        self,
+        further: Mapping[str, "_Work"],
+        out: str | os.PathLike[str] | None = None,
+        resume: bool = False,
+        overwrite: bool = False,
+        progress: bool = False,
+    ) -> dict[str, Study]:
+        """This study, as MAIN, and further ones of the same methods.
+
+        Each further study has its own pieces, and its own group in the file. So a run that was begun or finished
+        without them keeps all that it has, and gains them when it is resumed.
+        """
+        works = {MAIN: self, **further}
         if out is None:
             if resume:
                 raise ValueError("resume needs out, the file to continue")
-            return self._solve(None, progress)
-        record = self._record()
+            return {name: work._solve(name, None, progress) for name, work in works.items()}
+        out = Path(out)
+        added = {
+            f"set of {name} runs digest": identity.digest(work._texts(), work.starts, work.spread, work.seed)
+            for name, work in further.items()
+        }
+        record = self._record() | added
         with Journal.open(out, resume, overwrite) as journal:
+            stored, studies = journal.manifest, {}
             if journal.published:
                 with hdf.open_to_resume(out, "study") as file:
-                    self._check(out, hdf.record(file, "options"), record)
-                    return read_study(file)
-            if journal.manifest:
-                self._check(out, journal.manifest, record)
+                    stored = hdf.record(file, "options")
+                    studies = {name: read_study(file[name]) for name in further if name in file}
+                    studies[MAIN] = read_study(file)
+            if stored:
+                self._check(out, added | stored, record)
+            if studies.keys() == works.keys():
+                return studies
             journal.declare(record)
-            study = self._solve(journal, progress)
-            journal.publish(lambda file: _write(file, study, record))
-            return study
+            for name, study in studies.items():  # as pieces, so that they outlast another interruption
+                for k in range(len(study.problems)):
+                    journal.write(_piece(name, k), {column: getattr(study, column)[k] for column in COLUMNS})
+            studies = {name: work._solve(name, journal, progress) for name, work in works.items()}
+            journal.publish(lambda file: _write(file, studies, record))
+            return studies
+
+    def _texts(self) -> list[tuple[Any, ...]]:
+        return [(c.id, c.n, c.formula.text, [f.text for f in c.let.values()], c.x0) for c in self.cases]
 
     def _record(self) -> dict[str, Any]:
-        cases = [(c.id, c.n, c.formula.text, [f.text for f in c.let.values()], c.x0) for c in self.cases]
         record = {"methods": list(self.methods), "starts": self.starts, "spread": self.spread, "seed": self.seed}
         for label, request in zip(self.methods, self._requests(self.cases[0]), strict=True):
             settings = request.settings("cpu")
@@ -166,7 +213,7 @@ class _Work:
             )
         return record | {
             identity.VERSION_KEY: identity.DIGEST_VERSION,
-            "list of problems and sizes digest": identity.digest(cases),
+            "list of problems and sizes digest": identity.digest(self._texts()),
         }
 
     def _check(self, out: Path, stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> None:
@@ -187,10 +234,13 @@ class _Work:
         for own in self.methods.values():
             given = own | {"options": own["options"](case.n)} if callable(own.get("options")) else own
             request = prepare(case, case.n, np.zeros(0), [], Options.of(given))
-            requests.append(replace(request, looped=self.starts < 8))
+            requests.append(replace(request, looped=self._looped()))
         return requests
 
-    def _solve(self, journal: Journal | None, progress: bool) -> Study:
+    def _looped(self) -> bool:
+        return self.starts < 8
+
+    def _solve(self, label: str, journal: Journal | None, progress: bool) -> Study:
         """Each thread takes a problem at all its sizes, so each kernel is compiled once."""
         names = list(dict.fromkeys((case.id, case.formula.text) for case in self.cases))
         rows: dict[int, Arrays] = {}
@@ -200,7 +250,7 @@ class _Work:
         def solve_problem(name: tuple[str, str]) -> None:
             for k, case in enumerate(self.cases):
                 if (case.id, case.formula.text) == name and not self.cancelled:
-                    piece = f"case-{k:06d}"
+                    piece = _piece(label, k)
                     if journal and journal.has(piece):
                         rows[k] = journal.read(piece)
                     else:
@@ -222,10 +272,14 @@ class _Work:
             list(self.methods), [case.id for case in self.cases], np.array([case.n for case in self.cases]), *columns
         )
 
-    def _case(self, case: Problem) -> Arrays:
+    def _points(self, case: Problem) -> np.ndarray:
         x0 = np.tile(case.x0, (self.starts, 1))
         random = np.random.default_rng([self.seed, zlib.crc32(case.id.encode()), len(x0[0])])
         x0[1:] += self.spread * (1 + abs(x0[1:])) * random.uniform(-1, 1, x0[1:].shape)
+        return x0
+
+    def _case(self, case: Problem) -> Arrays:
+        x0 = self._points(case)
         found = [self._timed(request, x0) for request in self._requests(case)]
         return {name: np.array([columns[name] for columns in found]) for name in COLUMNS}
 
@@ -248,11 +302,34 @@ class _Work:
         return columns | {"seconds": min(seconds) * result.nfev / max(result.nfev.sum(), 1)}
 
 
-def _write(file: Any, study: Study, record: Mapping[str, Any]) -> None:
+class Perturbed(_Work):
+    """Every start is the problem's own, stretched and shifted as a whole by up to `spread` of its size.
+
+    Equal blocks stay equal. Moving each variable alone would turn n/2 copies of one problem into n/2 different
+    ones, which is another experiment and a far harder one.
+    """
+
+    def _looped(self) -> bool:
+        return True  # the kernels of the unperturbed runs, so nothing more is compiled
+
+    def _points(self, case: Problem) -> np.ndarray:
+        # The same draws at every size: a problem's sizes share one start, so their luck must not average out.
+        random = np.random.default_rng([self.seed, zlib.crc32(case.id.encode())])
+        stretch, shift = self.spread * random.uniform(-1, 1, (self.starts, 2, 1)).transpose(1, 0, 2)
+        x0 = case.x0
+        return np.asarray(x0 * (1 + stretch) + shift * (abs(x0).mean() or 1))
+
+
+def _piece(label: str, case: int) -> str:
+    return f"{label}-{case:06d}"
+
+
+def _write(file: Any, studies: Mapping[str, Study], record: Mapping[str, Any]) -> None:
     hdf.stamp(file, "study", options=record)
-    file.update(
-        {name: np.array(value, object) if isinstance(value, list) else value for name, value in vars(study).items()}
-    )
+    for label, study in studies.items():
+        group = file if label == MAIN else file.create_group(label)
+        for name, value in vars(study).items():
+            group[name] = np.array(value, object) if isinstance(value, list) else value
 
 
 def read_study(file: Any) -> Study:

@@ -159,7 +159,7 @@ def test_a_missing_extra_gives_the_line_that_installs_it(run, monkeypatch):
 
 
 def test_listings(run):
-    assert len(run("problems --json")) == 96
+    assert len(run("problems --json")) == 98
     assert len(run("problems --suite mdy --structure banded --json")) == 2
     assert "Uncertain" in run("problems pen1")
     assert "reconstruction" in run("problems --suites")

@@ -60,7 +60,7 @@ def test_each_structure_on_every_back_end(name, backend):
 
 def test_the_catalogue_is_whole():
     assert set(IDS) == {row["id"] for row in REFERENCE}
-    assert len(IDS) == 96
+    assert len(IDS) == 98
     sizes = {name: len(suite.members()) for name, suite in suites().items()}
     assert sizes == {"memoryless": 15, "mdy": 11, "sampling": 7, "hybrid": 65, "andrei": 75, "multimodal": 6}
     assert {gpucg.problem(name).structure for name in ONE_OF_EACH} == {found.structure for found in catalogue()}
