@@ -67,6 +67,11 @@ def test_the_catalogue_is_whole():
     assert suites()["mdy"].members()[6].at(4).x0.tolist() == [30, 3, 30, 3]
 
 
+def test_dixon_in_blocks_is_dixon_on_each_ten_variables():
+    x = np.cos(np.arange(30))
+    assert gpucg.problem("dixon-blocks", 30)(x) == pytest.approx(gpucg.problem("dixon", 10)(x.reshape(3, 10)).sum())
+
+
 def test_dixmaan_rounds_m_down():
     problem = gpucg.problem("dixmaana", 100)
     assert problem(problem.x0) == gpucg.minimize(problem, maxiter=0, backend="cpu").fun == 945.5
