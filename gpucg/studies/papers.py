@@ -54,11 +54,12 @@ def reproduce(paper: str, **options: Any) -> Reproduction:
         "The noise is the standard deviation over those starts. Above zero, a margin favours the claim.",
         f"A margin within {CLEAR} times its noise is too close to call. A claim's weakest comparison is shown.",
         f"Uncertain problems: {', '.join(uncertain(study))}.",
-        *(
-            f"{old} is read as {new}, chosen because it fits the printed counts: its agreement is no evidence."
-            for old, new in readings.items()
-        ),
     ]
+    for old, new in readings.items():
+        notes += [
+            f"{new} stands for {old} at every size that it takes.",
+            "That reading was chosen because it fits the printed counts, so its agreement is no evidence.",
+        ]
     claims = judge(study, lambda runs: found.margins(runs, printed))
     return Reproduction(own, found.tables(own, printed), claims, notes)
 

@@ -155,6 +155,7 @@ class _Work:
     starts: int
     spread: float
     seed: int
+    cancelled: bool = False
 
     def run(
         self,
@@ -173,7 +174,7 @@ class _Work:
         if out is None:
             if resume:
                 raise ValueError("resume needs out, the file to continue")
-            return {name: work._solve(name, None, progress) for name, work in works.items()}
+            return _solve(works, None, progress)
         out = Path(out)
         added = {
             f"set of {name} runs digest": identity.digest(work._texts(), work.starts, work.spread, work.seed)
@@ -195,7 +196,7 @@ class _Work:
             for name, study in studies.items():  # as pieces, so that they outlast another interruption
                 for k in range(len(study.problems)):
                     journal.write(_piece(name, k), {column: getattr(study, column)[k] for column in COLUMNS})
-            studies = {name: work._solve(name, journal, progress) for name, work in works.items()}
+            studies = _solve(works, journal, progress)
             journal.publish(lambda file: _write(file, studies, record))
             return studies
 
@@ -239,38 +240,6 @@ class _Work:
 
     def _looped(self) -> bool:
         return self.starts < 8
-
-    def _solve(self, label: str, journal: Journal | None, progress: bool) -> Study:
-        """Each thread takes a problem at all its sizes, so each kernel is compiled once."""
-        names = list(dict.fromkeys((case.id, case.formula.text) for case in self.cases))
-        rows: dict[int, Arrays] = {}
-        self.cancelled = False
-        self._requests(self.cases[0])
-
-        def solve_problem(name: tuple[str, str]) -> None:
-            for k, case in enumerate(self.cases):
-                if (case.id, case.formula.text) == name and not self.cancelled:
-                    piece = _piece(label, k)
-                    if journal and journal.has(piece):
-                        rows[k] = journal.read(piece)
-                    else:
-                        rows[k] = self._case(case)
-                        if journal and not self.cancelled:
-                            journal.write(piece, rows[k])
-                    show(len(rows), case.id)
-
-        # One thread more than cores, so that compilers run while Python builds the next kernel.
-        with (
-            bar(progress, len(self.cases), "cases") as show,
-            ThreadPoolExecutor(cores() + 1) as pool,
-            contextlib.ExitStack() as stack,
-        ):
-            stack.callback(setattr, self, "cancelled", True)
-            list(pool.map(solve_problem, names))
-        columns = (np.array([rows[k][name] for k in range(len(self.cases))]) for name in COLUMNS)
-        return Study(
-            list(self.methods), [case.id for case in self.cases], np.array([case.n for case in self.cases]), *columns
-        )
 
     def _points(self, case: Problem) -> np.ndarray:
         x0 = np.tile(case.x0, (self.starts, 1))
@@ -318,6 +287,48 @@ class Perturbed(_Work):
         stretch, shift = self.spread * random.uniform(-1, 1, (self.starts, 2, 1)).transpose(1, 0, 2)
         x0 = case.x0
         return np.asarray(x0 * (1 + stretch) + shift * (abs(x0).mean() or 1))
+
+
+def _solve(works: Mapping[str, _Work], journal: Journal | None, progress: bool) -> dict[str, Study]:
+    """Each thread takes a problem at all its sizes, so each kernel is compiled once."""
+    by_problem: dict[tuple[str, str], list[tuple[int, str]]] = {}
+    for label, work in works.items():
+        work._requests(work.cases[0])
+        for k, case in enumerate(work.cases):
+            by_problem.setdefault((case.id, case.formula.text), []).append((k, label))
+    rows: dict[str, Arrays] = {}
+
+    def solve_problem(places: list[tuple[int, str]]) -> None:
+        for k, label in sorted(places):  # all the runs of a case together, while its kernels are still in memory
+            work, piece = works[label], _piece(label, k)
+            if work.cancelled:
+                return
+            if journal and journal.has(piece):
+                rows[piece] = journal.read(piece)
+            else:
+                rows[piece] = work._case(work.cases[k])
+                if journal and not work.cancelled:
+                    journal.write(piece, rows[piece])
+            show(len(rows), work.cases[k].id)
+
+    # One thread more than cores, so that compilers run while Python builds the next kernel.
+    with (
+        bar(progress, sum(map(len, by_problem.values())), "cases") as show,
+        ThreadPoolExecutor(cores() + 1) as pool,
+        contextlib.ExitStack() as stack,
+    ):
+        for work in works.values():
+            stack.callback(setattr, work, "cancelled", True)
+        list(pool.map(solve_problem, by_problem.values()))
+    return {
+        label: Study(
+            list(work.methods),
+            [case.id for case in work.cases],
+            np.array([case.n for case in work.cases]),
+            *(np.array([rows[_piece(label, k)][name] for k in range(len(work.cases))]) for name in COLUMNS),
+        )
+        for label, work in works.items()
+    }
 
 
 def _piece(label: str, case: int) -> str:

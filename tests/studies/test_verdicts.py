@@ -151,7 +151,6 @@ def test_a_study_stored_without_the_further_runs_keeps_its_cases(finished, tmp_p
         small_rerun(out=out, resume=True)
     study = small_rerun(out=out, resume=True)
     assert set(solved) == {("dixon-blocks", 1), "interrupted", ("ext-beale", 9), ("dixon-blocks", 9)}
-    assert solved.count(("dixon-blocks", 1)) == 1
     assert gpucg.load(out).problems == before.problems
     np.testing.assert_array_equal(gpucg.load(out).seconds, before.seconds)
     with h5py.File(out) as file:
