@@ -42,7 +42,7 @@ def rerun(
             own[changed] = getattr(studies["readings"], column)
         return np.concatenate([own[:, :, :1], getattr(studies["perturbed"], column)], 2)
 
-    return replace(studies["perturbed"], **{column: joined(column) for column in COLUMNS})
+    return Study(list(suite.methods), [case.id for case in cases], studies[MAIN].sizes, *map(joined, COLUMNS))
 
 
 def _as_read(case: Problem, readings: Mapping[str, str]) -> Problem:
