@@ -60,11 +60,16 @@ def test_each_structure_on_every_back_end(name, backend):
 
 def test_the_catalogue_is_whole():
     assert set(IDS) == {row["id"] for row in REFERENCE}
-    assert len(IDS) == 96
+    assert len(IDS) == 98
     sizes = {name: len(suite.members()) for name, suite in suites().items()}
     assert sizes == {"memoryless": 15, "mdy": 11, "sampling": 7, "hybrid": 65, "andrei": 75, "multimodal": 6}
     assert {gpucg.problem(name).structure for name in ONE_OF_EACH} == {found.structure for found in catalogue()}
     assert suites()["mdy"].members()[6].at(4).x0.tolist() == [30, 3, 30, 3]
+
+
+def test_dixon_in_blocks_is_dixon_on_each_ten_variables():
+    x = np.cos(np.arange(30))
+    assert gpucg.problem("dixon-blocks", 30)(x) == pytest.approx(gpucg.problem("dixon", 10)(x.reshape(3, 10)).sum())
 
 
 def test_dixmaan_rounds_m_down():
