@@ -10,7 +10,8 @@ import gpucg
 from gpucg.backends import cpu, cuda
 from gpucg.backends.kernel import build
 from gpucg.methods.settings import METHODS
-from gpucg.solving.request import Options, prepare
+from gpucg.solving.posing import prepare
+from gpucg.solving.request import Options
 
 ROOT = Path(__file__).parents[1]
 COLUMNS = ("x", "fun", "grad_norm", "nit", "nfev", "status")

@@ -19,7 +19,8 @@ from ..methods.rule import Rule
 from ..methods.settings import whole
 from ..objectives.catalogue import Problem
 from ..solving.bounds import read_bounds, variables_of
-from ..solving.request import Options, as_problem, check_rows, named, prepare, starts_and_data, with_bounds_read
+from ..solving.posing import as_problem, check_rows, named, prepare, starts_and_data, with_bounds_read
+from ..solving.request import Options
 from ..solving.result import NAN_IN_DATA, Result, Trace
 from ..solving.solve import Progress, Watcher, ask, progress_of, solve
 from ..store import hdf

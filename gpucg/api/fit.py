@@ -23,7 +23,8 @@ from ..fitting.starts import Spread
 from ..methods.rule import Rule
 from ..methods.settings import is_auto, whole
 from ..solving.bounds import read_bounds
-from ..solving.request import Options, Posing
+from ..solving.posing import Posing
+from ..solving.request import Options
 from ..store.arrays import labels_of
 from ..store.reading import Loaded, Reading
 from ..sweeps.options import SweepOptions

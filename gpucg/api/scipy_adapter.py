@@ -13,7 +13,8 @@ from ..base.arrays import to_host
 from ..base.status import Status
 from ..objectives.opaque import Batched
 from ..objectives.traced import Objective, evaluator
-from ..solving.request import Options, Request, prepare, starts_and_data
+from ..solving.posing import prepare, starts_and_data
+from ..solving.request import Options, Request
 from ..solving.solve import Watcher, solve
 
 # SciPy's CG reports these codes; 99 is its mark for a callback's StopIteration.

@@ -19,7 +19,7 @@ from ..base.names import choose
 from ..methods.recipe import RESTARTS
 from ..methods.rule import Rule
 from ..methods.settings import whole
-from ..solving.request import as_problem
+from ..solving.posing import as_problem
 from ..store.arrays import read_file
 from ..store.reading import Loaded, Reading
 from ..studies.tables import FORMATS

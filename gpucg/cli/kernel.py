@@ -11,7 +11,8 @@ from ..backends.kernel import build
 from ..base.arrays import cupy
 from ..base.names import choose
 from ..methods.settings import whole
-from ..solving.request import Options, prepare
+from ..solving.posing import prepare
+from ..solving.request import Options
 from . import common
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..base.arrays import as_array, is_masked, is_pandas, to_host
 from ..base.names import choose
-from ..solving.request import named
+from ..solving.posing import named
 from ..store.arrays import left_in_place
 from ..store.flat import Flat
 from .losses import LOSSES, ROBUST, Misfit

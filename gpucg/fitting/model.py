@@ -10,7 +10,7 @@ import numpy as np
 from ..base.names import unknown
 from ..objectives.formula import CONSTANTS, Formula
 from ..objectives.refusals import BadResult
-from ..solving.request import name_of
+from ..solving.posing import name_of
 from ..tracing.symbolic import Symbolic, lift
 
 

@@ -17,7 +17,7 @@ from ..objectives.record import trace
 from ..objectives.refusals import place_and_cause
 from ..objectives.sample import Sample
 from ..objectives.traced import Objective, evaluator
-from ..solving.request import Posing
+from ..solving.posing import Posing
 from ..store.flat import Flat
 from ..tracing.errors import TraceError
 from ..tracing.tracer import Traced, real

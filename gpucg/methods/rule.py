@@ -87,8 +87,8 @@ class Rule:
     gauss_newton: bool = False  # it reads JᵀJ, and has a lane step of its own, with no line search
     restart: str = "powell"  # what `restart="auto"` stands for; a rule with memory has none
 
-    def __call__(self, step: Any, **options: Any) -> Any:
-        return self.function(step, **options)
+    def __call__(self, step: Any, *values: Any, **options: Any) -> Any:
+        return self.function(step, *values, **options)
 
     @property
     def curvature(self) -> Curvature:

@@ -13,13 +13,16 @@ from typing import Any
 import numpy as np
 
 from ..backends.task import Run
-from ..base.names import look_up
+from ..base.display import Columns, Shown, frame, status_names
+from ..base.names import choose, look_up
 from ..base.progress import bar
 from ..base.resources import cores
+from ..base.text import counted
 from ..methods.rule import Rule
 from ..methods.settings import find_rule, is_auto, whole
 from ..objectives.catalogue import Problem, suites
-from ..solving.request import Options, Request, as_problem, prepare
+from ..solving.posing import as_problem, prepare
+from ..solving.request import Options, Request
 from ..solving.solve import Watcher, solve
 from ..store import hdf
 from ..store.journal import Arrays, Journal, check_same
@@ -31,7 +34,7 @@ Method = Mapping[str, Any]  # arguments of `minimize`; a callable "options" is g
 
 
 @dataclass(frozen=True)
-class Study:
+class Study(Shown):
     """Each array has shape (cases, methods, starts). A case is one problem at one size."""
 
     methods: list[str]
@@ -49,7 +52,7 @@ class Study:
         columns = (getattr(self, name)[cases][:, :, starts] for name in COLUMNS)
         return Study(self.methods, np.array(self.problems)[cases].tolist(), self.sizes[cases], *columns)
 
-    def cost(self, measure: str) -> np.ndarray:
+    def cost(self, measure: str = "evaluations") -> np.ndarray:
         """Shape (runs, methods), with infinity for a run that did not converge."""
         values = getattr(self, look_up("measure", measure, MEASURES))
         return np.where(self.status == 0, values, np.inf).transpose(0, 2, 1).reshape(-1, len(self.methods))
@@ -65,9 +68,12 @@ class Study:
         shares = [np.searchsorted(np.sort(column), factors, "right") for column in ratios.T]
         return factors, np.array(shares).T / len(ratios)
 
-    def duel(self, a: str, b: str, measure: str = "evaluations") -> dict[str, int]:
+    def duel(self, a: str | Rule, b: str | Rule, measure: str = "evaluations") -> dict[str, int]:
         """How often `a` beat `b`. Solving beats failing; two answers over 1e-3 apart are not compared."""
-        pair = [self.methods.index(a), self.methods.index(b)]
+        names = [own.name if isinstance(own, Rule) else own for own in (a, b)]
+        pair = [
+            self.methods.index(own if own in self.methods else choose("method", own, self.methods)) for own in names
+        ]
         mine, theirs = self.cost(measure)[:, pair].T
         with np.errstate(invalid="ignore"):
             gap = abs(self.fun[:, pair[0]] - self.fun[:, pair[1]]).ravel()
@@ -79,6 +85,30 @@ class Study:
             "not comparable": ~fair,
         }
         return {name: int(found.sum()) for name, found in outcomes.items()}
+
+    @property
+    def message(self) -> str:
+        return f"{np.count_nonzero(self.status == 0):,} of {self.status.size:,} runs converged"
+
+    def _run_columns(self) -> Columns:
+        case, method, start = (own.ravel() for own in np.indices(self.status.shape))
+        columns = [("problem", np.array(self.problems, object)[case]), ("n", self.sizes[case])]
+        columns += [("method", np.array(self.methods, object)[method]), ("start", start)]
+        return [
+            *columns,
+            ("status", status_names(self.status.ravel())),
+            *((name, getattr(self, name).ravel()) for name in COLUMNS[1:]),
+        ]
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame with a row for each run."""
+        return frame(self._run_columns())
+
+    def _preview(self) -> tuple[str, Columns, int]:
+        common = (self.status == 0).all(1, keepdims=True)
+        totals = [(name, np.where(common, getattr(self, name), 0).sum((0, 2))) for name in COLUMNS[3:]]
+        title = f"Study of {counted(len(self.problems), 'case')}, with totals over the runs that every method solved"
+        return title, [("method", self.methods), ("solved", (self.status == 0).sum((0, 2))), *totals], len(self.methods)
 
 
 MEASURES = {"iterations": "nit", "evaluations": "nfev", "time": "seconds"}
@@ -121,7 +151,7 @@ def plan(
 ) -> "_Work":
     """What `bench` would run."""
     if isinstance(problems, str):
-        suite = look_up("suite", problems, suites())
+        suite = look_up("suite", problems, suites(), "problems go in a list, even one")
         problems, sizes = suite.members(), suite.sizes if sizes is None else sizes
     found = [as_problem(item) for item in problems]
     sizes = None if sizes is None else [whole("a size", n, 1) for n in sizes]

@@ -7,7 +7,6 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from ..base.status import Status
 from .study import MEASURES, Study
 
 FORMATS = ("terminal", "csv", "markdown", "latex")
@@ -143,14 +142,8 @@ def profiles(study: Study) -> Table:
 
 
 def runs(study: Study) -> Table:
-    rows = (
-        [study.problems[c], int(study.sizes[c]), study.methods[m], s, Status(int(study.status[c, m, s])).name]
-        + [getattr(study, name)[c, m, s].item() for name in ("fun", "grad_norm", "nit", "nfev", "seconds")]
-        for c, m, s in np.ndindex(study.status.shape)
-    )
-    return Table(
-        "Runs", ["problem", "n", "method", "start", "status", "fun", "grad_norm", "nit", "nfev", "seconds"], rows
-    )
+    names, columns = zip(*study._run_columns(), strict=True)
+    return Table("Runs", names, zip(*(own.tolist() for own in columns), strict=True))
 
 
 def report(study: Study) -> list[Table]:

@@ -12,7 +12,8 @@ from gpucg.backends.kernel import Kernel, build
 from gpucg.codegen import program as ir
 from gpucg.codegen.indices import Lookup
 from gpucg.codegen.nests import operations
-from gpucg.solving.request import Options, prepare
+from gpucg.solving.posing import prepare
+from gpucg.solving.request import Options
 from gpucg.studies.tables import Table
 
 from .jobs import Entry, Job

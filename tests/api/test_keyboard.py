@@ -59,3 +59,18 @@ def test_fits():
     assert "&lt;script&gt;" in named._repr_html_()
     assert "<script>" not in named._repr_html_()
     assert str(gpucg.fit("a*t", t, 3 * t, [1], backend="numpy")).splitlines()[-1].split()[:2] == ["a", "3"]
+
+
+def test_a_study():
+    @gpucg.rule
+    def mine(p):
+        return p.gg / p.gg0
+
+    study = gpucg.bench(["fr", mine], ["tridia"], [8, 9], gtol=1e-6, backend="numpy")
+    assert study.duel(mine, "FR")["ties"] == 2
+    assert study.to_frame().groupby("method")["nfev"].sum().tolist() == [study.nfev[:, 0].sum()] * 2
+    assert str(study).splitlines()[-1].split()[:4] == [
+        "mine",
+        "2",
+        *(str(own[:, 1].sum()) for own in (study.nit, study.nfev)),
+    ]
