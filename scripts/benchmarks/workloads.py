@@ -43,7 +43,8 @@ class Workload:
         return gpucg.minimize(fun, x0, data=data, **options)
 
     def task(self, backend: str, **options: Any) -> "Task":
-        from gpucg.solving.request import Options, prepare  # not public, so another commit's gpucg may lack it
+        from gpucg.solving.posing import prepare  # not public, so another commit's gpucg may lack it
+        from gpucg.solving.request import Options
 
         x0, shared, rows = self.inputs(1)
         fun, data = self.posed(shared, rows)
