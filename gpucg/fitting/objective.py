@@ -44,7 +44,7 @@ def pose(
         warnings.warn(
             f"the model is called {'with its jac' if jac else 'with differences'}, which is far slower than a kernel,"
             f" because it cannot be traced{cause}",
-            stacklevel=3,
+            stacklevel=4,
         )
     gpu = posing.backend == "cuda"
     called = Called(
