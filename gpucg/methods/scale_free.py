@@ -159,10 +159,13 @@ class ScaleFree(Lane):
         size = larger(s.extent, smaller(most, 1))
         # In a narrow valley the gradient is small long before the end, but not beside what is left of f.
         level = norm * size * s.per_level <= tolerance.quick * abs(value)
-        slight = (value <= 10 * fall) | (value <= tolerance.vanish * s.slope_afar * size * s.per_level)
-        # After a start on a steep wall any f looks slight. One that vanishes is used up by its slope in a short way.
+        lost = tolerance.vanish * s.slope_afar * size * s.per_level
+        # After a start on a steep wall any f looks slight. One that vanishes is used up by its slope in a short way;
+        # or, on a tail that never ends, it has come far lower than any wall is high.
+        slight = (value <= 10 * fall) | (value <= lost)
         vanishing = slight & (value >= 0) & (value * to_go <= 0.1 * tolerance.flat * size * fall)
-        return ordinary & fallen & (level | vanishing) & (to_go <= tolerance.flat * size)
+        near = (level | vanishing) & (to_go <= tolerance.flat * size)
+        return ordinary & fallen & (near | (abs(value) <= tolerance.vanish**2 * lost))
 
     def largest_ever(self) -> tuple[Value, Value]:
         """The largest that any variable has been, and whether all have been about as large."""

@@ -211,3 +211,24 @@ def test_differences_of_a_variable_in_joules():
     r = gpucg.minimize(lambda p: (np.exp(30 - p[0] / 4e-21) - 1) ** 2, [1.15e-19], jac="central", backend="numpy")
     assert r.success
     np.testing.assert_allclose(r.x, 1.2e-19, rtol=1e-6)
+
+
+@pytest.mark.parametrize("level", [1e-6, 1e-9, 1e-12, 1.65e-21])
+def test_a_start_on_a_steep_wall_makes_no_faint_f_look_finished(level):
+    i, j = np.triu_indices(6, 1)
+
+    def energy(x):
+        inverse = np.sum((x.reshape(6, 3)[i] - x.reshape(6, 3)[j]) ** 2, axis=1) ** -3
+        return 4 * np.sum(inverse * inverse - inverse)
+
+    found = gpucg.minimize(
+        lambda x: level * energy(x), np.random.default_rng(0).uniform(-1, 1, (1000, 18)), backend="cpu"
+    )
+    assert found.success.mean() > 0.99
+    assert abs(gpucg.value_and_grad(energy, found.x[found.success])[1]).max() < 0.05
+
+
+def test_a_tail_that_never_ends_is_a_success(backend):
+    found = gpucg.minimize(gpucg.problem("ext-himmelbg", 6), backend=backend)
+    assert found.success
+    assert found.fun < 1e-20
