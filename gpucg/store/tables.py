@@ -30,7 +30,7 @@ _FOOTER = re.compile(r"\s*|(?!.*\b(?:na|nan|inf|null|none)\b)[^\d,;|\t]+ [^\d,;|
 _UNUSUAL = re.compile(r'^["#%!]|^//', re.MULTILINE)
 _NAMES_WITH_COMMAS = re.compile(r"[^\s,]*,[^\W\d]")
 SEPARATORS = ("\t", ";", "|", ",", " ")  # the likelier to be one, the earlier
-FIRST_LINES = 12, 200  # to understand a long table by
+FIRST_LINES = 7, 30, 200  # to understand a long table by
 BYTES_PER_CHARACTER = 40  # at most, where each cell is looked at
 
 
