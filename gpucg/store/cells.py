@@ -28,9 +28,13 @@ class Doubt(Misfit):
         super().__init__(line, cause, math.inf)
 
 
+def is_missing(cell: str) -> bool:
+    return cell.lower() in _MISSING or (cell[0] == "#" and bool(_ERROR.fullmatch(cell)))
+
+
 def number(cell: str, mark: str) -> float | None:
     """NaN if it is missing, and None if it is text."""
-    if cell.lower() in _MISSING or _ERROR.fullmatch(cell):
+    if is_missing(cell):
         return math.nan
     text = (cell.translate(_SWAP_MARKS) if mark == "," else cell).removesuffix("%").rstrip()
     if grouped := _GROUPED.fullmatch(text):

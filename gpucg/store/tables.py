@@ -6,6 +6,7 @@ A long table is understood from its first lines, and NumPy reads the rest if it 
 
 import contextlib
 import csv
+import functools
 import itertools
 import re
 from collections.abc import Iterator, Sequence
@@ -16,7 +17,7 @@ import numpy as np
 
 from ..base.resources import check_memory
 from ..base.text import plain
-from .cells import Misfit, Row
+from .cells import Misfit, Row, is_missing
 from .extent import is_summary
 from .grid import Grid, find_grid
 from .reading import Loaded, Reading
@@ -62,7 +63,7 @@ def parse_table(text: str, how: Reading) -> Loaded:
 
 
 def _read_quickly(lines: list[str], attempt: _Attempt) -> Loaded:
-    """Raises ValueError at anything but plain rows of one width, and a footer of words."""
+    """Raises ValueError at anything but rows of one width, of plain or missing numbers, and a footer of words."""
     grid, separator, mark = attempt
     end, first = len(lines), grid.rows[0]
     while _FOOTER.fullmatch(lines[end - 1]):
@@ -77,12 +78,24 @@ def _read_quickly(lines: list[str], attempt: _Attempt) -> Loaded:
     texts: dict[int, list[str]] = {k: [] for k in range(len(first.cells)) if k not in grid.columns}
     keep: Any = {k: lambda cell, own=own: own.append(cell.strip()) or 0 for k, own in texts.items()}
     delimiter, quote = None if separator == " " else separator, '"' if first.quoted else None
-    values = np.loadtxt(body, comments=None, delimiter=delimiter, converters=keep or None, quotechar=quote, ndmin=2)
+    load: Any = functools.partial(np.loadtxt, body, comments=None, delimiter=delimiter, quotechar=quote, ndmin=2)
+    try:
+        values = load(converters=keep or None)
+    except ValueError:
+        for own in texts.values():
+            own.clear()
+        values = load(converters=keep | dict.fromkeys(grid.columns, _plain_or_missing))
+        if np.isnan(values[:, grid.columns]).all(1).any():  # which may be no row at all
+            raise
     for k, own in texts.items():
         if _UNUSUAL.search("\n".join(own)) or (k >= len(grid.names) and any(own)):
             raise ValueError
     values = values if grid.columns == list(range(len(first.cells))) else values[:, grid.columns]
     return grid.loaded(values, [texts[k] for k in grid.label_columns], footer)
+
+
+def _plain_or_missing(cell: str) -> float:
+    return np.nan if is_missing(cell.strip()) else float(cell.replace("_", "?"))
 
 
 def _without_comment(text: str) -> str:
