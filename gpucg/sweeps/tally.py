@@ -106,7 +106,7 @@ class Tally:
         counts, gtol = by_status(self.counts), default_gtol_of(options)
         earlier = self.absolute if gtol else 0
         notes += describe_tests(
-            counts[Status.CONVERGED] - earlier, self.at_floor, gtol, self.iterations > 0, self.lanes
+            counts[Status.CONVERGED] - earlier, self.at_floor, gtol, self.iterations > 0, self.lanes - earlier
         )
         if earlier:
             notes.append(f"{earlier:,} lanes, kept from an earlier release, passed only its test ‖g‖ ≤ {gtol:g}")
