@@ -1,10 +1,15 @@
 """The `gpucg` command."""
 
+import _thread
 import contextlib
+import functools
 import logging
 import os
 import sys
+import threading
 import warnings
+from collections.abc import Callable
+from typing import Any
 
 import click
 
@@ -34,7 +39,8 @@ def main(arguments: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(AttributeError):
             stream.reconfigure(errors="replace")  # type: ignore[union-attr]
-    said = _Notes()
+    said, usual_hook = _Notes(), sys.unraisablehook
+    sys.unraisablehook = functools.partial(_interrupt_again, usual_hook)
     log.addHandler(said)
     log.setLevel(logging.DEBUG)
     try:
@@ -56,8 +62,17 @@ def main(arguments: list[str] | None = None) -> None:
         click.echo(" ".join(" ".join(["error:", _describe(error), *clues]).split()), err=True)
         sys.exit(2)
     finally:
+        sys.unraisablehook = usual_hook
         log.removeHandler(said)
         log.setLevel(logging.NOTSET)
+
+
+def _interrupt_again(usual_hook: Callable[[Any], object], unraisable: Any) -> None:
+    """Python prints and drops a Ctrl-C that lands in a finaliser."""
+    if isinstance(unraisable.exc_value, KeyboardInterrupt):
+        threading.Timer(0.01, _thread.interrupt_main).start()
+    else:
+        usual_hook(unraisable)
 
 
 class _Notes(logging.Handler):

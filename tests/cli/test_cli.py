@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pytest
 from fake_gpu.nvrtc import compile_for
-from helpers import environment
+from helpers import environment, python
 
 from gpucg.backends import compiler
 from gpucg.cli import main
@@ -203,3 +203,26 @@ def test_the_methods_fit_a_hundred_columns_and_solve_says_how_to_pick_one(run):
 def test_lack_of_memory_is_one_clear_line(run, monkeypatch):
     monkeypatch.setattr("gpucg.cli.solve.multistart", lambda *_, **__: bytearray(2**62))
     assert "there is not enough memory" in run("solve six-hump-camel --x0 1,1", fails=True)
+
+
+INTERRUPTED_IN_A_FINALISER = """
+import signal, time, gpucg.cli.solve
+signal.signal(signal.SIGINT, signal.default_int_handler)
+class Doomed:
+    def __del__(self):
+        raise KeyboardInterrupt
+def work(*_, **__):
+    Doomed()
+    for _ in range(3000):
+        time.sleep(0.01)
+gpucg.cli.solve.multistart = work
+try:
+    gpucg.cli.main(["solve", "six-hump-camel", "--x0", "1,1"])
+except SystemExit as ended:
+    print(ended.code)
+"""
+
+
+def test_ctrl_c_in_a_finaliser_is_not_lost():
+    out, errors = python(INTERRUPTED_IN_A_FINALISER)
+    assert (out, "Traceback" in errors) == ("130\n", False)
