@@ -102,25 +102,29 @@ def _slot_bytes(kernel: Kernel) -> int:
 
 
 @functools.lru_cache(maxsize=128)
-def _module(xp: Any, source: str, name: str, device: int) -> Any:
+def _module(xp: Any, source: str) -> Any:
+    return xp.RawModule(code=source, options=OPTIONS)
+
+
+@functools.lru_cache(maxsize=256)
+def _function(xp: Any, source: str, name: str, device: int) -> Any:
     """Or why it does not compile, so that this is not tried again."""
-    module = xp.RawModule(code=source, options=OPTIONS)
     try:
-        module.get_function(name)
+        return _module(xp, source).get_function(f"gpucg_{name}")
     except MemoryError:
         raise
     except Exception as error:  # CuPy's compile errors share no base class
         return complaint(str(error)) or type(error).__name__
-    return module
 
 
 def functions(source: str, names: Sequence[str]) -> dict[str, Any]:
     """The kernels `gpucg_NAME`, for the current card."""
-    xp = cupy()
-    module = _module(xp, source, f"gpucg_{names[0]}", xp.cuda.Device().id)
-    if isinstance(module, str):
-        raise Unavailable(f"the kernel did not compile: {module}")
-    return {name: module.get_function(f"gpucg_{name}") for name in names}
+    xp, found = cupy(), {}
+    for name in names:
+        found[name] = _function(xp, source, name, xp.cuda.Device().id)
+        if isinstance(found[name], str):
+            raise Unavailable(f"the kernel did not compile: {found[name]}")
+    return found
 
 
 def by_value(record: np.ndarray) -> np.ndarray:

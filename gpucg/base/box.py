@@ -36,8 +36,8 @@ class Box(NamedTuple):
         xp = namespace(x)
         return xp.minimum(xp.maximum(x, xp.asarray(self.low)), xp.asarray(self.high))
 
-    def free_part(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        return np.where(is_held(x, gradient, *self), 0, gradient)
+    def free_part(self, x: Array, gradient: Array) -> Array:
+        return namespace(x).where(is_held(x, gradient, *self), 0, gradient)
 
 
 def is_held(x: Any, slope: Any, low: Any, high: Any) -> Any:

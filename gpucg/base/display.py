@@ -1,7 +1,6 @@
 """Results as a table: in a terminal, in a notebook, and as a DataFrame."""
 
 import html
-import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from .resources import require
 from .status import Status
+from .text import printable
 
 Columns = list[tuple[str, Any]]  # a parameter may have any name, so two may share one
 SHOWN_ROWS = 8
@@ -63,7 +63,7 @@ class Shown:
 
 
 def _text(cell: Any) -> str:
-    return f"{cell:.8g}" if isinstance(cell, float | np.floating) else re.sub(r"[\x00-\x1f\x7f]", " ", str(cell))
+    return f"{cell:.8g}" if isinstance(cell, float | np.floating) else printable(str(cell))
 
 
 def _tagged(tag: str, texts: Sequence[str]) -> str:

@@ -1,6 +1,7 @@
 """Text as editors and spreadsheets save it."""
 
 import codecs
+import re
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,11 @@ _TYPESET = str.maketrans(
 def plain(text: str) -> str:
     """With the signs of typeset text, as pasted from a paper or a spreadsheet, in ASCII."""
     return text.translate(_TYPESET)
+
+
+def printable(text: str) -> str:
+    """With spaces for control characters, which a terminal would obey."""
+    return re.sub(r"[\x00-\x1f\x7f]", " ", text)
 
 
 def counted(count: Any, one: str, many: str = "") -> str:

@@ -25,6 +25,8 @@ from ..store.reading import Loaded, Reading
 from ..studies.tables import FORMATS
 from ..sweeps import cluster
 
+WIDTH = 100  # columns, for long text on a terminal
+
 Decorator = Callable[[Any], Any]
 
 
@@ -189,20 +191,16 @@ def reading(flags: dict[str, Any]) -> Reading:
     )
 
 
-def for_any_file(how: Reading) -> Reading:
-    return Reading(decimal=how.decimal, sheet=how.sheet)
-
-
 def read_array_flags(flags: dict[str, Any], how: Reading) -> None:
     flags["data"] = {
         name: _column_as_scalars(read_file(file, how)) for name, file in pairs("--data", flags["data"]).items()
     }
-    flags["args"] = {name: shared(value, for_any_file(how)) for name, value in pairs("--arg", flags["args"]).items()}
+    flags["args"] = {name: shared(value, how.for_any_file()) for name, value in pairs("--arg", flags["args"]).items()}
 
 
 def read_problem_flags(flags: dict[str, Any], how: Reading) -> tuple[Any, dict[str, Any]]:
     """The objective, and the flags as arguments of `multistart`."""
-    text, plain = flags.pop("problem"), for_any_file(how)
+    text, plain = flags.pop("problem"), how.for_any_file()
     fun = from_python(text) or as_problem(text.strip())
     read_array_flags(flags, how)
     flags["options"] = {

@@ -47,7 +47,7 @@ def command(
     """Fit MODEL, a formula in t with named parameters or file.py:function, to each row of --y."""
     how = common.reading(flags)
     common.read_array_flags(flags, replace(how, columns=None, transpose=False))
-    options, plain = common.present(flags), common.for_any_file(how)
+    options, plain = common.present(flags), how.for_any_file()
 
     def typed(text: str) -> Any:
         """Numbers, or else the text."""

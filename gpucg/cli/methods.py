@@ -10,8 +10,7 @@ from ..methods.searches import SEARCHES
 from ..methods.settings import ALIASES, METHODS, PROTOCOLS
 from ..studies import tables
 from . import common
-
-WIDTH = 100
+from .common import WIDTH
 
 
 @click.command("methods")

@@ -13,8 +13,8 @@ from ..studies.papers import Reproduction, reproduce
 from ..studies.tables import Table
 from ..studies.verdicts import Finding
 from . import common
+from .common import WIDTH
 
-WIDTH = 100
 GAP = 3  # between the columns of a table on a terminal
 
 

@@ -47,7 +47,7 @@ def command(x0: str | None, scheduler: str | None, workers: int | None, as_json:
     elif "box" in options:
         raise ValueError("--box is where starts are drawn; say how many with --starts")
     else:
-        options["starts"] = _own_starts(fun, x0, options.get("n"), common.for_any_file(how) if options["data"] else how)
+        options["starts"] = _own_starts(fun, x0, options.get("n"), how.for_any_file() if options["data"] else how)
     if "merge" in options:
         options["merge"] = common.from_python(options["merge"]) or options["merge"]
     if "trace_lanes" in options:

@@ -23,7 +23,7 @@ def from_files(t: Sequence[Any], y: Spec, sigma: Any, how: Reading) -> tuple[Any
     """Each of `t`, and `sigma`, is an array, a file, or the name of a column or row of y's file."""
     how = replace(how, of_fits=True)
     table, (path, own) = read_file(y, how), parse_spec(os.fspath(y), how)
-    plain, columns, rows = Reading(decimal=how.decimal, sheet=how.sheet), list[str](), list[str]()
+    plain, columns, rows = how.for_any_file(), list[str](), list[str]()
     if not t and table.names and NAMES_AN_AXIS.fullmatch(table.names[0]) and not own.transpose:
         t = table.names[:1]
         log.info("t is the column %r", t[0])

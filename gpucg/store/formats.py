@@ -64,7 +64,7 @@ def read_by(kind: str) -> Iterator[None]:
 
 
 def unpack(path: Path, packer: str) -> bytes:
-    """The size is counted before anything is kept, since the file's own word for it can be wrong."""
+    """The size is counted as it unpacks, since the file's own word for it can be wrong."""
     if packer == "gzip" and path.stat().st_size > 18:
         with path.open("rb") as file:
             file.seek(-4, os.SEEK_END)
@@ -165,10 +165,8 @@ def from_parquet(path: Path, how: Reading) -> Loaded:
         file = parquet.ParquetFile(path)
     schema, sizes = file.schema_arrow, file.metadata
     groups = sum(sizes.row_group(k).total_byte_size for k in range(sizes.num_row_groups))
-    check_unpacked(
-        max(groups, 8 * sizes.num_rows * sizes.num_columns)
-        * (8 * sizes.num_rows * sizes.num_columns > 4 * path.stat().st_size or groups > 4 * path.stat().st_size)
-    )
+    if (size := max(groups, 8 * sizes.num_rows * sizes.num_columns)) > 4 * path.stat().st_size:
+        check_unpacked(size)
     kinds = (
         arrow.types.is_integer,
         arrow.types.is_floating,

@@ -29,6 +29,10 @@ class Reading:
     of_fits: bool = False  # numbers that head the columns are then likely to be t
     instead: str | None = None  # one column, in place of all that the rest would pick and however it would turn them
 
+    def for_any_file(self) -> "Reading":
+        """Without what concerns only the table of lanes."""
+        return Reading(decimal=self.decimal, sheet=self.sheet)
+
 
 def parse_spec(spec: str, how: Reading) -> tuple[Path, Reading]:
     """`file:part:part…`, where the parts outrank `how`. A file's own name may hold colons."""

@@ -7,6 +7,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
+from ..base.text import printable
 from .study import MEASURES, Study
 
 FORMATS = ("terminal", "csv", "markdown", "latex")
@@ -31,7 +32,7 @@ class Table(NamedTuple):
 def _text(cell: Any) -> str:
     if isinstance(cell, float | np.floating):
         return "-" if np.isnan(cell) else f"{cell:.4g}" if -1e4 < cell < 1e4 else f"{cell:,.0f}"
-    return f"{cell:,}" if isinstance(cell, int | np.integer) else re.sub(r"[\x00-\x1f\x7f]", " ", str(cell))
+    return f"{cell:,}" if isinstance(cell, int | np.integer) else printable(str(cell))
 
 
 def write_csv(table: Table, file: IO[str]) -> None:

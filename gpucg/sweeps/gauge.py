@@ -40,7 +40,7 @@ class Gauge:
     @property
     def cell(self) -> Array:
         """Points this close are one, untested. It is more than a sharp minimum's ends scatter."""
-        return self.step * _cell_share(self.land)
+        return self.step * (1e-3 if self.land.request.dtype == np.float64 else 3e-2)
 
     def hair(self, z: Array) -> Array:
         """For differences of the gradient."""
@@ -62,10 +62,6 @@ class Gauge:
     def excess(self, ends: Ends, loose: bool = False) -> Array:
         """How far each may lie above the bottom of its well: if it is as near as a sharp end is, or else at worst."""
         return dot(abs(ends.slope), (0.05 * self.size if loose else 1e-3 * self.step)[None]) + self.noise(ends.value)
-
-
-def _cell_share(land: Landscape) -> float:
-    return 1e-3 if land.request.dtype == np.float64 else 3e-2
 
 
 def gauge(land: Landscape, points: Minima) -> Gauge:

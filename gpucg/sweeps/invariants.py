@@ -10,8 +10,8 @@ import numpy as np
 
 from ..base.arrays import Array, namespace, to_host
 from .gauge import Ends, Gauge
-from .minima import absorbed, evenly
-from .positions import leaders_of
+from .minima import evenly
+from .positions import merged
 
 Fingerprint = Callable[[np.ndarray], Any]
 
@@ -59,10 +59,6 @@ def by_value(gauge: Gauge, ends: Ends) -> Array:
         value[doubtful] = xp.where(stayed, after.value, before.value)
         excess[doubtful] = xp.where(stayed, gauge.excess(after), gauge.excess(before, loose=True))
     return split(0 * labels[: len(heads)], value, excess)[labels]
-
-
-def merged(gauge: Gauge, ends: Ends, labels: Array) -> Ends:
-    return absorbed(ends, leaders_of(gauge.land, ends, labels))  # type: ignore[no-any-return]
 
 
 def by_fingerprint(gauge: Gauge, ends: Ends, fingerprint: Fingerprint) -> Ends:

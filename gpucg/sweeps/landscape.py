@@ -9,7 +9,7 @@ import numpy as np
 from ..backends import chores
 from ..backends.evaluation import evaluate
 from ..base.arrays import Array, moved, to_host
-from ..base.box import Box, is_held
+from ..base.box import Box
 from ..objectives.traced import Objective
 from ..solving.request import Options, Request
 from ..solving.solve import solve_on
@@ -82,7 +82,7 @@ class Landscape:
         return value.astype(np.float64), gradient.astype(np.float64)
 
     def free_part(self, z: Array, gradient: Array) -> Array:
-        return self.xp.where(is_held(z, gradient, *self.box), 0, gradient) if self.box else gradient
+        return self.box.free_part(z, gradient) if self.box else gradient
 
     def descend(self, z: Array) -> Array:
         """Where gpucg's own method and stop lead. From near a minimum they go closer than a sweep's lanes need."""

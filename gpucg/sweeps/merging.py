@@ -98,7 +98,7 @@ class Merger:
         if self.how == "auto":
             ends, flat = symmetry.along_flat_directions(scales, ends)
         elif self.how == "value":
-            ends = invariants.merged(scales, ends, invariants.by_value(scales, ends))
+            ends = positions.merged(scales, ends, invariants.by_value(scales, ends))
         elif callable(self.how):
             ends = invariants.by_fingerprint(scales, ends, self.how)
         if sharp:

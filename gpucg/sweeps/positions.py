@@ -10,7 +10,6 @@ import numpy as np
 from ..backends.chores import lowest_in_cell
 from ..base.arrays import Array, dot, to_host
 from .gauge import Ends, Gauge
-from .landscape import Landscape
 from .minima import Minima, absorbed
 
 SLACK = 4  # a convex well needs 1
@@ -20,10 +19,10 @@ FEW_POINTS = 200
 NEAR = 0.06  # of the size; the default stop may end this far apart in a flat well
 
 
-def leaders_of(land: Landscape, points: Minima, labels: Array) -> Array:
-    """For each point, the lowest that has its label."""
-    one = land.xp.full(1, 1.0)
-    return lowest_in_cell(land.backend, labels[:, None], points.fun, one, 0 * one)
+def merged(gauge: Gauge, ends: Ends, labels: Array) -> Ends:
+    """The lowest under each label, with the hits of all."""
+    one = gauge.land.xp.full(1, 1.0)
+    return absorbed(ends, lowest_in_cell(gauge.land.backend, labels[:, None], ends.fun, one, 0 * one))
 
 
 def by_cell(gauge: Gauge, points: Minima) -> Minima:
@@ -57,7 +56,7 @@ def by_neighbours(gauge: Gauge, ends: Ends) -> Ends:
         if not same.any():
             break
         labels = _components(len(ends), to_host(a[same]), to_host(b[same]))
-        ends = absorbed(ends, leaders_of(gauge.land, ends, gauge.land.here(labels)))
+        ends = merged(gauge, ends, gauge.land.here(labels))
     return ends
 
 
@@ -74,7 +73,7 @@ def by_projection(gauge: Gauge, ends: Ends, levels: Array) -> Ends:
     opens, labels = xp.full(len(ends), 1), xp.empty(len(ends), np.int64)
     opens[same + 1] = 0
     labels[order] = xp.cumsum(opens)
-    return absorbed(ends, leaders_of(land, ends, labels))  # type: ignore[no-any-return]
+    return merged(gauge, ends, labels)
 
 
 def _are_one(gauge: Gauge, ends: Ends, a: Array, b: Array) -> tuple[Array, Array]:

@@ -12,9 +12,9 @@ from ..base.arrays import Array, dot, to_host
 from ..methods.few import FEW
 from ..objectives.traced import Objective
 from .gauge import Ends, Gauge
-from .invariants import by_value, firsts, levels, merged, shared, split
+from .invariants import by_value, firsts, levels, shared, split
 from .minima import Minima, evenly
-from .positions import thinned
+from .positions import merged, thinned
 from .saddles import curvatures
 
 MOST_TRIED = 24  # of each kind: lowest of their value, most hit, and any
