@@ -122,7 +122,7 @@ def _build(
 
     count = max(len(data_sizes), 1)
     job = Struct("Job", [*JOB, Field("data", "real", True, count), Field("data_size", length=count)], recipe.dtype)
-    tables = [Field("size", length=len(code.sizes) + 1), Field("number", "real", length=len(code.numbers))]
+    tables = [Field("size", length=len(code.sizes) + 1), Field("number", "real", length=len(code.numbers) + 1)]
     arrays = [
         *pointers("real", "arrays"),
         Field("large", "real", True, len(code.large) + 1),

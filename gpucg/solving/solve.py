@@ -203,7 +203,7 @@ def _result(request: Request, job: _Job, x0: Array, single: bool, reasons: Reaso
 
 def _bad_data(task: Task, answers: Answers) -> str:
     """What to say if the first lane that could not start has numbers that are not finite."""
-    unstarted = (answers.status == Status.NON_FINITE) & (answers.nit == 0)
+    unstarted = (answers.status == Status.NON_FINITE.value) & (answers.nit == 0)
     if not int(unstarted.sum()):
         return ""
     lane = int(namespace(unstarted).flatnonzero(unstarted)[0])
