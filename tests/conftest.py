@@ -1,10 +1,11 @@
+import ctypes
 import functools
 import os
 import sys
 from pathlib import Path
 
+import emulator
 import pytest
-from fake_gpu import cupy as stand_in
 from hypothesis import settings
 
 from gpucg.backends import choice, cpu, cuda
@@ -14,7 +15,7 @@ os.environ.setdefault("GPUCG_CACHE", str(Path(__file__).parents[1] / ".pytest_ca
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=100)
 settings.load_profile("seeded")
 
-# Every kernel shape, forced whatever the problem's size. Blocks are small so that the harness is quick.
+# Every kernel shape, forced whatever the problem's size. Blocks are small so that the emulator is quick.
 LAYOUTS = {
     "cpu packed": Layout("cpu.cpp", packed=True),
     "cpu twin": Layout("cpu.cpp", packed=True, twin=True),
@@ -35,41 +36,89 @@ def chooser(layout):
     return lambda shape: layout
 
 
+def has_real_card():
+    """Asks the driver itself, since the emulator must be installed before CuPy is imported."""
+    try:
+        driver = ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
+    except OSError:
+        return False
+    count = ctypes.c_int()
+    return driver.cuInit(0) == 0 and driver.cuDeviceGetCount(ctypes.byref(count)) == 0 and count.value > 0
+
+
+class EmulatorOnly:
+    """On a real card it replaces the emulator's settings and records, and skips the test that touches them."""
+
+    def skip(self, *_):
+        pytest.skip("only the emulator can show this")
+
+    __getattr__ = __setattr__ = __getitem__ = __call__ = __iter__ = __sub__ = skip
+
+
+REAL_CARD = has_real_card()
+WHY_NO_CARD = None if REAL_CARD else emulator.why_unsupported()
+EMULATED = not REAL_CARD and not WHY_NO_CARD
+if EMULATED:
+    emulator.install()
+    emulator.card.plugged_in = False
+
+
+def pytest_report_header():
+    return f"GPU tests: {'on the card' if REAL_CARD else 'on the emulator' if EMULATED else f'skipped; {WHY_NO_CARD}'}"
+
+
+def uses_card(item):
+    """Whether a test runs on the card. One that takes `card` for its GPU shapes does not in its CPU shapes."""
+    parameters = item.callspec.params if hasattr(item, "callspec") else {}
+    shape = parameters.get("executor", parameters.get("shape"))
+    if "force" in item.fixturenames and isinstance(shape, str) and shape in LAYOUTS:
+        return shape in GPU_SHAPES
+    return "card" in item.fixturenames or parameters.get("backend") == "cuda"
+
+
+@pytest.hookimpl(tryfirst=True)  # before `-m` selects
+def pytest_collection_modifyitems(items):
+    for item in filter(uses_card, items):
+        item.add_marker(pytest.mark.gpu)
+
+
 @pytest.fixture
-def card(monkeypatch):
-    """The stand-in for CuPy, in place of the real one. Gives its settings and records."""
-    monkeypatch.setitem(sys.modules, "cupy", stand_in)
-    stand_in.card.reset()
+def card(request, monkeypatch):
+    """A real card if there is one, else the emulator's, which is unplugged for all other tests.
+
+    Gives the emulator's settings and records (`emulator.card`). On a real card, touching those skips the test.
+    """
+    if WHY_NO_CARD and request.node.get_closest_marker("gpu"):
+        pytest.skip(f"there is no GPU, and {WHY_NO_CARD}")
+    if not EMULATED:
+        for name in ("card", "counts", "profile"):
+            monkeypatch.setattr(emulator, name, EmulatorOnly())
+        yield EmulatorOnly()
+        return
+    emulator.card.reset()
     choice.cuda_trouble.cache_clear()
-    yield stand_in.card
+    yield emulator.card
+    emulator.card.reset()
+    emulator.card.plugged_in = False
     choice.cuda_trouble.cache_clear()
 
 
-def _connect(request, place):
-    if place == "harness":
-        request.getfixturevalue("card")
-    elif place == "gpu" and (trouble := choice.cuda_trouble(None)):
-        try:
-            present = cuda.device_count()
-        except RuntimeError:
-            present = 0
-        (pytest.fail if present else pytest.skip)(trouble)
-    return place if place in ("numpy", "cpu") else "cuda"
-
-
-@pytest.fixture(params=["numpy", "cpu", "harness", pytest.param("gpu", marks=pytest.mark.gpu)])
+@pytest.fixture(params=["numpy", "cpu", "cuda"])
 def backend(request):
-    """Each back end's name. `cuda` comes twice: through the harness, and on a real GPU if there is one."""
-    return _connect(request, request.param)
+    """Each back end's name."""
+    if request.param == "cuda":
+        request.getfixturevalue("card")
+    return request.param
 
 
 @pytest.fixture
-def force(monkeypatch):
+def force(request, monkeypatch):
     """Gives a function that forces a kernel shape, with any changes to it, and returns its back end's name."""
 
     def force(shape, **changes):
         module, layout = cpu if shape.startswith("cpu") else cuda, LAYOUTS[shape]._replace(**changes)
         if module is cuda:
+            request.getfixturevalue("card")
             assert choice.cuda_trouble(None) is None
         monkeypatch.setattr(module, "layout", chooser(layout))
         monkeypatch.setattr(cuda, "TRIPS_PER_THREAD", 1)
@@ -79,15 +128,7 @@ def force(monkeypatch):
     return force
 
 
-@pytest.fixture(
-    params=[
-        "numpy",
-        *(f"{'cpu' if name.startswith('cpu') else 'harness'}:{name}" for name in LAYOUTS),
-        *(pytest.param(f"gpu:{name}", marks=pytest.mark.gpu) for name in GPU_SHAPES),
-    ]
-)
+@pytest.fixture(params=["numpy", *LAYOUTS])
 def executor(request, force):
     """As `backend`, once for each kernel shape."""
-    place, _, shape = request.param.partition(":")
-    name = _connect(request, place)
-    return force(shape) if shape else name
+    return "numpy" if request.param == "numpy" else force(request.param)

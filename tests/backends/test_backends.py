@@ -2,8 +2,7 @@
 
 import numpy as np
 import pytest
-from fake_gpu.cupy import card
-from fake_gpu.harness import ORDERS
+from emulator import ORDERS, card
 from helpers import assert_same_bits, exhaustive, rosen, rosen_rows, uniform
 
 import gpucg

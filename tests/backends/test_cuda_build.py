@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 from benchmarks.jobs import JOBS
 from benchmarks.workloads import WORKLOADS
+from emulator.nvrtc import compile_for
 from fake_gpu import cupy as stand_in
-from fake_gpu.nvrtc import compile_for
 from helpers import exhaustive, kernel_of, python
 from samples import STRUCTURES, every_function
 from scipy import special
@@ -23,6 +23,15 @@ from gpucg.cli import main
 from gpucg.objectives.catalogue import catalogue
 
 pytestmark = pytest.mark.skipif(sys.platform == "darwin", reason="there is no CUDA for macOS")
+
+
+@pytest.fixture
+def card(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", stand_in)
+    stand_in.card.reset()
+    choice.cuda_trouble.cache_clear()
+    yield stand_in.card
+    choice.cuda_trouble.cache_clear()
 
 
 def check_limits(kernel, architecture):

@@ -21,6 +21,15 @@ pytestmark = pytest.mark.usefixtures("card")
 
 
 @pytest.fixture
+def card(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", cp)
+    cp.card.reset()
+    choice.cuda_trouble.cache_clear()
+    yield cp.card
+    choice.cuda_trouble.cache_clear()
+
+
+@pytest.fixture
 def any_job_repays(monkeypatch):
     monkeypatch.setattr(fallback, "GPU_START", 0)
 

@@ -6,7 +6,7 @@ import sys
 
 import numpy as np
 import pytest
-from fake_gpu.nvrtc import compile_for
+from emulator.nvrtc import compile_for
 from helpers import environment, python
 
 from gpucg.backends import compiler

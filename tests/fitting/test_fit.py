@@ -5,7 +5,6 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from fake_gpu import cupy as stand_in
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, optimize, stats
@@ -418,9 +417,11 @@ def test_traces_and_callbacks():
 
 
 def test_data_on_a_gpu_stay_there(card):
+    import cupy
+
     y = noisy(2, 3)
     y[0, 0, 3] = np.nan
-    found = gpucg.fit(decay, T, stand_in.asarray(y), P0, chunk=4)
+    found = gpucg.fit(decay, T, cupy.asarray(y), P0, chunk=4)
     assert found.backend == "cuda"
     assert max(card.downloads) <= y[:, :2].nbytes  # the check of the trace takes four rows
     np.testing.assert_allclose(found.stderr.get(), fit(decay, T, y, P0).stderr, rtol=1e-6)

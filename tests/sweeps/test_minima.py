@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from fake_gpu.harness import ORDERS
+from emulator import ORDERS
 from helpers import rosen_rows, uniform
 from hypothesis import given, settings
 from hypothesis import strategies as st
