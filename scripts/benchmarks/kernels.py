@@ -92,7 +92,7 @@ def resources(entries: Sequence[Entry]) -> Iterator[Table]:
         yield Table("CUDA kernels: skipped; set GPUCG_EXTRAS=cuda13, which needs no GPU for this", [], [])
         return
     sys.path.append(str(Path(__file__).parents[2] / "tests"))
-    from fake_gpu.nvrtc import compile_for
+    from emulator.nvrtc import compile_for
 
     rows = []
     for entry in {entry.family: entry for entry in reversed(entries)}.values():
