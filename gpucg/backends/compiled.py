@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, copy_into, moved, to_device, to_host
 from ..base.status import RUNNING
 from ..codegen.tables import padded
 from ..methods.normal import NORMAL
@@ -18,7 +18,7 @@ TRACE_NUMBERS = 2**20  # the room for trace rows between two slices
 
 
 class KernelRun(Run):
-    """Subclasses give `xp`, `_address`, `_to_host` and `_launch`, and call `_add_worker`."""
+    """Subclasses give `xp`, `_address` and `_launch`, and call `_add_worker`."""
 
     xp: Any
 
@@ -29,7 +29,7 @@ class KernelRun(Run):
         self.answers = Answers.blank(xp, task)
         self.x0 = self._resident(task.x0, dtype)
         if task.opaque:  # values and gradients in, points out
-            self.rows = [xp.asarray(d) for d in task.data]
+            self.rows = [moved(d, xp) for d in task.data]
             self.data = [xp.empty((task.lanes, size), dtype) for size in task.data_sizes]
         else:
             self.data = [self._resident(d, dtype) for d in task.columns()]
@@ -40,21 +40,23 @@ class KernelRun(Run):
         }
         self.inverse = self.ports.get(INVERSE)
         self.tables = kernel.parameters(task)
-        self.tables |= {name: xp.asarray(self.tables[name]) for name in ("arrays", "indices")}
-        self.tables["large"] = [xp.asarray(array) for array in self.tables["large"]]
+        self.tables |= {name: moved(self.tables[name], xp) for name in ("arrays", "indices")}
+        self.tables["large"] = [moved(array, xp) for array in self.tables["large"]]
         self.params = kernel.params.fill(self.tables, self._address)
         self.next = xp.zeros(1, np.int64)
         self.workers: list[dict[str, Any]] = []
         self.jobs: list[np.ndarray] = []
 
     def _resident(self, array: Array, dtype: Any) -> Array:
-        return self.xp.ascontiguousarray(self.xp.asarray(array), dtype)
+        """A C-contiguous array in the kernel's memory."""
+        return np.ascontiguousarray(array, dtype) if self.xp is np else to_device(array, dtype)
 
     def _address(self, array: Array) -> int:
         raise NotImplementedError
 
     def _to_host(self, array: Array) -> np.ndarray:
-        raise NotImplementedError
+        """A copy on the host."""
+        return array.copy() if isinstance(array, np.ndarray) else to_host(array)
 
     def _launch(self) -> bool:
         """Run every slot up to `self.steps`. Returns whether any still holds a lane."""
@@ -155,7 +157,7 @@ class KernelRun(Run):
         return hashlib.sha256(f"{self.kernel.source}{sizes}".encode()).hexdigest()
 
     def save(self) -> dict[str, np.ndarray]:
-        arrays = {name: array if self.xp is np else self._to_host(array) for name, array in self._saved().items()}
+        arrays = {name: to_host(array) for name, array in self._saved().items()}
         return {**arrays, "steps": np.array(self.steps), "kernel": np.array(self._identity())}
 
     def restore(self, saved: dict[str, np.ndarray]) -> bool:
@@ -163,5 +165,5 @@ class KernelRun(Run):
             return False
         self.steps = int(saved["steps"])
         for name, array in self._saved().items():
-            array[...] = self.xp.asarray(saved[name])
+            copy_into(array, saved[name])
         return True

@@ -107,9 +107,6 @@ class CpuRun(KernelRun):
         self.progress = [worker["slots"][: PROGRESS.dtype.itemsize].view(PROGRESS.dtype) for worker in self.workers]
         self.pointers = [_address(record) for record in (*self.jobs, self.params)]
 
-    def _to_host(self, array: np.ndarray) -> np.ndarray:
-        return array.copy()
-
     def _launch(self) -> bool:
         return any(self._together(self._advance, len(self.workers)))
 

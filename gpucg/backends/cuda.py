@@ -169,18 +169,10 @@ class CudaRun(KernelRun):
         step = 100 + cost.steps + cost.serial + shared / plan.team
         self.first_steps = max(1, int((2**12 if attributes["KernelExecTimeout"] else 2**14) / step))
 
-    def _resident(self, array: Array, dtype: Any) -> Array:
-        if isinstance(array, np.ndarray):  # converted on the host, so that less is copied
-            array = np.ascontiguousarray(array, dtype)
-        return super()._resident(array, dtype)
-
     def _address(self, array: Array) -> int:
         if array.device.id != self.device:
             raise ValueError(f"an array is on device {array.device.id}, but the solve runs on device {self.device}")
         return int(array.data.ptr)
-
-    def _to_host(self, array: Array) -> np.ndarray:
-        return np.asarray(self.xp.asnumpy(array))
 
     def _call(self, name: str, blocks: int, *scalars: int, shared: int = 0) -> None:
         """Every launch goes through here: CuPy passes bytes without checking their number or type."""

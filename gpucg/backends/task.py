@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..base.arrays import Array, to_host
+from ..base.arrays import Array, filled, to_host
 from ..base.box import Box
 from ..base.resources import check_memory
 from ..base.status import Status
@@ -38,6 +38,7 @@ class Task:
     looped: bool = False  # prefer a kernel that serves every n to one that is fastest for many lanes
     box: Box | None = None  # the starts lie in it
     preconditioner: Preconditioner | None = None
+    uploaded_columns: tuple[Array, ...] | None = None  # those of `columns`, if they were sent ahead to the GPU
 
     @property
     def n(self) -> int:
@@ -74,6 +75,8 @@ class Task:
 
     def columns(self) -> list[Array]:
         """The data as the objective reads them."""
+        if self.uploaded_columns is not None:
+            return list(self.uploaded_columns)
         traced = isinstance(self.objective, Objective)
         return self.objective.columns(self.data, self.dtype) if traced else list(self.data)  # type: ignore[union-attr]
 
@@ -95,7 +98,7 @@ class Task:
         if tracing and tracing.lanes is not None:
             tracing = tracing._replace(lanes=tracing.lanes[which])
         x0, data = self.x0 if len(self.x0) == 1 else self.x0[which], tuple(rows[which] for rows in self.data)
-        return replace(self, x0=x0, lanes=count, data=data, tracing=tracing, box=box)
+        return replace(self, x0=x0, lanes=count, data=data, tracing=tracing, box=box, uploaded_columns=None)
 
     def check_memory(self, working: int) -> None:
         """Refuse if the answers and `working` further numbers do not fit in the host's memory."""
@@ -119,12 +122,16 @@ class Answers(NamedTuple):
         lanes, dtype = task.lanes, task.dtype
         return cls(
             xp.empty((lanes, task.n), dtype),
-            xp.full(lanes, np.nan, dtype),
-            xp.full(lanes, np.nan, dtype),
+            filled(xp, lanes, np.nan, dtype),
+            filled(xp, lanes, np.nan, dtype),
             xp.zeros(lanes, np.int32),
             xp.zeros(lanes, np.int32),
-            xp.full(lanes, int(Status.STOPPED), np.int8),
+            filled(xp, lanes, Status.STOPPED, np.int8),
         )
+
+    def scalars_on_host(self) -> "Answers":
+        """The same answers, with every column but x on the host."""
+        return Answers(self.x, *map(to_host, self[1:]))
 
 
 class Run:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from . import staging
 from .resources import Unavailable, install_hint
 
 Array = Any  # NumPy's or CuPy's
@@ -85,12 +86,50 @@ def namespace(array: Array) -> Any:
 
 
 def to_host(array: Array) -> np.ndarray:
-    return array if isinstance(array, np.ndarray) else cupy().asnumpy(array)  # type: ignore[no-any-return]
+    if isinstance(array, np.ndarray):
+        return array
+    if getattr(array, "nbytes", 0) <= staging.BUFFER_BYTES or not array.flags.c_contiguous:
+        return cupy().asnumpy(array)  # type: ignore[no-any-return]
+    copy = np.empty(array.shape, array.dtype)
+    staging.download(cupy(), array, copy)
+    return copy
+
+
+def to_device(array: Array, dtype: Any = None) -> Array:
+    """A C-contiguous CuPy array. A host array is converted on the host, which needs no kernel."""
+    xp = cupy()
+    if not isinstance(array, np.ndarray):
+        return xp.asarray(array, dtype, order="C")
+    dtype = np.dtype(dtype or array.dtype).newbyteorder("=")
+    if array.size * dtype.itemsize <= staging.BUFFER_BYTES:
+        return xp.asarray(np.asarray(array, dtype, order="C"))
+    copy = xp.empty(array.shape, dtype)
+    staging.upload(xp, array, copy)
+    return copy
 
 
 def moved(array: Array, xp: Any) -> Array:
     """In the memory of `xp`, which is NumPy or CuPy."""
-    return to_host(array) if xp is np else xp.asarray(array)
+    return to_host(array) if xp is np else to_device(array) if isinstance(array, np.ndarray) else xp.asarray(array)
+
+
+def copy_into(target: Array, source: Array) -> None:
+    """`target[...] = source` for C-contiguous arrays of one shape and type, each on the host or a GPU."""
+    if isinstance(source, np.ndarray) == isinstance(target, np.ndarray):
+        namespace(target).copyto(target, source)  # a plain copy, where CuPy's assignment would launch a kernel
+    elif isinstance(source, np.ndarray):
+        staging.upload(cupy(), source, target)
+    else:
+        staging.download(cupy(), source, target)
+
+
+def filled(xp: Any, size: int, value: float, dtype: Any) -> Array:
+    """`xp.full` for NaN, or for any value of a one-byte type. On a GPU it is a memset, which needs no kernel."""
+    if xp is np:
+        return np.full(size, value, dtype)
+    array = xp.empty(size, dtype)
+    array.data.memset_async(0xFF if np.isnan(value) else int(value), array.nbytes)  # a float of all ones is NaN
+    return array
 
 
 def dot(a: Array, b: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backends.task import TRACE_SCALARS, Answers, Tracing
-from ..base.arrays import Array, namespace, to_host
+from ..base.arrays import Array, copy_into, namespace, to_host
 from ..base.display import SHOWN_ROWS, SHOWN_VARIABLES, Columns, Shown, frame, status_names, variables
 from ..base.status import CODES, Status
 
@@ -87,20 +87,24 @@ class Lane(NamedTuple):
 
 def lane_of(answers: Answers, k: int) -> Lane:
     x, fun, grad_norm, nit, nfev, status = (column[k] for column in answers)
-    return Lane(k, x.copy(), float(fun), float(grad_norm), int(nit), int(nfev), Status(int(status)))
+    own_x = namespace(x).empty(x.shape, x.dtype)
+    copy_into(own_x, x)
+    return Lane(k, own_x, float(fun), float(grad_norm), int(nit), int(nfev), Status(int(status)))
 
 
 def best_lane(answers: Answers) -> Lane:
-    fun, converged, xp = answers.fun, answers.status == 0, namespace(answers.fun)
-    if not fun.size:
+    if not answers.fun.size:
         raise ValueError("there is no best lane: the run has none")
-    return lane_of(answers, int(xp.where(converged if converged.any() else xp.isfinite(fun), fun, np.inf).argmin()))
+    fun, status = to_host(answers.fun), to_host(answers.status)
+    converged = status == Status.CONVERGED.value
+    lane = np.where(converged if converged.any() else np.isfinite(fun), fun, np.inf).argmin()
+    return lane_of(answers._replace(fun=fun, status=status), int(lane))
 
 
 def status_counts(status: Array) -> np.ndarray:
-    counts, failed = np.zeros(CODES, np.int64), status[status != Status.CONVERGED.value]
-    if len(failed):
-        counts += to_host(namespace(failed).bincount(failed.astype(np.int64), minlength=CODES))
+    status = to_host(status)
+    failed = status[status != Status.CONVERGED.value]
+    counts = np.bincount(failed, minlength=CODES).astype(np.int64)
     counts[Status.CONVERGED] = len(status) - len(failed)
     return counts
 
@@ -111,7 +115,8 @@ def by_status(counts: np.ndarray) -> dict[Status, int]:
 
 def count_at_floor(answers: Answers, gtol: float) -> int:
     """The lanes that converged though their gradient is not small."""
-    return int(((answers.status == 0) & (answers.grad_norm > answers.grad_norm.dtype.type(gtol))).sum())
+    status, grad_norm = to_host(answers.status), to_host(answers.grad_norm)
+    return int(np.count_nonzero((status == Status.CONVERGED.value) & (grad_norm > grad_norm.dtype.type(gtol))))
 
 
 def describe_tests(converged: int, at_floor: int, gtol: float | None, moved: bool, lanes: int) -> list[str]:

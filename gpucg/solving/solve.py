@@ -3,14 +3,16 @@
 import contextlib
 import time
 from collections.abc import Callable, Sequence
+from concurrent.futures import Future
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from ..backends import choice, cuda
+from ..backends import choice, cuda, transfers
 from ..backends.task import Answers, Run, Task
-from ..base.arrays import Array, namespace, to_host
+from ..base.arrays import Array, copy_into, moved, namespace, to_host
+from ..base.resources import TooLarge
 from ..base.status import Status
 from ..objectives.opaque import Batched
 from ..objectives.traced import Objective
@@ -20,6 +22,7 @@ from .request import Request
 from .result import NAN_IN_DATA, Result, Trace
 
 SLICE_SECONDS = 0.1
+WAY_OUT_OF_MEMORY = "free some of it, or use float32 or backend='cpu'"
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,7 @@ class Watcher:
     eager: bool = False  # begin with the shortest slices
     stepwise: bool = False  # keep to them
     takes_trace: bool = False  # it empties `run.trace` as the rows come, so the result has no trace
+    saves: bool = False  # it checkpoints a run of all the lanes, so they are split only if memory is short
 
 
 def ask(callback: Callable[[Progress], object], progress: Progress) -> bool:
@@ -55,9 +59,8 @@ def ask(callback: Callable[[Progress], object], progress: Progress) -> bool:
 
 def progress_of(run: Run) -> tuple[int, float]:
     """The lanes finished, and the lowest value so far."""
-    fun, xp = run.answers.fun, namespace(run.answers.fun)
-    lowest = float(xp.where(fun == fun, fun, np.inf).min())
-    return int((run.answers.nfev > 0).sum()), lowest if lowest < np.inf else np.nan
+    lowest = float(np.fmin.reduce(to_host(run.answers.fun), initial=np.inf))
+    return int(np.count_nonzero(to_host(run.answers.nfev))), lowest if lowest < np.inf else np.nan
 
 
 def solve(
@@ -92,7 +95,7 @@ def solve_on(
     try:
         job.run()
     except BaseException as error:
-        if job.parts and job.stopped:
+        if job.answers and job.stopped:
             with contextlib.suppress(AttributeError):
                 error.gpucg_result = _result(request, job, x0, single, reasons or {})  # type: ignore[attr-defined]
         raise
@@ -101,36 +104,85 @@ def solve_on(
 
 @dataclass
 class _Job:
-    """One task on one back end. It is split only so as to fit in memory."""
+    """One task on one back end. It is split into chunks so as to fit in memory, or to overlap a GPU's copies."""
 
     task: Task
     backend: str
     watcher: Watcher
     home: Any  # NumPy or CuPy: the answers go where the starts came from
     left_out: Finished | None
-    parts: list[Answers] = field(default_factory=list)
+    answers: Answers | None = None  # of all pending lanes, once a chunk has ended
     trace: TraceRows = field(default_factory=list)
     stopped: bool = False
+    copies: transfers.CopyStream | None = None  # on a GPU, if there are several chunks
+    next_chunk: "Future[Task] | None" = None
+    last_answers: "Future[None] | None" = None
 
     def __post_init__(self) -> None:
         self.pending = self.left_out.rest_of(self.task) if self.left_out else self.task
+        self.on_gpu = self.backend == "cuda"
 
     def run(self) -> None:
-        task, start = self.pending, 0
-        size = min(task.lanes_at_once, cuda.chunk_lanes(task) if self.backend == "cuda" else task.lanes)
-        while start < task.lanes and not self.stopped:
-            part = task if size >= task.lanes and not start else task.part(start, min(start + size, task.lanes))
-            try:
-                run = choice.RUNS[self.backend](part)
-            except MemoryError:
-                if self.backend != "cuda" or part.lanes == 1:
-                    raise
-                size = part.lanes // 2
-                continue
-            with contextlib.closing(run):
+        lanes, start, size = self.pending.lanes, 0, self._chunk_lanes()
+        try:
+            while start < lanes and not self.stopped:
+                stop = min(start + size, lanes)
+                if self._solve_chunk(start, stop):
+                    start = stop
+                else:
+                    self._make_room()
+                    size = (stop - start) // 2
+        finally:
+            if self.copies:
+                self.copies.close()
+            self._await_answers()
+
+    def _chunk_lanes(self) -> int:
+        task, size = self.pending, min(self.pending.lanes, self.pending.lanes_at_once)
+        if not self.on_gpu:
+            return size
+        fitting = cuda.chunk_lanes(task)
+        if size <= fitting and self.watcher.saves:
+            return size
+        size = min(size, transfers.overlapping_lanes(task, reads_back=self.home is np))
+        # The chunks before and after the one in hand take as much memory again.
+        return size if size == task.lanes <= fitting else min(size, max(1, fitting // 2))
+
+    def _solve_chunk(self, start: int, stop: int) -> bool:
+        """Returns False if the GPU lacks the memory for so many lanes."""
+        task = self.pending
+        try:
+            part = self.next_chunk.result() if self.next_chunk else None
+            part = part or (task if stop - start == task.lanes else task.part(start, stop))
+            with contextlib.closing(choice.RUNS[self.backend](part)) as run:
+                self._send_ahead(stop, min(2 * stop - start, task.lanes))
                 self._finish(run, start)
-            del run  # frees the device for the next chunk
-            start += part.lanes
+        except (MemoryError, RuntimeError) as error:
+            if not self.on_gpu or self.stopped or not transfers.is_out_of_memory(error):
+                raise
+            if stop - start == 1:
+                raise TooLarge(f"the GPU lacks the memory for one lane ({error}); {WAY_OUT_OF_MEMORY}") from error
+            return False
+        return True
+
+    def _send_ahead(self, start: int, stop: int) -> None:
+        """Begins to upload these lanes, if there are any."""
+        self.next_chunk = None
+        if self.on_gpu and start < stop and not self.pending.exchanges:
+            self.copies = self.copies or transfers.CopyStream()
+            with contextlib.suppress(MemoryError):  # they are then uploaded in their turn
+                self.next_chunk = self.copies.upload(self.pending.part(start, stop))
+
+    def _await_answers(self) -> None:
+        if self.last_answers:
+            self.last_answers.result()
+
+    def _make_room(self) -> None:
+        if self.next_chunk:
+            self.next_chunk.exception()  # waits for it
+            self.next_chunk = None
+        self._await_answers()
+        transfers.release_pool()
 
     def _finish(self, run: Run, start: int) -> None:
         watcher = self.watcher
@@ -158,15 +210,27 @@ class _Job:
         if self.stopped:
             run.stop()
         self.watcher.ended(run, start)
-        self.parts.append(Answers(*map(to_host, run.answers)) if self.home is np else run.answers)
+        self._keep(run.answers, start)
         self.trace += [(lanes + start if start else lanes, rows) for lanes, rows in run.trace]
 
+    def _keep(self, found: Answers, start: int) -> None:
+        """Puts a chunk's answers among all lanes'."""
+        xp, lanes = self.home if self.on_gpu else np, len(found.fun)
+        if lanes == self.pending.lanes:
+            self.answers = Answers(*(moved(column, xp) for column in found))
+            return
+        self.answers = self.answers or Answers.blank(xp, self.pending)
+        places = [column[start : start + lanes] for column in self.answers]
+        if self.copies and xp is np:
+            self._await_answers()
+            self.last_answers = self.copies.download(found, places)
+        else:
+            for place, column in zip(places, found, strict=True):
+                copy_into(place, column)
+
     def outcome(self) -> tuple[Answers, TraceRows]:
-        task, xp = self.pending, namespace(self.parts[0].x) if self.parts else np
-        done = sum(len(part.fun) for part in self.parts)
-        rest = [Answers.blank(xp, task.part(done, task.lanes))] if done < task.lanes or not done else []
-        parts = self.parts + rest
-        answers = parts[0] if len(parts) == 1 else Answers(*map(xp.concatenate, zip(*parts, strict=True)))
+        task = self.pending
+        answers = self.answers or Answers.blank(np, task)
         if not self.left_out:
             return answers, self.trace
         whole = self.left_out.joined(Finished(np.arange(task.lanes), Answers(*map(to_host, answers)), self.trace))
@@ -178,7 +242,7 @@ def _result(request: Request, job: _Job, x0: Array, single: bool, reasons: Reaso
     xp = job.home
     trace = Trace.assemble(rows, answers, task.tracing) if task.tracing and not job.watcher.takes_trace else None
     if xp is not np:
-        answers = Answers(*map(xp.asarray, answers))
+        answers = Answers(*(moved(column, xp) for column in answers))
     if scale is not None:
         answers.x[...] *= xp.asarray(scale.astype(task.dtype))
         if trace and "x" in trace.columns:
@@ -203,11 +267,13 @@ def _result(request: Request, job: _Job, x0: Array, single: bool, reasons: Reaso
 
 def _bad_data(task: Task, answers: Answers) -> str:
     """What to say if the first lane that could not start has numbers that are not finite."""
-    unstarted = (answers.status == Status.NON_FINITE.value) & (answers.nit == 0)
-    if not int(unstarted.sum()):
-        return ""
-    lane = int(namespace(unstarted).flatnonzero(unstarted)[0])
     shared = task.objective.arrays if isinstance(task.objective, Objective) else ()
+    if not (task.data or shared):
+        return ""
+    unstarted = to_host(answers.status) == Status.NON_FINITE.value
+    if not unstarted.any() or not (unstarted := unstarted & (to_host(answers.nit) == 0)).any():
+        return ""
+    lane = int(unstarted.argmax())
     for array in (*(to_host(rows[lane : lane + 1]) for rows in task.data), *shared):
         if np.isnan(array).any():
             return NAN_IN_DATA

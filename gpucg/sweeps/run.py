@@ -186,4 +186,5 @@ class Sweeper(Chunked[Sweep]):
                 save(run)
             return ends
 
-        return Watcher(wants_stop=wants_stop, objective_failed=failed, eager=bool(how.callback) and not k)
+        eager = bool(how.callback) and not k
+        return Watcher(wants_stop=wants_stop, objective_failed=failed, eager=eager, saves=bool(journal))
