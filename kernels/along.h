@@ -1,7 +1,7 @@
 // One lane per core, with vectors along its arrays. What does not fill a vector is done by scalars.
 typedef real Lane;
 typedef bool Mask;
-struct Wide { Size j; };
+struct Wide { Offset j; };
 struct Partly : Wide { VecMask counts; };
 template <class At> struct ElementAt { typedef real Type; };
 template <> struct ElementAt<const Wide> { typedef Vec Type; };
@@ -9,35 +9,35 @@ template <> struct ElementAt<const Partly> { typedef Vec Type; };
 template <class At> using Element = typename ElementAt<At>::Type;
 
 // Narrows a loop to one worker's part, which begins at a multiple of W. Returns whether there is any.
-ROUTINE bool narrow(Share share, Size& start, Size& stop) {
+ROUTINE bool narrow(Share share, Offset& start, Offset& stop) {
   if (share.size == 1) return true;
-  const Size length = stop - start, begin = start;
+  const Offset length = stop - start, begin = start;
   if (share.rank > 0) start = (begin + length * share.rank / share.size + W - 1) / W * W;
   if (share.rank + 1 < share.size) stop = (begin + length * (share.rank + 1) / share.size + W - 1) / W * W;
   if (stop > begin + length) stop = begin + length;
   return start < stop;
 }
 
-template <class Body> ROUTINE void each(Share share, Size start, Size stop, Body body) {
+template <class Body> ROUTINE void each(Share share, Offset start, Offset stop, Body body) {
   if (!narrow(share, start, stop)) return;
-  const Size first = stop - start > 32 * W ? (start + W - 1) / W * W : start;
-  const Size last = first + (stop - first) / W * W;
-  for (Size j = first; j < last; j += W) body(Wide{j});
-  ROLLED for (Size j = start + (last - first); j < stop; ++j) body(j < last ? j - (last - first) : j);
+  const Offset first = stop - start > 32 * W ? (start + W - 1) / W * W : start;
+  const Offset last = first + (stop - first) / W * W;
+  for (Offset j = first; j < last; j += W) body(Wide{j});
+  ROLLED for (Offset j = start + (last - first); j < stop; ++j) body(j < last ? j - (last - first) : j);
 }
 // For a loop of at least W trips that may be made twice. In its last vector, only the new trips count.
-template <class Body> ROUTINE void each_whole(Share share, Size start, Size stop, Body body) {
-  const Size latest = stop - W;
+template <class Body> ROUTINE void each_whole(Share share, Offset start, Offset stop, Body body) {
+  const Offset latest = stop - W;
   if (!narrow(share, start, stop)) return;
-  Size j = start;
+  Offset j = start;
   for (; j + W <= stop; j += W) body(Wide{j});
-  const Size first = j < latest ? j : latest;
+  const Offset first = j < latest ? j : latest;
   if (j < stop) body(Partly{{first}, mask_of(((1u << (stop - j)) - 1) << (j - first))});
 }
-template <class First, class Second> ROUTINE void each_ahead(Size start, Size stop, First first, Second second) {
-  const Size last = start + (stop - start) / W * W;
+template <class First, class Second> ROUTINE void each_ahead(Offset start, Offset stop, First first, Second second) {
+  const Offset last = start + (stop - start) / W * W;
   staggered<Wide>(start, last, W, first, second);
-  ROLLED for (Size j = last; j < stop; ++j) second(j, first(j));
+  ROLLED for (Offset j = last; j < stop; ++j) second(j, first(j));
 }
 
 template <int... E> struct Elements {};
@@ -82,7 +82,7 @@ template <class On, class... V> ROUTINE void store(real* to, Wide at, On, V... v
   const Vec v[P] = {values...};
   weave<P>(to + P * at.j, v, typename Count<P>::Type());
 }
-template <class At, int... E> ROUTINE Vec gather(Size j, At at, Elements<E...>) { return Vec{at(j + E)...}; }
+template <class At, int... E> ROUTINE Vec gather(Offset j, At at, Elements<E...>) { return Vec{at(j + E)...}; }
 template <class At> ROUTINE Vec gather(Wide first, At at) { return gather(first.j, at, typename Count<W>::Type()); }
 
 // The two coordinates of a point move together. One vector holds the even trips' pairs, and another the odd.
@@ -93,7 +93,7 @@ template <int Odd> ROUTINE Vec paired(Vec a, Vec b) {
   const Vec v[2] = {a, b};
   return pick<Paired<Odd>, 2>(v, typename Count<W>::Type());
 }
-template <class At, int... E> ROUTINE auto pairs_from(Size j, At at, Elements<E...>) {
+template <class At, int... E> ROUTINE auto pairs_from(Offset j, At at, Elements<E...>) {
   constexpr int HALF = sizeof...(E) / 2;
   if constexpr (HALF == 1) return *reinterpret_cast<const Two*>(at(j));
   else return __builtin_shufflevector(pairs_from(j, at, typename Count<HALF>::Type()), pairs_from(j + HALF, at, typename Count<HALF>::Type()), E...);
@@ -109,7 +109,7 @@ template <bool Add, int... E> ROUTINE void scatter_from(real* const* to, int fir
 }
 #else
 template <class At> ROUTINE Pair<Vec> gather_pair(Wide first, At at) {
-  return {gather(first, [&](Size j) LAMBDA { return at(j)[0]; }), gather(first, [&](Size j) LAMBDA { return at(j)[1]; })};
+  return {gather(first, [&](Offset j) LAMBDA { return at(j)[0]; }), gather(first, [&](Offset j) LAMBDA { return at(j)[1]; })};
 }
 #endif
 template <bool Add, int... E> ROUTINE void scatter_from(real* const* to, int first, Elements<E...>, Vec a) {
@@ -122,7 +122,7 @@ template <bool Add, int... E, class... V> ROUTINE void scatter_from(real* const*
     scatter_from<Add>(to, first, all, a, b), scatter_from<Add>(to, first + 2, all, rest...);
   }
 }
-template <bool Add, class At, int... E, class... V> ROUTINE void scatter(Size j, At at, Elements<E...> all, V... values) {
+template <bool Add, class At, int... E, class... V> ROUTINE void scatter(Offset j, At at, Elements<E...> all, V... values) {
   real* const to[W] = {at(j + E)...};
   if (Add && to[0] == to[W - 1] && ((to[E] == to[0]) && ...)) add_to(to[0], across<Sum>(values)...);  // one wait, not W
   else scatter_from<Add>(to, 0, all, values...);
@@ -131,12 +131,12 @@ template <bool Add, class At, class... V> ROUTINE void scatter(Wide first, At at
   scatter<Add>(first.j, at, typename Count<W>::Type(), values...);
 }
 
-ROUTINE Vec position(Size offset, Size stride, Wide at) {
+ROUTINE Vec position(Offset offset, Offset stride, Wide at) {
   Vec steps{};
   UNROLL for (int e = 0; e < W; ++e) steps[e] = real(e);
   return steps * real(stride) + real(offset + stride * at.j);
 }
-ROUTINE real position(Size offset, Size stride, Size j) { return real(offset + stride * j); }
+ROUTINE real position(Offset offset, Offset stride, Offset j) { return real(offset + stride * j); }
 
 template <class Op, int Links> struct Total {
   Chain<Op, Vec, Links> vector;
@@ -150,6 +150,7 @@ template <class Op, int Links> struct Total {
   METHOD real result() const { return Op::join(across<Op>(vector.result()), scalar.result()); }
 };
 template <class Op, int Links> using Across = Total<Op, Links>;
+template <int... K, class... T> ROUTINE void reduce(real* to, const T&... totals) { ((to[K] = totals.result()), ...); }
 
 // A team of one.
 ROUTINE Share team() { return {0, 1}; }

@@ -17,7 +17,6 @@ ROUTINE bool invert(bool a) { return !a; }
 ROUTINE real where(bool m, real a, real b) { return m ? a : b; }
 ROUTINE real larger(real a, real b) { return a > b ? a : b; }
 ROUTINE real smaller(real a, real b) { return a < b ? a : b; }
-ROUTINE real peak(real peak, real a) { return larger(abs(a), peak); }
 
 template <class M, class T> ROUTINE T zero_where(M m, T a) { return where(m, T{}, a); }
 
@@ -37,7 +36,7 @@ template <class T> ROUTINE T mod(T a, T b) { return remainder_of(a, b, floordiv(
 }  // namespace op
 
 ROUTINE bool some(bool m) { return m; }  // `any` is a name of nvcc's
-ROUTINE real lookup(const real* table, Size size, real at) { return table[at > 0 && at < real(size) ? Size(at) : 0]; }
+ROUTINE real lookup(const real* table, Offset size, real at) { return table[at > 0 && at < real(size) ? Offset(at) : 0]; }
 
 #define REDUCTION(Name, identity, joined) \
   struct Name { \
@@ -60,20 +59,20 @@ template <class Op, class T, int Count> struct Chain {
   }
   METHOD void take(T u) { push(Op::join(a, u)); }
   METHOD void take(T u, T v) { push(op::fma(u, v, a)); }
-  template <class... More> METHOD void take_at(Size, More... addends) { take(addends...); }
+  template <class... More> METHOD void take_at(Offset, More... addends) { take(addends...); }
   METHOD T result() const { return LINKS == 1 ? a : LINKS == 2 ? Op::join(a, b) : Op::join(Op::join(a, b), Op::join(c, d)); }
 };
 
 // One worker's part of a loop. A worker is a CPU's core or a GPU's warp.
-struct Share { Size rank, size; };
+struct Share { Offset rank, size; };
 
 // A worker's trips, and its share of each. Only with `Divisible` do several workers take one trip.
-struct Rows { Size next, stop, step; Share inner; };
-template <bool Divisible> ROUTINE Rows rows(Share share, Size start, Size stop) {
-  const Size count = stop - start;
+struct Rows { Offset next, stop, step; Share inner; };
+template <bool Divisible> ROUTINE Rows rows(Share share, Offset start, Offset stop) {
+  const Offset count = stop - start;
   if (share.size == 1 || count <= 0) return {start, stop, 1, {0, 1}};
   if (Divisible && share.size >= 2 * count) {
-    const Size each = share.size / count;
+    const Offset each = share.size / count;
     return {start + share.rank / each, stop, count, {share.rank % each, each}};
   }
   if (INTERLEAVED) return {start + share.rank, stop, share.size, {0, 1}};
@@ -81,22 +80,22 @@ template <bool Divisible> ROUTINE Rows rows(Share share, Size start, Size stop) 
 }
 #define FOR_ROWS(counter, own, divisible, share, first, last) \
   if (const Rows r = rows<divisible>(share, first, last); true) \
-    if (const Share own = r.inner; (void)own, true) ROLLED for (Size counter = r.next; counter < r.stop; counter += r.step)
+    if (const Share own = r.inner; (void)own, true) ROLLED for (Offset counter = r.next; counter < r.stop; counter += r.step)
 
 // The mask of statements that every lane runs.
 struct Always {};
 template <class T> ROUTINE void assign(T& target, Always, T value) { target = value; }
 ROUTINE void assign(real& target, bool, real value) { target = value; }
 
-template <int P, int R, class Pointer> ROUTINE auto load(Pointer from, Size j) { return from[P * j + R]; }
-template <int P> ROUTINE void prefetch(const real*, Size) {}
-template <class At> ROUTINE auto gather(Size j, At at) { return at(j); }
+template <int P, int R, class Pointer> ROUTINE auto load(Pointer from, Offset j) { return from[P * j + R]; }
+template <int P> ROUTINE void prefetch(const real*, Offset) {}
+template <class At> ROUTINE auto gather(Offset j, At at) { return at(j); }
 // A loop whose trips each have two halves. The first half of one is made before the second of the one before.
 template <class T, int Count> struct Early { T value[Count]; };
-template <class At, class First, class Second> ROUTINE void staggered(Size start, Size stop, Size step, First first, Second second) {
+template <class At, class First, class Second> ROUTINE void staggered(Offset start, Offset stop, Offset step, First first, Second second) {
   if (start >= stop) return;
   auto next = first(At{start});
-  ROLLED for (Size j = start; j < stop; j += step) {
+  ROLLED for (Offset j = start; j < stop; j += step) {
     const auto present = next;
     next = first(At{j + step < stop ? j + step : j});
     second(At{j}, present);
@@ -104,15 +103,15 @@ template <class At, class First, class Second> ROUTINE void staggered(Size start
 }
 
 template <class T> struct Pair { T a, b; };
-template <class At> ROUTINE Pair<real> gather_pair(Size j, At at) { return {at(j)[0], at(j)[1]}; }
-ROUTINE Size clamp(Size at, Size length) { return at < 0 ? 0 : at < length ? at : length - 1; }
+template <class At> ROUTINE Pair<real> gather_pair(Offset j, At at) { return {at(j)[0], at(j)[1]}; }
+ROUTINE Offset clamp(Offset at, Offset length) { return at < 0 ? 0 : at < length ? at : length - 1; }
 
 template <class T, class On, class... V> ROUTINE void put(T* to, On on, V... values) { (assign(*to++, on, T(values)), ...); }
 template <class T, class... V> ROUTINE void add_to(T* to, V... values) { ((*to = *to + T(values), ++to), ...); }
 template <class T, class... P> ROUTINE void add_products(T* to, P... pairs) { ((*to = op::fma(pairs.a, pairs.b, *to), ++to), ...); }
-template <class T, class On, class... V> ROUTINE void store(T* to, Size j, On on, V... values) {
-  put(to + Size(sizeof...(V)) * j, on, values...);
+template <class T, class On, class... V> ROUTINE void store(T* to, Offset j, On on, V... values) {
+  put(to + Offset(sizeof...(V)) * j, on, values...);
 }
-template <bool Add, class At, class... V> ROUTINE void scatter(Size j, At at, V... values) {
+template <bool Add, class At, class... V> ROUTINE void scatter(Offset j, At at, V... values) {
   if (Add) add_to(at(j), values...); else put(at(j), Always(), values...);
 }

@@ -187,6 +187,7 @@ APART real tanh(real a) { return tanh(wide<Vec>(a))[0]; }
 #endif
 ROUTINE Vec larger(Vec a, Vec b) { return EXTREME(max, lt(b, a)); }
 ROUTINE Vec smaller(Vec a, Vec b) { return EXTREME(min, lt(a, b)); }
+ROUTINE real peak(real peak, real a) { return abs(a) > peak ? abs(a) : peak; }
 ROUTINE Vec peak(Vec peak, Vec a) { return larger(abs(a), peak); }
 }  // namespace op
 
@@ -209,9 +210,9 @@ ROUTINE void assign(Vec& target, VecMask on, Vec value) {
 #endif
 //@ include common.h
 
-ROUTINE Vec lookup(const real* table, Size size, Vec at) BY_ELEMENT(lookup(table, size, at[e]))
+ROUTINE Vec lookup(const real* table, Offset size, Vec at) BY_ELEMENT(lookup(table, size, at[e]))
 #if TWIN
-ROUTINE Twin lookup(const real* table, Size size, Twin at) { return {lookup(table, size, at.a), lookup(table, size, at.b)}; }
+ROUTINE Twin lookup(const real* table, Offset size, Twin at) { return {lookup(table, size, at.a), lookup(table, size, at.b)}; }
 #endif
 
 // Each is the other's slope, so they share one call and one division.

@@ -72,8 +72,8 @@ KERNEL gpucg_advance(const Job job, const Params p, const Size until) {
   real* const home = job.memory + k * job.memory_size;
 #if SHARED
   extern __shared__ __align__(16) unsigned char shared_bytes[];
-  real* const memory = reinterpret_cast<real*>(shared_bytes) + threadIdx.x / TEAM * job.memory_size;
-  if (slot.lane_after) for (Size i = team().rank; i < job.memory_size; i += TEAM) memory[i] = home[i];
+  real* const memory = reinterpret_cast<real*>(shared_bytes) + threadIdx.x / TEAM * Offset(job.memory_size);
+  if (slot.lane_after) ROLLED for (Offset i = team().rank; i < Offset(job.memory_size); i += TEAM) memory[i] = home[i];
 #else
   real* const memory = home;
 #endif
@@ -82,7 +82,7 @@ KERNEL gpucg_advance(const Job job, const Params p, const Size until) {
   advance(c, p, until);
   barrier();
 #if SHARED
-  if (c.lane_after) for (Size i = team().rank; i < job.memory_size; i += TEAM) home[i] = memory[i];
+  if (c.lane_after) ROLLED for (Offset i = team().rank; i < Offset(job.memory_size); i += TEAM) home[i] = memory[i];
 #endif
   if (team().rank == 0) {
     slot = c;
@@ -94,9 +94,9 @@ KERNEL gpucg_advance(const Job job, const Params p, const Size until) {
 #if STAGED
 // The first stage of each sum is a block's; gpucg_advance joins the blocks' in a fixed order.
 KERNEL gpucg_pass(const Job job, const Params p) {
-  const Size k = blockIdx.x / job.part_count, part = blockIdx.x % job.part_count;
+  const Offset parts = Offset(job.part_count), k = Offset(blockIdx.x) / parts, part = Offset(blockIdx.x) % parts;
   Context c(static_cast<Slot*>(job.slots)[k], job, job.memory + k * job.memory_size, k);
-  if (c.pass) run_part(c, p, Share{part * WARPS + workers().rank, job.part_count * WARPS}, part);
+  if (c.pass) run_part(c, p, Share{part * WARPS + workers().rank, parts * WARPS}, part);
 }
 #endif
 static_assert(sizeof(Slot) <= SLOT_BYTES, "the host allocates too little for a slot");

@@ -32,6 +32,7 @@ namespace op {
 UNARY(sqrt) UNARY(floor) UNARY(rint) UNARY(sinh) UNARY(cosh) UNARY(tanh)
 ROUTINE real abs(real a) { return SCALAR(fabs)(a); }
 ROUTINE real fma(real a, real b, real c) { return SCALAR(fma)(a, b, c); }
+ROUTINE real peak(real peak, real a) { return SCALAR(fmax)(abs(a), peak); }
 }  // namespace op
 
 ROUTINE Size claim(Size* counter) { return Size(atomicAdd(reinterpret_cast<unsigned long long*>(counter), 1ULL)); }
@@ -47,7 +48,7 @@ ROUTINE bool lanes_of(unsigned) { return true; }
 ROUTINE int lowest_bit(unsigned) { return 0; }
 #endif
 
-ROUTINE Share team() { return {Size(threadIdx.x % TEAM), TEAM}; }
+ROUTINE Share team() { return {Offset(threadIdx.x % TEAM), TEAM}; }
 
 #if TEAM == 1
 ROUTINE Share workers() { return {0, 1}; }
@@ -81,45 +82,76 @@ ROUTINE Size from_leader(Size value) {
 #endif
 }
 
-// Every thread gets the same bits, so the team's branches never diverge.
-template <class Op> ROUTINE real across_warp(real value) {
-  UNROLL for (int gap = 16; gap > 0; gap /= 2) value = Op::join(value, __shfl_xor_sync(WHOLE_WARP, value, gap));
-  return value;
+// Reduces each of `Count` values over a warp, and returns one of the totals: thread holder(k) gets total k.
+// It is a butterfly in which partners also divide the values between them, so that 8 totals take 9 shuffles and not 40.
+template <class Op, int Count, int Gap = 16> ROUTINE real reduce_scatter(real* values) {
+  if constexpr (Gap == 0) {
+    return values[0];
+  } else {
+    const bool upper = threadIdx.x & Gap;
+    UNROLL for (int k = 0; k < Count; k += 2) {
+      const real even = values[k], odd = values[k + 1 < Count ? k + 1 : k];
+      values[k / 2] = Op::join(upper ? odd : even, __shfl_xor_sync(WHOLE_WARP, upper ? even : odd, Gap));
+    }
+    return reduce_scatter<Op, (Count + 1) / 2, Gap / 2>(values);
+  }
 }
-template <class Op> ROUTINE real across_team(real value) {
-  value = across_warp<Op>(value);
+// The first thread that holds total k afterwards: k's five bits, reversed.
+ROUTINE constexpr int holder(int k) { return (k & 1) << 4 | (k & 2) << 2 | (k & 4) | (k & 8) >> 2 | (k & 16) >> 4; }
+
 #if TEAM > 32
-  __shared__ real of_warp[WARPS];
-  if (threadIdx.x % 32 == 0) of_warp[threadIdx.x / 32] = value;
+ROUTINE real* warp_totals() {
+  __shared__ real totals[WARPS * 32];
+  return totals;
+}
+#endif
+
+// Reduces each of at most 32 values over the team. Every thread gets the same bits, so its branches never diverge.
+template <class Op, int Count> ROUTINE void across_team(real* values) {
+  real total = reduce_scatter<Op, Count>(values);
+#if TEAM > 32
+  warp_totals()[threadIdx.x] = total;
   __syncthreads();  // written
-  value = of_warp[0];
-  UNROLL for (int warp = 1; warp < WARPS; ++warp) value = Op::join(value, of_warp[warp]);
+  total = warp_totals()[threadIdx.x % 32];
+  UNROLL for (int warp = 1; warp < WARPS; ++warp) total = Op::join(total, warp_totals()[warp * 32 + threadIdx.x % 32]);
   __syncthreads();  // read, so the next sum may reuse it
 #endif
-  return value;
+  UNROLL for (int k = 0; k < Count; ++k) values[k] = Count == 1 ? total : __shfl_sync(WHOLE_WARP, total, holder(k));
 }
 
 template <class At> using Element = real;
-template <class Body> ROUTINE void each(Share share, Size start, Size stop, Body body) {
-  ROLLED for (Size j = start + share.rank * 32 + threadIdx.x % 32; j < stop; j += share.size * 32) body(j);
+template <class Body> ROUTINE void each(Share share, Offset start, Offset stop, Body body) {
+  ROLLED for (Offset j = start + share.rank * 32 + threadIdx.x % 32; j < stop; j += share.size * 32) body(j);
 }
-template <class Body> ROUTINE void each_whole(Share share, Size start, Size stop, Body body) { each(share, start, stop, body); }
-ROUTINE real position(Size offset, Size stride, Size j) { return real(offset + stride * j); }
+template <class Body> ROUTINE void each_whole(Share share, Offset start, Offset stop, Body body) { each(share, start, stop, body); }
+ROUTINE real position(Offset offset, Offset stride, Offset j) { return real(offset + stride * j); }
 
 template <class Op, int> struct Total : Chain<Op, real, 1> {
-  METHOD real result() const { return across_team<Op>(this->a); }
+  METHOD real result() const {
+    real value = this->a;
+    across_team<Op, 1>(&value);
+    return value;
+  }
 };
+template <int... K, class Op, int... Links> ROUTINE void reduce(real* to, const Total<Op, Links>&... totals) {
+  real values[] = {totals.a...}, *next = values;
+  across_team<Op, sizeof...(K)>(values);
+  ((to[K] = *next++), ...);
+}
 template <class Op, int> struct Across : Chain<Op, real, 1> {
-  METHOD real result() const { return across_warp<Op>(this->a); }
+  METHOD real result() const {
+    real value = this->a;
+    return reduce_scatter<Op, 1>(&value);
+  }
 };
 
 // A running sum in place, TEAM adjacent elements at a time.
-template <bool Reverse> ROUTINE void running_sum(real* values, Size size) {
+template <bool Reverse> ROUTINE void running_sum(real* values, Offset size) {
   const int rank = int(team().rank);
   real carried = 0;
   barrier();
-  for (Size first = 0; first < size; first += TEAM) {
-    const Size j = first + rank, at = Reverse ? size - 1 - j : j;
+  for (Offset first = 0; first < size; first += TEAM) {
+    const Offset j = first + rank, at = Reverse ? size - 1 - j : j;
     real value = j < size ? values[at] : real(0);
     UNROLL for (int gap = 1; gap < 32; gap *= 2) {
       const real before = __shfl_up_sync(WHOLE_WARP, value, gap);
@@ -142,8 +174,8 @@ template <bool Reverse> ROUTINE void running_sum(real* values, Size size) {
   }
   barrier();
 }
-template <bool Reverse> ROUTINE void running_sums(real* values, Size count, Size size) {
-  for (Size row = 0; row < count; ++row) running_sum<Reverse>(values + row * size, size);
+template <bool Reverse> ROUTINE void running_sums(real* values, Offset count, Offset size) {
+  for (Offset row = 0; row < count; ++row) running_sum<Reverse>(values + row * size, size);
 }
 #endif
 //@ include algebra.h

@@ -3,17 +3,17 @@
 enum { PLACES = sizeof(Lane) / sizeof(real) };  // lanes that a worker has in hand
 
 // The scalars that enter a pass and the sums that leave it.
-struct Io { Lane value[WIDTH]; Size counter[COUNTERS]; };
+struct Io { Lane value[WIDTH]; Offset counter[COUNTERS]; };
 
 // A temporary that is needed again after a pass. A staged routine returns in between.
 #if STAGED
 #define KEPT(name, k) &name = c.temps[k]
 #define KEPT_MASK(name, k) &name = c.flags[k]
-#define COUNTER(name, k) Size& name = c.counters[k];
+#define COUNTER(name, k) Offset& name = c.counters[k];
 #else
 #define KEPT(name, k) name
 #define KEPT_MASK(name, k) name
-#define COUNTER(name, k) Size name;
+#define COUNTER(name, k) Offset name;
 #endif
 
 // One that waits long is kept in memory. A twin is a struct, which cannot be volatile.

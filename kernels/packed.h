@@ -12,13 +12,13 @@ struct Context {
   int shift[LONG_ROWS ? ROWS : 1];  // where each row has moved to
   unsigned live;
 
-  METHOD Lane* row(Size which) { return rows[LONG_ROWS ? which + shift[which] : which]; }
-  METHOD Lane* scratch(Size offset) { return spare + offset; }
+  METHOD Lane* row(Offset which) { return rows[LONG_ROWS ? which + shift[which] : which]; }
+  METHOD Lane* scratch(Offset offset) { return spare + offset; }
   METHOD auto data(int which) { return own.from(data_start(which)); }
-  METHOD auto aside(Size offset) { return own.afresh(data_start(DATA) + offset); }
+  METHOD auto aside(Offset offset) { return own.afresh(data_start(DATA) + offset); }
   METHOD bool all(Mask on) const { return bits_of(on) == live; }
   METHOD bool all(Always) const { return true; }
-  METHOD void move(Size target, Size source, Mask on) {
+  METHOD void move(Offset target, Offset source, Mask on) {
     if (LONG_ROWS && all(on)) {
       const int freed = int(target - source) + shift[target];
       shift[target] = int(source - target) + shift[source];
@@ -74,8 +74,8 @@ ROUTINE unsigned advance(Context& c, const Job& job, const Params& p, Size* lane
         fresh |= 1u << e;
         UNROLL for (int i = 0; i < N; ++i) set(c.rows[0][i], e, job.x0[next * job.x0_stride + i]);
         UNROLL for (int d = 0; d < DATA - REPORTS; ++d) {  // the last port is for the report
-          const Size size = data_start(d + 1) - data_start(d);
-          ROLLED for (Size i = 0; i < size; ++i) set(c.data(d)[i], e, job.data[d][next * job.data_size[d] + i]);
+          const Offset size = data_start(d + 1) - data_start(d);
+          ROLLED for (Offset i = 0; i < size; ++i) set(c.data(d)[i], e, job.data[d][next * job.data_size[d] + i]);
         }
       }
       c.live = live |= fresh;
@@ -97,8 +97,8 @@ ROUTINE unsigned advance(Context& c, const Job& job, const Params& p, Size* lane
         write_result(job, lane[e], [&](int which) LAMBDA { return get(c.s[which], e); });
         UNROLL for (int i = 0; i < N; ++i) job.x[lane[e] * N + i] = get(c.rows[0][i], e);
 #if REPORTS
-        const Size size = data_start(DATA) - data_start(DATA - 1);
-        ROLLED for (Size i = 0; i < size; ++i) job.data[DATA - 1][lane[e] * size + i] = get(c.data(DATA - 1)[i], e);
+        const Offset size = data_start(DATA) - data_start(DATA - 1);
+        ROLLED for (Offset i = 0; i < size; ++i) job.data[DATA - 1][lane[e] * size + i] = get(c.data(DATA - 1)[i], e);
 #endif
       }
     }

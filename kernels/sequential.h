@@ -2,13 +2,14 @@
 
 template <class At> using Element = Lane;
 
-template <class Body> ROUTINE void each(Share, Size start, Size stop, Body body) {
-  ROLLED for (Size j = start; j < stop; ++j) body(j);
+template <class Body> ROUTINE void each(Share, Offset start, Offset stop, Body body) {
+  ROLLED for (Offset j = start; j < stop; ++j) body(j);
 }
-template <class First, class Second> ROUTINE void each_ahead(Size start, Size stop, First first, Second second) {
-  staggered<Size>(start, stop, 1, first, second);
+template <class First, class Second> ROUTINE void each_ahead(Offset start, Offset stop, First first, Second second) {
+  staggered<Offset>(start, stop, 1, first, second);
 }
-ROUTINE Lane position(Size offset, Size stride, Size j) { return wide<Lane>(real(offset + stride * j)); }
+ROUTINE Lane position(Offset offset, Offset stride, Offset j) { return wide<Lane>(real(offset + stride * j)); }
 
 template <class Op, int Count> using Total = Chain<Op, Lane, Count>;
+template <int... K, class... T> ROUTINE void reduce(Lane* to, const T&... totals) { ((to[K] = totals.result()), ...); }
 //@ include running.h

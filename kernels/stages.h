@@ -3,13 +3,13 @@
 enum { STRETCH = sizeof(Lane) < sizeof(Vec) ? 32 * W : 32 };
 #define FOR_STRETCHES(share, first, last) \
   FOR_ROWS(stretch, whole, false, share, 0, ((last) - (first) + STRETCH - 1) / STRETCH) \
-    if (const Size from = (first) + stretch * STRETCH, to = from + STRETCH < (last) ? from + STRETCH : (last); true)
+    if (const Offset from = (first) + stretch * STRETCH, to = from + STRETCH < (last) ? from + STRETCH : (last); true)
 #define KEPT_ROWS(name, count) alignas(Vec) Lane name[count][STRETCH]
 #define ROWWISE(name, row, count) \
-  rowwise::name(reinterpret_cast<Vec*>(row), Size(((count) * sizeof(Lane) + sizeof(Vec) - 1) / sizeof(Vec)))
-ROUTINE Size shifted(Size j, Size by) { return j + by; }
+  rowwise::name(reinterpret_cast<Vec*>(row), Offset(((count) * sizeof(Lane) + sizeof(Vec) - 1) / sizeof(Vec)))
+ROUTINE Offset shifted(Offset j, Offset by) { return j + by; }
 #if !PACKED
-ROUTINE Wide shifted(Wide at, Size by) { return {at.j + by}; }
+ROUTINE Wide shifted(Wide at, Offset by) { return {at.j + by}; }
 #endif
 
 // exp and log of a whole row of vectors, in place. Each is one long chain of dependent instructions, so several go
@@ -28,9 +28,9 @@ template <class... More> ROUTINE void horner(Vec* p, const Vec* x, double first,
 }
 
 // a = k·ln 2 + r. The power of two goes in as two halves, so that overflow and underflow come out by themselves.
-APART void exp(Vec* row, Size count) {
+APART void exp(Vec* row, Offset count) {
   const Vec rounder = every(1.5 * (1LL << FRACTION));
-  ROLLED for (Size j = 0; j < count; j += ABREAST) {
+  ROLLED for (Offset j = 0; j < count; j += ABREAST) {
     Vec r[ABREAST], k[ABREAST], p[ABREAST];
     EACH r[i] = op::larger(every(BY_TYPE(-746, -105)), op::smaller(every(BY_TYPE(710, 89)), OWN(row)));
     EACH k[i] = op::fma(r[i], every(1.4426950408889634), rounder);
@@ -51,13 +51,13 @@ APART void exp(Vec* row, Size count) {
 }
 
 // a = 2^k·m with m near 1, and log m = 2·atanh(s). What is not a normal positive number is left to the library.
-APART void log(Vec* row, Size count) {
+APART void log(Vec* row, Offset count) {
   const Word one = Word(every(1)), rounder = Word(every(1LL << FRACTION));
   const auto is_odd = [](Vec a) LAMBDA {
     return op::invert(op::both(op::le(every(BY_TYPE(__DBL_MIN__, __FLT_MIN__)), a), op::lt(a, every(infinity()))));
   };
   const auto exponent = [&](Vec a) LAMBDA { return (Word(a) + (one - Word(every(0.7071067811865476)))) >> FRACTION; };
-  ROLLED for (Size j = 0; j < count; j += ABREAST) {
+  ROLLED for (Offset j = 0; j < count; j += ABREAST) {
     Vec s[ABREAST], z[ABREAST], p[ABREAST];
     unsigned odd = 0;
     EACH odd |= bits_of(is_odd(OWN(row)));

@@ -10,7 +10,7 @@ struct Slot : Progress {
   Lane s[STATE];
 #if STAGED
   Io io;
-  Size counters[COUNTERS];
+  Offset counters[COUNTERS];
   Lane temps[TEMPS];
   Mask flags[TEMPS];
 #endif
@@ -25,10 +25,10 @@ struct Context : Slot {
   METHOD Context(const Slot& slot, const Job& job, real* memory, Size number) : Slot(slot), job(job), memory(memory), number(number) {}
   METHOD real* parts(int which) { return job.parts + (number * WIDTH + which) * job.part_count; }
   METHOD Size lane() const { return lane_after - 1; }
-  METHOD real* row(Size which) { return memory + job.rows_start + Size(memory[which]) * job.row_stride; }
-  METHOD real* scratch(Size offset) { return memory + job.scratch_start + offset; }
+  METHOD real* row(Offset which) { return memory + (Offset(job.rows_start) + Offset(memory[which]) * Offset(job.row_stride)); }
+  METHOD real* scratch(Offset offset) { return memory + (Offset(job.scratch_start) + offset); }
   METHOD real* data(int which) { return job.data[which] + lane() * job.data_size[which]; }
-  METHOD void move(Size target, Size source, bool) {
+  METHOD void move(Offset target, Offset source, bool) {
     barrier();
     if (team().rank == 0) {
       const real freed = memory[target];
@@ -100,7 +100,7 @@ ROUTINE void advance(Context& c, const Params& p, Size until) {
       c.lane_after = 1 + from_leader(leader ? claim(job.next) : 0);
       if (c.lane_after > job.lanes) { c.lane_after = 0; return; }
       barrier();
-      for (Size r = team().rank; r < job.rows; r += team().size) c.memory[r] = real(r);
+      for (Offset r = team().rank; r < Offset(job.rows); r += team().size) c.memory[r] = real(r);
       if (leader) job.status[c.lane()] = RUNNING;
       COPY(READ_START)
       AWAIT(begin(c, p, true))
@@ -135,7 +135,7 @@ ROUTINE void advance(Context& c, const Params& p, Size until) {
 
 #if STAGED
 // One part of the pass that the slot is waiting for.
-ROUTINE void run_part(Context& c, const Params& p, Share share, Size part) {
+ROUTINE void run_part(Context& c, const Params& p, Share share, Offset part) {
   if (c.pass < 0) return copy_pass(c.pass, c, share);
   Io io = c.io;
   run_pass(int(c.pass), c, p, io, Always(), share);

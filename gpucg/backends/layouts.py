@@ -6,7 +6,7 @@ from ..codegen.estimate import Estimate
 from ..codegen.forms import Worker
 from ..codegen.tables import PADDING, padded
 
-SHARED_BYTES = 46 * 1024  # every card gives a block this much, beside the kernels' static buffers
+SHARED_BYTES = 45 * 1024  # every card gives a block this much, beside the kernels' static buffers
 
 
 class Shape(NamedTuple):

@@ -69,7 +69,7 @@ class Scope:
         if isinstance(atom, str):
             return atom
         if isinstance(atom, Lookup):
-            return f"Size({self.positions(atom.table)}[{self.index(atom.at)}])"
+            return f"Offset({self.positions(atom.table)}[{self.index(atom.at)}])"
         return _BENT[atom.op].format(self.index(atom.at), self.size(atom.by))
 
     def index(self, index: Index) -> str:

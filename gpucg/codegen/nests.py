@@ -12,6 +12,7 @@ from . import program as ir
 from .forms import Worker
 from .indices import Bent, Index
 from .ranges import Span
+from .rows import SHORT_ROW
 from .unrolling import FEW
 
 SHUFFLED = 8  # strides up to this are loaded whole and shuffled
@@ -98,6 +99,8 @@ def _vector(loop: ir.Loop, worker: Worker) -> Literal["trips", "folds"] | None:
         return (math.ceil(trips / width) if worker is Worker.WARP else sum(divmod(trips, width))) / trips
 
     uneven = any(counter in axis.start.counters for axis in folds)
+    if worker is Worker.WARP and uneven and all(axis.trips <= SHORT_ROW for axis in folds):
+        return "trips"  # a thread for each row: a warp would spend more on adding up its threads than on the row
     costs: dict[Literal["trips", "folds"] | None, float] = {None: 0, "trips": 0, "folds": ACROSS_VECTOR * len(folds)}
     for node, trips, axis in counted:
         loaded = node.op == "load"

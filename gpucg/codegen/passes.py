@@ -19,6 +19,7 @@ from .tiles import TILE
 
 JAMMED = 12  # folds in one loop; about what registers hold
 CARRIED = 6  # values that one trip computes for the next
+REDUCED_TOGETHER = 32  # totals: one for each thread of a warp
 ALONE = "Share{0, 1}"
 
 
@@ -60,15 +61,23 @@ class PassScope(Scope):
         chains = 1 if short else _chains(len(self.totals), [value for loop in self.loops for value in loop.values()])
         return [
             f"template <class On> {self.linkage} void {name}(PASS_ARGUMENTS) {{",
-            *(f"  const Size {counter} = io.counter[{k}]; (void){counter};" for k, counter in enumerate(self.repeats)),
+            *(f"  const Offset {counter} = io.counter[{k}]; (void){counter};" for k, counter in enumerate(self.repeats)),
             *self.head,
             *(f"  const Lane given{k} = io.value[{k}];" for k in range(len(self.given))),
             *(f"  Total<{ACCUMULATOR[op]}, {chains}> {self.sums[total]};" for total, op in self.totals.items()),
             *self.lines,
-            *(f"  io.value[{k}] = {name}.result();" for k, name in enumerate(self.sums.values())),
+            *self._reductions(),
             "}",
             "",
         ]
+
+    def _reductions(self) -> Iterator[str]:
+        """The lines that reduce each total over the team into `io.value`. Totals of one kind are reduced together."""
+        for op in dict.fromkeys(self.totals.values()):
+            alike = [(k, self.sums[total]) for k, total in enumerate(self.totals) if self.totals[total] == op]
+            for first in range(0, len(alike), REDUCED_TOGETHER):
+                places, names = zip(*alike[first : first + REDUCED_TOGETHER], strict=True)
+                yield f"  reduce<{', '.join(map(str, places))}>(io.value, {', '.join(names)});"
 
     def _early(self, key: Any, prefix: str, text: str) -> str:
         self.before[key] = self.fresh(prefix)
@@ -80,7 +89,7 @@ class PassScope(Scope):
         if self.tables.fixed or abs(value) <= SHORT:
             return str(value)
         near = next((key for key in self.before if isinstance(key, int) and abs(key - value) <= SHORT), value)
-        name = self.before.get(near) or self._early(value, "n", f"Size({self.tables.size(value)})")
+        name = self.before.get(near) or self._early(value, "n", f"Offset({self.tables.size(value)})")
         return name if near == value else f"({name} + {value - near})"
 
     def pointer(self, place: ir.Place) -> str:
@@ -95,7 +104,7 @@ class PassScope(Scope):
             return super().atom(atom)
         if atom not in self.names:
             text, self.names[atom] = super().atom(atom), self.fresh("q")
-            self.add(f"const Size {self.names[atom]} = {text};")
+            self.add(f"const Offset {self.names[atom]} = {text};")
         return self.names[atom]
 
     def define(self, text: str, untyped: bool = False) -> str:
@@ -104,7 +113,7 @@ class PassScope(Scope):
         return name
 
     def _by_element(self, text: str) -> str:
-        return f"{self.wide}, [&](const Size {self.wide}) LAMBDA {{ return {text}; }}"
+        return f"{self.wide}, [&](const Offset {self.wide}) LAMBDA {{ return {text}; }}"
 
     def _start(self, index: Index, stride: int) -> Index:
         return index.plus(index_of(str(self.wide)).times(-stride))
@@ -174,7 +183,7 @@ class PassScope(Scope):
 
     def _bounds(self, axis: ir.Axis) -> tuple[str, str]:
         whole = (axis.start, axis.stop) == (Index(), Index(self.n)) and not self.tables.fixed
-        return self.index(axis.start), "c.job.n" if whole else self.index(axis.stop)
+        return self.index(axis.start), "Offset(c.job.n)" if whole else self.index(axis.stop)
 
     def _overlaps(self, axis: ir.Axis) -> bool:
         """Whether an inner loop may end with a whole vector, which makes some trips again, and not with scalars."""
@@ -195,7 +204,7 @@ class PassScope(Scope):
             return self._counting(counter, head, "});", wide=True)
         if share == ALONE or self.tables.fixed:
             how = self.unrolled if wide and axis.trips <= SHORT and axis.start.fixed else "ROLLED"
-            return self._counting(counter, f"{how} for (Size {counter} = {start}; {counter} < {stop}; ++{counter})")
+            return self._counting(counter, f"{how} for (Offset {counter} = {start}; {counter} < {stop}; ++{counter})")
         own = "whole, false" if inner == ALONE else f"{inner}, true"
         return self._counting(counter, f"FOR_ROWS({counter}, {own}, {share}, {start}, {stop})")
 
