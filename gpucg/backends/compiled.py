@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..base.arrays import Array, copy_into, moved, to_device, to_host
+from ..base.arrays import Array, all_to_host, copy_into, moved, to_device, to_host
 from ..base.status import RUNNING
 from ..codegen.tables import padded
 from ..methods.normal import NORMAL
@@ -120,7 +120,8 @@ class KernelRun(Run):
         more = self._launch()
         for worker in self.workers if self.task.tracing else ():
             count = int(self._to_host(worker["trace_rows"])[0])
-            self.trace.append((self._to_host(worker["trace_lane"][:count]), self._to_host(worker["trace"][:count])))
+            lanes, rows = all_to_host([worker["trace_lane"][:count], worker["trace"][:count]])
+            self.trace.append((lanes.copy(), rows.copy()) if self.xp is np else (lanes, rows))
             worker["trace_rows"].fill(0)
         return more
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..base.arrays import Array, filled, to_host
+from ..base.arrays import Array, all_to_host, filled, moved, to_host
 from ..base.box import Box
 from ..base.resources import check_memory
 from ..base.status import Status
@@ -129,9 +129,13 @@ class Answers(NamedTuple):
             filled(xp, lanes, Status.STOPPED, np.int8),
         )
 
+    def moved(self, xp: Any) -> "Answers":
+        """The same answers in the memory of `xp`, which is NumPy or CuPy."""
+        return Answers(*(all_to_host(self) if xp is np else (moved(column, xp) for column in self)))
+
     def scalars_on_host(self) -> "Answers":
         """The same answers, with every column but x on the host."""
-        return Answers(self.x, *map(to_host, self[1:]))
+        return Answers(self.x, *all_to_host(self[1:]))
 
 
 class Run:

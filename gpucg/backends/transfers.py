@@ -26,8 +26,8 @@ def overlapping_lanes(task: Task, reads_back: bool) -> int:
     copied_bytes = (uploads + reads_back * task.lanes * (task.n + 4)) * task.dtype.itemsize
     if task.exchanges or copied_bytes < 2 * LEAST_CHUNK_BYTES:
         return task.lanes
-    kernel, attributes = build(task, cuda.layout), cupy().cuda.Device().attributes
-    resident_threads = attributes["MultiProcessorCount"] * attributes["MaxThreadsPerMultiProcessor"]
+    kernel = build(task, cuda.layout)
+    resident_threads = cupy().cuda.Device().attributes["MultiProcessorCount"] * cuda.THREADS_PER_PROCESSOR
     threads = task.lanes * (kernel.shape.widest if kernel.layout.staged else kernel.layout.team)
     chunks = min(MOST_CHUNKS, copied_bytes // LEAST_CHUNK_BYTES, threads // (LEAST_WAVES * resident_threads))
     return -(-task.lanes // max(int(chunks), 1))

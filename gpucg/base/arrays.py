@@ -4,6 +4,7 @@
 """
 
 import sys
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,9 @@ from . import staging
 from .resources import Unavailable, install_hint
 
 Array = Any  # NumPy's or CuPy's
+
+GATHERED_BYTES = 2**17  # a larger array takes longer to copy than a read-back takes to start
+ALIGNMENT = 16  # bytes, which suits every type
 
 
 def cupy() -> Any:
@@ -93,6 +97,23 @@ def to_host(array: Array) -> np.ndarray:
     copy = np.empty(array.shape, array.dtype)
     staging.download(cupy(), array, copy)
     return copy
+
+
+def all_to_host(arrays: Iterable[Array]) -> list[np.ndarray]:
+    """`to_host` of each. Small device arrays are gathered on the device first, so that one read-back brings them."""
+    arrays, offsets, size = list(arrays), {}, 0
+    for k, array in enumerate(arrays):
+        if not isinstance(array, np.ndarray) and array.flags.c_contiguous and 0 < array.nbytes <= GATHERED_BYTES:
+            offsets[k], size = size, size + -(-array.nbytes // ALIGNMENT) * ALIGNMENT
+    if len(offsets) > 1:
+        with arrays[min(offsets)].device:
+            gathered = cupy().empty(size, np.uint8)
+            for k, offset in offsets.items():
+                (gathered.data + offset).copy_from_device_async(arrays[k].data, arrays[k].nbytes)
+            block = to_host(gathered)
+        for k, offset in offsets.items():
+            arrays[k] = np.ndarray(arrays[k].shape, arrays[k].dtype, block, offset).copy()
+    return [*map(to_host, arrays)]
 
 
 def to_device(array: Array, dtype: Any = None) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..backends.task import Task, Tracing
-from ..base.arrays import Array, namespace, to_host
+from ..base.arrays import Array, to_host
 from ..base.box import OPEN, Box
 from ..base.names import unknown
 from ..base.resources import TooLarge, check_memory, cores
@@ -19,6 +19,7 @@ from ..methods.settings import Settings
 from ..objectives.opaque import Batched
 from ..objectives.preconditioner import Preconditioner
 from ..objectives.traced import Objective
+from .units import solver_starts
 
 BACKENDS = ("cuda", "cpu", "numpy")
 DENSE_LIMIT = 20_000  # beyond this n, a dense matrix takes gigabytes for each lane in hand
@@ -169,13 +170,10 @@ class Request:
         lanes = len(data[0]) if data else len(x0)
         if backend != "cuda":
             x0, data = to_host(x0), [to_host(rows) for rows in data]
-        if self.x_scale is not None:
-            x0 = x0 / namespace(x0).asarray(self.x_scale)
         tracing = self.tracing
         if tracing and self.trace_lanes is not None:
             tracing = tracing._replace(lanes=np.isin(np.arange(first_lane, first_lane + lanes), self.trace_lanes))
-        with np.errstate(over="ignore"):
-            x0 = x0.astype(self.dtype, copy=False)
         box = self.box and self.box.of_lanes(slice(first_lane, first_lane + lanes))
-        posed = self.objective, self.settings(backend), box.clip(x0) if box else x0, lanes, tuple(data)
+        starts = solver_starts(x0, self.x_scale, self.dtype, box)
+        posed = self.objective, self.settings(backend), starts, lanes, tuple(data)
         return Task(*posed, tracing, self.threads, self.looped, box, self.preconditioner)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backends.task import TRACE_SCALARS, Answers, Tracing
-from ..base.arrays import Array, copy_into, namespace, to_host
+from ..base.arrays import Array, all_to_host, copy_into, namespace, to_host
 from ..base.display import SHOWN_ROWS, SHOWN_VARIABLES, Columns, Shown, frame, status_names, variables
 from ..base.status import CODES, Status
 
@@ -36,9 +36,10 @@ class Trace(NamedTuple):
     @classmethod
     def assemble(cls, batches: Sequence[tuple[np.ndarray, np.ndarray]], answers: Answers, tracing: Tracing) -> "Trace":
         """Put rows in order. They arrive as lanes happen to step, and a later twin replaces an earlier."""
-        nit = to_host(answers.nit).astype(np.int64)
+        nit, nfev = all_to_host([answers.nit, answers.nfev])
+        nit = nit.astype(np.int64)
         counts = (-(-nit // tracing.every) + 1) * (1 if tracing.lanes is None else tracing.lanes)
-        seen = to_host(answers.nfev) > 0
+        seen = nfev > 0
         offsets = np.concatenate([[0], np.cumsum(counts * seen)])
         n, dtype = answers.x.shape[1], answers.x.dtype
         table = np.empty((offsets[-1], len(TRACE_SCALARS) + n * tracing.with_x), dtype)
@@ -86,7 +87,8 @@ class Lane(NamedTuple):
 
 
 def lane_of(answers: Answers, k: int) -> Lane:
-    x, fun, grad_norm, nit, nfev, status = (column[k] for column in answers)
+    x, scalars = answers.x[k], all_to_host(column[k : k + 1] for column in answers[1:])
+    fun, grad_norm, nit, nfev, status = (column[0] for column in scalars)
     own_x = namespace(x).empty(x.shape, x.dtype)
     copy_into(own_x, x)
     return Lane(k, own_x, float(fun), float(grad_norm), int(nit), int(nfev), Status(int(status)))
@@ -95,7 +97,7 @@ def lane_of(answers: Answers, k: int) -> Lane:
 def best_lane(answers: Answers) -> Lane:
     if not answers.fun.size:
         raise ValueError("there is no best lane: the run has none")
-    fun, status = to_host(answers.fun), to_host(answers.status)
+    fun, status = all_to_host([answers.fun, answers.status])
     converged = status == Status.CONVERGED.value
     lane = np.where(converged if converged.any() else np.isfinite(fun), fun, np.inf).argmin()
     return lane_of(answers._replace(fun=fun, status=status), int(lane))
@@ -115,7 +117,7 @@ def by_status(counts: np.ndarray) -> dict[Status, int]:
 
 def count_at_floor(answers: Answers, gtol: float) -> int:
     """The lanes that converged though their gradient is not small."""
-    status, grad_norm = to_host(answers.status), to_host(answers.grad_norm)
+    status, grad_norm = all_to_host([answers.status, answers.grad_norm])
     return int(np.count_nonzero((status == Status.CONVERGED.value) & (grad_norm > grad_norm.dtype.type(gtol))))
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..backends import choice, cuda, transfers
 from ..backends.task import Answers, Run, Task
-from ..base.arrays import Array, copy_into, moved, namespace, to_host
+from ..base.arrays import Array, all_to_host, copy_into, moved, namespace, to_host
 from ..base.resources import TooLarge
 from ..base.status import Status
 from ..objectives.opaque import Batched
@@ -20,6 +20,7 @@ from .fallback import Reasons, on_first_that_works
 from .finished import Finished, TraceRows
 from .request import Request
 from .result import NAN_IN_DATA, Result, Trace
+from .units import to_user_points
 
 SLICE_SECONDS = 0.1
 WAY_OUT_OF_MEMORY = "free some of it, or use float32 or backend='cpu'"
@@ -59,8 +60,9 @@ def ask(callback: Callable[[Progress], object], progress: Progress) -> bool:
 
 def progress_of(run: Run) -> tuple[int, float]:
     """The lanes finished, and the lowest value so far."""
-    lowest = float(np.fmin.reduce(to_host(run.answers.fun), initial=np.inf))
-    return int(np.count_nonzero(to_host(run.answers.nfev))), lowest if lowest < np.inf else np.nan
+    fun, nfev = all_to_host([run.answers.fun, run.answers.nfev])
+    lowest = float(np.fmin.reduce(fun, initial=np.inf))
+    return int(np.count_nonzero(nfev)), lowest if lowest < np.inf else np.nan
 
 
 def solve(
@@ -217,7 +219,7 @@ class _Job:
         """Puts a chunk's answers among all lanes'."""
         xp, lanes = self.home if self.on_gpu else np, len(found.fun)
         if lanes == self.pending.lanes:
-            self.answers = Answers(*(moved(column, xp) for column in found))
+            self.answers = found.moved(xp)
             return
         self.answers = self.answers or Answers.blank(xp, self.pending)
         places = [column[start : start + lanes] for column in self.answers]
@@ -233,7 +235,7 @@ class _Job:
         answers = self.answers or Answers.blank(np, task)
         if not self.left_out:
             return answers, self.trace
-        whole = self.left_out.joined(Finished(np.arange(task.lanes), Answers(*map(to_host, answers)), self.trace))
+        whole = self.left_out.joined(Finished(np.arange(task.lanes), answers.moved(np), self.trace))
         return whole.answers, whole.trace
 
 
@@ -241,16 +243,13 @@ def _result(request: Request, job: _Job, x0: Array, single: bool, reasons: Reaso
     (answers, rows), task, scale = job.outcome(), job.task, request.x_scale
     xp = job.home
     trace = Trace.assemble(rows, answers, task.tracing) if task.tracing and not job.watcher.takes_trace else None
-    if xp is not np:
-        answers = Answers(*(moved(column, xp) for column in answers))
-    if scale is not None:
-        answers.x[...] *= xp.asarray(scale.astype(task.dtype))
-        if trace and "x" in trace.columns:
-            trace.columns["x"] *= scale.astype(task.dtype)
-    if scale is not None or job.stopped:  # a lane that never moved returns exactly its start
-        unmoved = xp.flatnonzero(answers.nit == 0)
-        starts = x0 if not task.box else xp.asarray(task.x0) * (1 if scale is None else xp.asarray(scale))
-        answers.x[unmoved] = starts[unmoved] if len(starts) > 1 else starts
+    answers = answers.moved(xp)
+    if scale is not None and trace and "x" in trace.columns:
+        trace.columns["x"] *= scale.astype(task.dtype)
+    if scale is not None or job.stopped:
+        # With bounds the scale is a power of two, so the projected starts are scaled back exactly.
+        starts, starts_scale = (task.x0, scale) if task.box else (x0, None)
+        to_user_points(answers.x, scale, answers.nit, moved(starts, xp), starts_scale)
     jac_given = isinstance(request.objective, Batched) and not isinstance(request.objective.jac, str)
     return Result(
         answers,
@@ -270,8 +269,9 @@ def _bad_data(task: Task, answers: Answers) -> str:
     shared = task.objective.arrays if isinstance(task.objective, Objective) else ()
     if not (task.data or shared):
         return ""
-    unstarted = to_host(answers.status) == Status.NON_FINITE.value
-    if not unstarted.any() or not (unstarted := unstarted & (to_host(answers.nit) == 0)).any():
+    status, nit = all_to_host([answers.status, answers.nit])
+    unstarted = status == Status.NON_FINITE.value
+    if not unstarted.any() or not (unstarted := unstarted & (nit == 0)).any():
         return ""
     lane = int(unstarted.argmax())
     for array in (*(to_host(rows[lane : lane + 1]) for rows in task.data), *shared):

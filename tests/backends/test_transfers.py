@@ -62,6 +62,26 @@ def test_a_solve_and_its_summary_launch_none_of_cupys_kernels(card, on_device):
     np.testing.assert_array_equal(to_host(result.best.x), to_host(result.x)[to_host(result.fun).argmin()])
 
 
+def test_a_solve_from_the_host_reads_back_once_for_each_launch_and_once_for_its_answers(card):
+    solved()
+    before = emulator.counts.copy()
+    solved()
+    counts = emulator.counts - before
+    assert counts["read-backs"] <= counts["own launches"] + 1
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_device_starts_are_scaled_and_projected_as_host_starts_are(card, dtype):
+    x0 = np.random.default_rng(1).uniform(0, 3, (50, 2))
+    options = {"bounds": ([1.2, 0.3], 1.7), "x_scale": [0.5, 4], "dtype": dtype}
+    for maxiter, expected in ((0, x0), (100, (ROWS[:, :2] + np.sort(ROWS)[:, :2]) / 2)):
+        on_device, before = cupy().asarray(x0), emulator.counts.copy()
+        result = solved(on_device, maxiter=maxiter, **options)
+        assert (emulator.counts - before)["cupy launches"] == 0
+        assert_same(result, solved(x0, maxiter=maxiter, **options))
+        np.testing.assert_allclose(result.x.get(), expected.clip([1.2, 0.3], 1.7), atol=1e-3)
+
+
 def test_staged_copies_keep_any_layout_and_type(card, monkeypatch):
     monkeypatch.setattr(staging, "BUFFER_BYTES", 64)
 
