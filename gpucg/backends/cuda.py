@@ -169,6 +169,12 @@ class CudaRun(KernelRun):
         step = 100 + cost.steps + cost.serial + shared / plan.team
         self.first_steps = max(1, int((2**12 if attributes["KernelExecTimeout"] else 2**14) / step))
 
+    def enqueue(self, steps: int) -> None:
+        """Launches a slice and does not wait for it. Not for a staged kernel, nor one that exchanges or traces."""
+        self.steps += steps
+        teams = self.kernel.layout.block // self.kernel.layout.team
+        self._call("advance", -(-self.slots // teams), self.steps, shared=shared_bytes(self.kernel))
+
     def _address(self, array: Array) -> int:
         if array.device.id != self.device:
             raise ValueError(f"an array is on device {array.device.id}, but the solve runs on device {self.device}")
