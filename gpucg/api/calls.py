@@ -32,6 +32,7 @@ from ..sweeps.options import SweepOptions
 from ..sweeps.run import Sweeper
 from ..sweeps.starts import sampled
 from ..sweeps.summary import Sweep, default_gtol_of, read_run, stored_trace
+from ..tracing.cupy_names import host_copies
 from .keywords import with_hints
 
 PathLike = str | os.PathLike[str]
@@ -89,6 +90,7 @@ def minimize(
     out, resume, overwrite: an HDF5 file to write. With it, a long solve can be resumed.
     callback, progress: called between slices of work, and returns True to stop; a progress bar.
     """
+    bounds = host_copies(bounds)
     given = Options.among(locals())
     if x0 is None:
         problem = as_problem(fun)
@@ -196,6 +198,7 @@ def multistart(
     checkpoint: seconds between saves of a chunk that takes long.
     Other arguments are those of `minimize`.
     """
+    box, bounds = host_copies((box, bounds))
     given, problem = Options.among(locals()), as_problem(fun)
     n = whole("n", n, 1) if n is not None else problem.n if problem else None
     starts, tables = opened(starts, Reading(width=n)), [*map(opened, named(given.data)[0])]

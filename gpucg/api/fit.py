@@ -28,6 +28,7 @@ from ..solving.request import Options
 from ..store.arrays import labels_of
 from ..store.reading import Loaded, Reading
 from ..sweeps.options import SweepOptions
+from ..tracing.cupy_names import host_copies
 from .calls import Callback, PathLike
 from .keywords import with_hints
 
@@ -93,6 +94,7 @@ def fit(
     out, resume, overwrite, client, chunk: as for `multistart`.
     Other arguments are those of `minimize`.
     """
+    p0, bounds, box, fixed = host_copies((p0, bounds, box, fixed))
     given = _with_its_method(replace(Options.among(locals()), bounds=None))
     if isinstance(y, str | os.PathLike):
         t, y, sigma = _with_files(t, y, sigma)

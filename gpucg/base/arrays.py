@@ -34,6 +34,11 @@ def on_gpu(array: Any) -> bool:
     return hasattr(array, "__cuda_array_interface__")
 
 
+def is_cupy_array(value: Any) -> bool:
+    """It does not import CuPy."""
+    return issubclass(type(value), getattr(sys.modules.get("cupy"), "ndarray", ()))
+
+
 def is_masked(value: Any) -> bool:
     # np.ma is slow to import, so it is consulted only for a subclass.
     return type(value) is not np.ndarray and isinstance(value, np.ndarray) and isinstance(value, np.ma.MaskedArray)

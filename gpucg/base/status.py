@@ -1,6 +1,7 @@
 """How a lane ended."""
 
 from enum import IntEnum
+from typing import Any
 
 
 class Status(IntEnum):
@@ -17,6 +18,21 @@ class Status(IntEnum):
     @property
     def message(self) -> str:
         return _MESSAGES[self]
+
+    # CuPy takes no subclass of int as a scalar. Through these two hooks its operators and ufuncs get a plain one.
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        return _with_plain_integers(getattr(ufunc, method), inputs, options)
+
+    def __cupy_override_elementwise_kernel__(self, kernel: Any, *inputs: Any, **options: Any) -> Any:
+        return _with_plain_integers(kernel, inputs, options)
+
+
+def _with_plain_integers(function: Any, inputs: tuple[Any, ...], options: dict[str, Any]) -> Any:
+    def plain(value: Any) -> Any:
+        return int(value) if isinstance(value, Status) else value
+
+    return function(*map(plain, inputs), **{name: plain(value) for name, value in options.items()})
 
 
 RUNNING = -1

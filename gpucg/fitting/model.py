@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base.names import unknown
+from ..objectives.cupy_calls import call_from_host
 from ..objectives.formula import CONSTANTS, Formula
 from ..objectives.refusals import BadResult
 from ..solving.posing import name_of
@@ -127,7 +128,7 @@ class Model:
         values, keywords = [p[k] for k in range(len(self.names))], {k: filled(v) for k, v in self.keywords.items()}
         if self.by_name:
             values, keywords = [], keywords | dict(zip(self.names, values, strict=True))
-        return function(self.variables(rows), *values, *map(filled, self.args), **keywords)
+        return call_from_host(function, self.variables(rows), *values, *map(filled, self.args), **keywords)
 
     def variables(self, rows: Sequence[Any]) -> Any:
         def filled(part: Any) -> Any:

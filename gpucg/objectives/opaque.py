@@ -8,6 +8,7 @@ import numpy as np
 
 from ..base.arrays import Array, as_array, cupy, moved, namespace
 from ..base.box import Box
+from .cupy_calls import naming_missing_library
 from .differences import Line
 
 
@@ -49,7 +50,8 @@ class Batched:
 
     def _call(self, function: Callable[..., Any], x: Array, rows: Sequence[Array]) -> Any:
         # A line search steps outside the domain as a matter of course, which deserves no warning.
-        with np.errstate(**{kind: "ignore" for kind, how in np.geterr().items() if how == "warn"}):  # type: ignore[arg-type]
+        quiet = np.errstate(**{kind: "ignore" for kind, how in np.geterr().items() if how == "warn"})  # type: ignore[arg-type]
+        with quiet, naming_missing_library():
             if self.names:
                 return function(x, *self.args, **dict(zip(self.names, rows, strict=True)))
             return function(x, *self.args, *rows)

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NoReturn
 
+from ..tracing import cupy_names, diverting
 from ..tracing.errors import Call, TraceError, calls, way_out
 from ..tracing.symbolic import AS_INDEX, AS_NUMBER
 from ..tracing.tracer import AS_OBJECTS
@@ -58,6 +59,8 @@ def _at(where: Sequence[Call]) -> str:
 
 def _library(where: Sequence[Call]) -> str | None:
     """The library function that the user's code called, unless that was ours or one of NumPy's that we know."""
+    if any(call.file == diverting.__file__ or call.function == cupy_names.call_on_host.__name__ for call in where):
+        return None  # it handed the call over
     for call in where:
         if _package(call) == "gpucg" and call.module.startswith("gpucg.tracing"):
             return None
@@ -118,7 +121,7 @@ def explain(
         cause = error if isinstance(error, TraceError) else noted[-1]
         raise refusal(str(cause), cause.where) from None
     where = _inside(calls(traceback.walk_tb(error.__traceback__)))
-    if real_call and _library(where) not in _ON_DEVICES:
+    if real_call and _library(where) not in ("jax", "torch"):  # these would refuse a plain array too
         try:
             real_call()
         except Exception as own:

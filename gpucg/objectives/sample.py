@@ -9,6 +9,7 @@ import numpy as np
 
 from ..base.arrays import as_array, on_gpu, to_host
 from ..base.box import Box
+from .cupy_calls import call_from_host
 
 LANES = 4  # so that one lane's bad numbers decide nothing
 NUMBERS = 2**16  # fewer lanes are taken if they would hold more
@@ -50,4 +51,5 @@ class Sample:
         rows = [item[lane].copy() for item in self.data]
         rows = [np.ma.masked_array(row, np.isnan(row)) if was else row for row, was in zip_longest(rows, self.masked)]
         with np.errstate(all="ignore"):
-            return fun(self.starts[lane].copy(), *(to_host(as_array(a)) if on_gpu(a) else a for a in args), *rows)
+            shared = [to_host(as_array(a)) if on_gpu(a) else a for a in args]
+            return call_from_host(lambda x, *others: fun(x.copy(), *others), self.starts[lane], *shared, *rows)

@@ -186,7 +186,7 @@ def _tracing(given: Options) -> tuple[Tracing | None, np.ndarray | None]:
     tracing = Tracing(choose("trace", given.trace, ("scalars", "x")) == "x", given.trace_every)
     if given.trace_lanes is None:
         return tracing, None
-    lanes = np.atleast_1d(given.trace_lanes)
+    lanes = np.atleast_1d(to_host(as_array(given.trace_lanes)))
     if lanes.size and (lanes.dtype.kind not in "iu" or lanes.min() < 0):
         raise ValueError("trace_lanes must be lane numbers, from 0")
     return tracing, np.unique(lanes)

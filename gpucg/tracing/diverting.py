@@ -2,21 +2,23 @@
 
 So while a trace runs, each of those that we know is given other code, which hands calls with traced arguments to
 us and all others to its own. It stays the same object, so this works by whatever name the user has imported it.
+CuPy's functions are among them.
 """
 
 import functools
 import inspect
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import CodeType, FunctionType
 from typing import Any
 
 import numpy as np
 
+from .cupy_names import call_namesake, import_namesake, mixing_allowed, namesakes, patch_array_class
 from .reductions import WITHOUT_NAN
-from .symbolic import DIRECT, Symbolic, adopt_loaded, call, is_xarray, operands, run_meaning
+from .symbolic import DIRECT, Symbolic, adopt_loaded, call, is_xarray, lift, operands, run_meaning
 
 Version = tuple[CodeType, dict[str, Any] | None]  # a function's code, and its keywords' defaults
 
@@ -54,6 +56,45 @@ def _holds_traced(value: Any) -> bool:
     return isinstance(value, Symbolic)
 
 
+def _of_cupy() -> dict[Any, Callable[..., Any]]:
+    """CuPy's Python functions, each with what a call with traced arguments does in its place."""
+    return _cupy_substitutes(len(namesakes()))
+
+
+@functools.lru_cache(maxsize=1)
+def _cupy_substitutes(count: int) -> dict[Any, Callable[..., Any]]:
+    found: dict[Any, Callable[..., Any]] = {f: functools.partial(_as_namesake, f) for f in namesakes()}
+    cupy = sys.modules.get("cupy")
+    if count and cupy:
+        found[type(cupy.matmul).__call__] = _as_namesake  # of a generalised ufunc, which comes as `self`
+        found |= dict.fromkeys((cupy.asarray, cupy.asanyarray), _as_array)
+        found[cupy.ascontiguousarray] = lambda a, dtype=None: np.atleast_1d(_as_array(a, dtype, "C"))
+        found[cupy.array] = _new_array
+        found[cupy.asnumpy] = lambda a, stream=None, order="C": lift(a).copy(order)
+    return found
+
+
+def _as_namesake(function: Any, /, *args: Any, **options: Any) -> Any:
+    import_namesake(function)
+    divert_loaded()
+    found = call_namesake(function, *args, **options)
+    return lift(found) if _holds_traced(found) else found  # CuPy's ufuncs would not take an array of objects
+
+
+def _as_array(a: Any, dtype: Any = None, order: Any = None, *, blocking: bool = False) -> Any:
+    """`cupy.asarray`. NumPy's would make an array of objects."""
+    array = lift(a)
+    array = array if dtype is None or dtype == array.dtype else array.astype(dtype)
+    return array.copy(order) if order in ("C", "F") and array.ndim > 1 else array
+
+
+def _new_array(obj: Any, dtype: Any = None, copy: bool = True, order: Any = "K", *, ndmin: int = 0) -> Any:
+    """`cupy.array`."""
+    array = _as_array(obj, dtype, order)
+    array = array.copy(order) if copy else array
+    return array.reshape((1,) * (ndmin - array.ndim) + array.shape) if ndmin > array.ndim else array
+
+
 @functools.cache
 def _versions(function: FunctionType) -> tuple[Version, Version]:
     """Its own, and the one that stands in."""
@@ -67,6 +108,8 @@ def _versions(function: FunctionType) -> tuple[Version, Version]:
             args = (args[0].data, *args[1:])
         if not any(map(_holds_traced, operands((*args, *options.values())))):
             return original(*args, **options)
+        if function in _of_cupy():
+            return _of_cupy()[function](*args, **options)
         return run_meaning(public, args, options) if public in DIRECT else call(public, *args, **options)
 
     return (own, defaults), (_stand_in(len(own.co_freevars)), {**(defaults or {}), "_instead": instead})
@@ -75,12 +118,13 @@ def _versions(function: FunctionType) -> tuple[Version, Version]:
 def divert_loaded() -> bool:
     """Returns whether there were any more, as there are once the objective has imported SciPy."""
     with _lock:
-        new = [f for f in (*adopt_loaded(), *_PUBLIC) if type(f) is FunctionType and f not in _diverted]
+        known = (*adopt_loaded(), *_PUBLIC, *_of_cupy())
+        new = [f for f in dict.fromkeys(known) if type(f) is FunctionType and f not in _diverted]
         for function in new:
             code, function.__kwdefaults__ = _versions(function)[1]  # in this order, for the sake of other threads
             function.__code__ = code
         _diverted.update(new)
-    return bool(new)
+    return patch_array_class() or bool(new)
 
 
 @contextmanager
@@ -89,8 +133,9 @@ def diverted() -> Iterator[None]:
     with _lock:
         _traces += 1
     try:
-        divert_loaded()
-        yield
+        with mixing_allowed():
+            divert_loaded()
+            yield
     finally:
         with _lock:
             _traces -= 1

@@ -9,7 +9,9 @@ from typing import Any, ClassVar, NoReturn, TypeVar
 
 import numpy as np
 
+from ..base.arrays import is_cupy_array
 from ..graph.maps import Shape
+from .cupy_names import call_namesake, host_copies
 from .errors import MissingAttribute, TraceError, way_out
 from .lanewise import mapped
 from .recording import recording
@@ -146,6 +148,8 @@ def is_xarray(value: Any) -> bool:
 def call(function: Any, *args: Any, **options: Any) -> Any:
     """A NumPy function on arguments of which some are traced."""
     given = [*operands((*args, *options.values()) if options else args)]
+    if "cupy" in sys.modules and any(map(is_cupy_array, given)):
+        return call(function, *host_copies(args), **host_copies(options))
     if stale := [value for value in given if isinstance(value, Symbolic) and value.stale]:
         if not recording.get() and all(value.at_start() is not None for value in stale):
             return function(*mapped(args, Symbolic, lambda value: value.at_start()), **options)
@@ -281,6 +285,11 @@ class Symbolic:
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
         return call(function, *args, **options)
+
+    def __cupy_override_elementwise_kernel__(self, kernel: Any, *args: Any, **options: Any) -> Any:
+        """CuPy's ufuncs hand their calls over by this."""
+        inputs, outputs = args[: kernel.nin], args[kernel.nin :]
+        return call_namesake(kernel, *inputs, **options, **({"out": outputs} if outputs else {}))
 
     @property
     def size(self) -> Any:

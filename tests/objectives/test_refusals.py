@@ -73,12 +73,6 @@ def test_the_cause_and_the_way_out(words):
     assert_as_numpy(rewritten, X)
 
 
-def test_a_function_of_cupy():
-    cupy = pytest.importorskip("cupy")
-    with pytest.raises(TypeError, match=r"cupy.exp.*it calls cupy.*write NumPy's function"):
-        gpucg.minimize(lambda x: cupy.exp(x).sum(), X)
-
-
 def guarded(x):
     try:
         return math.exp(x[0]) - 1

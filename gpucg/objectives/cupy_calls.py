@@ -1,0 +1,73 @@
+"""Calling a user's function that may be written with CuPy."""
+
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from ..base.arrays import cupy, is_cupy_array, to_device, to_host
+from ..base.origins import CUPY_PACKAGES, packages_of
+from ..tracing.cupy_names import mixing_allowed
+from ..tracing.errors import TraceError
+from ..tracing.lanewise import mapped
+
+# The CUDA libraries that CuPy loads only when they are needed: each one's name, and what needs it.
+LIBRARIES = {
+    "cublas": ("cuBLAS", "@, dot and einsum"),
+    "curand": ("cuRAND", "cupy.random's functions"),
+    "cusolver": ("cuSOLVER", "cupy.linalg"),
+    "cusparse": ("cuSPARSE", "sparse matrices"),
+    "cufft": ("cuFFT", "cupy.fft"),
+}
+
+
+def call_from_host(function: Callable[..., Any], /, *args: Any, **keywords: Any) -> Any:
+    """`function` of host arrays or traced values, with its result on the host.
+
+    If CuPy refuses them, the function's own device arrays are read on the host. If it still does, as `cupy.exp`
+    refuses any host array, the function is given device arrays.
+    """
+
+    def plainly() -> Any:
+        return function(*args, **keywords)
+
+    def mixing() -> Any:
+        with mixing_allowed():
+            return plainly()
+
+    with naming_missing_library():
+        for attempt in (plainly, mixing):
+            try:
+                return _on_host(attempt())
+            except (TypeError, ValueError, AttributeError) as error:
+                if isinstance(error, TraceError) or CUPY_PACKAGES.isdisjoint(packages_of(error)):
+                    raise
+        args, keywords = mapped((args, keywords), np.ndarray, _on_device)
+        return _on_host(plainly())
+
+
+def _on_host(value: Any) -> Any:
+    return to_host(value) if is_cupy_array(value) else value
+
+
+def _on_device(array: np.ndarray) -> Any:
+    return to_device(array) if type(array) is np.ndarray and array.dtype.kind in "biufc" else array
+
+
+@contextmanager
+def naming_missing_library() -> Iterator[None]:
+    """Turns CuPy's failure to load a CUDA library into an error that says which, and how to get it."""
+    try:
+        yield
+    except ImportError as error:
+        missing = re.search("|".join(LIBRARIES), str(error))
+        if not missing or CUPY_PACKAGES.isdisjoint(packages_of(error)):
+            raise
+        (name, users), major = LIBRARIES[missing[0]], cupy().cuda.runtime.runtimeGetVersion() // 1000
+        raise ImportError(
+            f"CuPy needs {name} for {users}, and gpucg's extras do not bring it; run: pip install"
+            f' "cuda-toolkit[{missing[0]}]=={major}.*". A traced function (one without jac=) needs no such library'
+            " for what depends on x"
+        ) from error
