@@ -91,14 +91,14 @@ def card(request, monkeypatch):
     if WHY_NO_CARD and request.node.get_closest_marker("gpu"):
         pytest.skip(f"there is no GPU, and {WHY_NO_CARD}")
     if not EMULATED:
-        for name in ("card", "counts", "profile"):
+        for name in ("card", "counts", "profile", "used_bytes"):
             monkeypatch.setattr(emulator, name, EmulatorOnly())
         yield EmulatorOnly()
         return
-    emulator.card.reset()
+    emulator.reset()
     choice.cuda_trouble.cache_clear()
     yield emulator.card
-    emulator.card.reset()
+    emulator.reset()
     emulator.card.plugged_in = False
     choice.cuda_trouble.cache_clear()
 

@@ -1,6 +1,8 @@
 """Runs the real CuPy and NVRTC without a GPU, by executing their PTX on the CPU. See README.md."""
 
-from .device import KernelFault, install, why_unsupported
+from .errors import KernelFault
+from .installing import install, reset, why_unsupported
+from .memory import used_bytes
 from .profiling import KernelProfile, Profile, profile
 from .state import ORDERS, card, counts
 
@@ -13,5 +15,7 @@ __all__ = [
     "counts",
     "install",
     "profile",
+    "reset",
+    "used_bytes",
     "why_unsupported",
 ]
