@@ -103,6 +103,22 @@ def card(request, monkeypatch):
     choice.cuda_trouble.cache_clear()
 
 
+@pytest.fixture
+def emulated_card(card):
+    """As `card`, for a test that only the emulator can run."""
+    if not EMULATED:
+        pytest.skip("only the emulator can show this")
+    return card
+
+
+@pytest.fixture
+def cp(card):
+    """CuPy, with a card to run on."""
+    import cupy
+
+    return cupy
+
+
 @pytest.fixture(params=["numpy", "cpu", "cuda"])
 def backend(request):
     """Each back end's name."""

@@ -1,6 +1,5 @@
 """Parses a PTX module as far as its declarations: its variables, its functions, and what each kernel needs."""
 
-import functools
 import math
 import re
 from typing import NamedTuple
