@@ -91,7 +91,7 @@ def card(request, monkeypatch):
     if WHY_NO_CARD and request.node.get_closest_marker("gpu"):
         pytest.skip(f"there is no GPU, and {WHY_NO_CARD}")
     if not EMULATED:
-        for name in ("card", "counts", "profile", "used_bytes"):
+        for name in ("card", "counts", "profile", "leave_free"):
             monkeypatch.setattr(emulator, name, EmulatorOnly())
         yield EmulatorOnly()
         return

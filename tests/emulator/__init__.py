@@ -2,7 +2,7 @@
 
 from .errors import KernelFault
 from .installing import install, reset, why_unsupported
-from .memory import used_bytes
+from .memory import leave_free
 from .profiling import KernelProfile, Profile, profile
 from .state import ORDERS, card, counts
 
@@ -14,8 +14,8 @@ __all__ = [
     "card",
     "counts",
     "install",
+    "leave_free",
     "profile",
     "reset",
-    "used_bytes",
     "why_unsupported",
 ]

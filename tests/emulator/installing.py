@@ -131,7 +131,7 @@ def _adapt_cupy() -> None:
     # A test may change the attributes and the number of devices, which CuPy asks for only once.
     cupy.cuda.device._get_attributes = cupy.cuda.device._get_attributes.__wrapped__
     devices, card.devices = card.devices, MOST_DEVICES
-    cupy.get_default_memory_pool().used_bytes()
+    cupy.empty(1)
     cupy.cuda.get_current_stream()
     card.devices = devices
 

@@ -1,6 +1,7 @@
 """Device and pinned memory, and copies. New memory holds NaNs, so that reading it before writing shows."""
 
 import ctypes
+import gc
 import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -30,6 +31,15 @@ def used_bytes(owner: int | None = None) -> int:
     """The memory taken from a device, by default the current one. What CuPy's pool keeps for reuse counts."""
     owner = device.current() if owner is None else owner
     return sum(block.bytes.size for block in list(_blocks.values()) if block.device == owner)
+
+
+def leave_free(size: int) -> None:
+    """Shrinks the cards, so that just so many bytes can still be had on the current one."""
+    import cupy
+
+    gc.collect()
+    cupy.get_default_memory_pool().free_all_blocks()
+    card.memory = used_bytes() + size
 
 
 def info() -> tuple[int, int]:

@@ -5,7 +5,7 @@ from contextlib import nullcontext
 import numpy as np
 import pytest
 from emulator import counts, profile
-from known import BLOCKS, DATA, THREADS, WARPS, run
+from known import BLOCK, BLOCKS, DATA, THREADS, WARPS, run
 
 pytestmark = pytest.mark.usefixtures("emulated_card")
 

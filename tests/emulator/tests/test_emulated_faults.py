@@ -6,7 +6,7 @@ from contextlib import nullcontext
 
 import numpy as np
 import pytest
-from emulator import ORDERS, KernelFault, profile, used_bytes
+from emulator import ORDERS, KernelFault, leave_free, profile
 from helpers import environment
 from known import BLOCK, BLOCKS, DATA, THREADS, launch, module, run
 
@@ -78,7 +78,7 @@ def test_arguments_must_match_in_number_width_and_kind(cp, last):
 def test_limits_of_a_launch(cp):
     kernel, array = module().get_function("overrun"), cp.asarray(DATA)
     arguments = array, array, np.int32(0)
-    for blocks, threads, shared, words in (0, 1, 4, "grid"), (1, 1025, 4, "block"), (1, 1, 48 * 1024 + 1, "shared"):
+    for blocks, threads, shared, words in (2**31, 1, 4, "grid"), (1, 1025, 4, "block"), (1, 1, 48 * 1024 + 1, "shared"):
         with pytest.raises(KernelFault, match=words):
             kernel((blocks,), (threads,), arguments, shared_mem=shared)
     kernel.max_dynamic_shared_size_bytes = 64 * 1024
@@ -95,7 +95,7 @@ def test_attributes(cp, card):
 
 
 def test_a_lack_of_memory(cp, card):
-    card.memory = used_bytes() + 100_000
+    leave_free(100_000)
     assert cp.cuda.runtime.memGetInfo()[0] == 100_000
     with pytest.raises(cp.cuda.memory.OutOfMemoryError):
         cp.empty(100_001, np.uint8)
