@@ -3,7 +3,7 @@
 INVALID_VALUE, OUT_OF_MEMORY, NO_DEVICE, INVALID_DEVICE, INVALID_HANDLE, NOT_READY = 1, 2, 100, 101, 400, 600
 
 
-class KernelFault(Exception):
+class KernelFault(RuntimeError):
     """A launch that a card would refuse, or a kernel that did what CUDA leaves undefined."""
 
 
