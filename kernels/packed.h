@@ -73,7 +73,7 @@ ROUTINE unsigned advance(Context& c, const Job& job, const Params& p, Size* lane
         lane[e] = next;
         fresh |= 1u << e;
         UNROLL for (int i = 0; i < N; ++i) set(c.rows[0][i], e, job.x0[next * job.x0_stride + i]);
-        UNROLL for (int d = 0; d < DATA - REPORTS; ++d) {  // the last port is for the report
+        UNROLL for (int d = 0; d < DATA - REPORTS; ++d) {  // the last ports are for the reports
           const Offset size = data_start(d + 1) - data_start(d);
           ROLLED for (Offset i = 0; i < size; ++i) set(c.data(d)[i], e, job.data[d][next * job.data_size[d] + i]);
         }
@@ -96,10 +96,10 @@ ROUTINE unsigned advance(Context& c, const Job& job, const Params& p, Size* lane
       FOR_BITS(e, done) {
         write_result(job, lane[e], [&](int which) LAMBDA { return get(c.s[which], e); });
         UNROLL for (int i = 0; i < N; ++i) job.x[lane[e] * N + i] = get(c.rows[0][i], e);
-#if REPORTS
-        const Offset size = data_start(DATA) - data_start(DATA - 1);
-        ROLLED for (Offset i = 0; i < size; ++i) job.data[DATA - 1][lane[e] * size + i] = get(c.data(DATA - 1)[i], e);
-#endif
+        UNROLL for (int d = DATA - REPORTS; d < DATA; ++d) {
+          const Offset size = data_start(d + 1) - data_start(d);
+          ROLLED for (Offset i = 0; i < size; ++i) job.data[d][lane[e] * size + i] = get(c.data(d)[i], e);
+        }
       }
     }
     record(c, job, lane, live, done);

@@ -11,6 +11,7 @@ import numpy as np
 from ..backends.task import TRACE_SCALARS, Run
 from ..base.arrays import to_host
 from ..base.status import Status
+from ..methods.step import INVERSE
 from ..objectives.opaque import Batched
 from ..objectives.traced import Objective, evaluator
 from ..solving.posing import prepare, starts_and_data
@@ -142,9 +143,9 @@ def _inverse_hessian(request: Request, run: Run, z: np.ndarray) -> Any:
         root = np.sqrt(np.where(hessian.diagonal() > 0, hessian.diagonal(), 1))
         unit = np.nan_to_num(hessian / root / root[:, None], posinf=0, neginf=0)  # so that no unit is taken for zero
         return np.linalg.pinv(unit + np.tril(unit, -1).T, hermitian=True) * np.outer(scale / root, scale / root)
-    if run.inverse is None:
+    if INVERSE not in run.reports:
         return None
-    rows = to_host(run.inverse)[0].reshape(-1, n).astype(np.float64)
+    rows = to_host(run.reports[INVERSE])[0].reshape(-1, n).astype(np.float64)
     if not recipe.pairs:
         return (rows[:n] + rows[:n].T) / 2 * np.outer(scale, scale)
     s, y = np.split(rows, 2)

@@ -14,9 +14,9 @@ from ..graph.evaluate import lane_order, reduce_axis
 from ..graph.nodes import Node
 from ..graph.ops import MEANING
 from ..methods.normal import NORMAL
-from ..methods.programs import lane_program, ports
+from ..methods.programs import lane_program, report_ports
 from ..methods.recipe import Recipe
-from ..methods.step import ASKED, INVERSE
+from ..methods.step import ASKED
 from ..objectives.traced import Objective, evaluator
 from .task import Answers, Run, Task
 
@@ -134,8 +134,8 @@ class ArrayRun(Run):
         task.check_memory(per_lane * min(self.window, task.lanes))
         self.answers, self.data = Answers.blank(np, task), task.columns()
         self.numbers = {name: task.dtype.type(value) for name, value in task.numbers().items()}
-        if task.settings.recipe.reports:
-            self.inverse = np.zeros((task.lanes, ports(task.settings.recipe, task.n)[INVERSE]), task.dtype)
+        sizes = report_ports(task.settings.recipe, task.n)
+        self.reports = {name: np.zeros((task.lanes, size), task.dtype) for name, size in sizes.items()}
         self.memory: dict[tuple[Any, ...], Any] = defaultdict(task.dtype.type)
         self.lanes = np.arange(0)
         self.live = np.zeros(0, bool)
@@ -225,9 +225,8 @@ class ArrayRun(Run):
         if self.live_count:
             part = self.task.part(start, self.next)
             self.memory["row", "x", 0] = self._whole(np.asarray(part.x0.T, order=lane_order(part.n)))
-            for name, end in part.box._asdict().items() if part.box else ():
-                if end.ndim:
-                    self.memory["port", name, 0] = self._whole(end.T)
+            for name, rows in part.port_rows().items():
+                self.memory["port", name, 0] = self._whole(rows.T)
             self.routines["begin"](self, {}, None)
         return bool(self.live_count)
 
@@ -242,9 +241,10 @@ class ArrayRun(Run):
             answers.x[lanes] = self.memory["row", "x", 0].T[ended]
             for column, name in zip(answers[1:-1], ("best_f", "best_norm", "nit", "nfev"), strict=True):
                 column[lanes] = self._state(name, ended)
-            if self.inverse is not None:
-                rows = (self.memory["port", INVERSE, k] for k in range(self.inverse.shape[1] // self.task.n))
-                self.inverse[lanes] = np.concatenate([*map(self._whole, rows)]).T[ended]
+            for name, report in self.reports.items():
+                size = report.shape[1]  # a few vectors, or a part of one
+                rows = (self._whole(self.memory["port", name, k])[:size] for k in range(-(-size // self.task.n)))
+                report[lanes] = np.concatenate([*rows]).T[ended]
             status = self._state("status", ended)
             answers.status[lanes] = np.where(status < 0, Status.STOPPED, status)
         if self.task.tracing and self.live_count:

@@ -9,8 +9,8 @@ from ..base.arrays import Array, all_to_host, copy_into, moved, to_device, to_ho
 from ..base.status import RUNNING
 from ..codegen.tables import padded
 from ..methods.normal import NORMAL
-from ..methods.programs import ports
-from ..methods.step import ASKED, ASKING, INVERSE
+from ..methods.programs import ports, report_ports
+from ..methods.step import ASKED, ASKING
 from .kernel import Kernel
 from .task import Answers, Run, Task
 
@@ -33,12 +33,12 @@ class KernelRun(Run):
             self.data = [xp.empty((task.lanes, size), dtype) for size in task.data_sizes]
         else:
             self.data = [self._resident(d, dtype) for d in task.columns()]
-        ends = task.box._asdict() if task.box else {}
+        given = task.port_rows()
         self.ports = {
-            name: self._resident(ends[name], dtype) if name in ends else xp.zeros((task.lanes, size), dtype)
+            name: self._resident(given[name], dtype) if name in given else xp.zeros((task.lanes, size), dtype)
             for name, size in ports(task.settings.recipe, task.n).items()
         }
-        self.inverse = self.ports.get(INVERSE)
+        self.reports = {name: self.ports[name] for name in report_ports(task.settings.recipe, task.n)}
         self.tables = kernel.parameters(task)
         self.tables |= {name: moved(self.tables[name], xp) for name in ("arrays", "indices")}
         self.tables["large"] = [moved(array, xp) for array in self.tables["large"]]

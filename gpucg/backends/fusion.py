@@ -82,4 +82,4 @@ def fuse(recipe: Recipe, n: int, traced: bool, roots: Roots, image: Node | None,
     after = _preconditioned(after, image, layout.worker, scratch) if image else after
     routines = dict(program.routines, step=(*before, *block, *after))
     routines |= {name: own + offer for name, own in routines.items() if name != "settle"}
-    return prune(ir.Program(n, routines, program.sizes | scratch), [*outputs(traced), NEXT_POINT.whole])
+    return prune(ir.Program(n, routines, program.sizes | scratch), [*outputs(recipe, n, traced), NEXT_POINT.whole])

@@ -16,7 +16,7 @@ from ..codegen.render import render
 from ..codegen.tables import Code, padded
 from ..graph import Node
 from ..graph.evaluate import fixed_value
-from ..methods.programs import lane_program, ports
+from ..methods.programs import lane_program, ports, report_ports
 from ..methods.recipe import Recipe
 from ..objectives.traced import Objective, Roots
 from .fusion import evaluation_cost, fuse
@@ -134,7 +134,8 @@ def _build(
     params = Struct("Params", arrays + tables, recipe.dtype)
     source = [*_head(code, shape, layout, traced, data_sizes), *(s.declaration() for s in (job, params, PROGRESS))]
     source += [f"enum {{ port_{name} = {slot} }};" for name, slot in slots.items()]
-    source += [f"#define RESUMES {int('resume' in program.routines)}", f"#define REPORTS {int(recipe.reports)}", ""]
+    source.append(f"#define RESUMES {int('resume' in program.routines)}")
+    source += [f"#define REPORTS {len(report_ports(recipe, n))}", ""]
     algebra = any(isinstance(statement, ir.Factor) for statement in program.statements())
     source.append(_skeleton(layout.skeleton, layout, algebra, code.staged_sums).replace("//@ generated", code.text))
     return Kernel("\n".join(source), program, code, shape, layout, job, params, data_sizes)

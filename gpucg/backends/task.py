@@ -1,6 +1,6 @@
 """What a back end is asked to do, and what every run of one offers."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ from ..base.arrays import Array, all_to_host, filled, moved, to_host
 from ..base.box import Box
 from ..base.resources import check_memory
 from ..base.status import Status
+from ..methods.errors import FitInputs
 from ..methods.settings import Settings
 from ..objectives.preconditioner import Preconditioner
 from ..objectives.traced import Objective
@@ -38,6 +39,7 @@ class Task:
     looped: bool = False  # prefer a kernel that serves every n to one that is fastest for many lanes
     box: Box | None = None  # the starts lie in it
     preconditioner: Preconditioner | None = None
+    fit: FitInputs | None = None
     uploaded_columns: tuple[Array, ...] | None = None  # those of `columns`, if they were sent ahead to the GPU
 
     @property
@@ -66,7 +68,13 @@ class Task:
 
     def numbers(self) -> dict[str, float]:
         ends = self.box._asdict() if self.box else {}
-        return self.settings.numbers(self.n) | {name: float(end) for name, end in ends.items() if not end.ndim}
+        numbers = self.settings.numbers(self.n) | (self.fit.numbers() if self.fit else {})
+        return numbers | {name: float(end) for name, end in ends.items() if not end.ndim}
+
+    def port_rows(self) -> Mapping[str, np.ndarray]:
+        """What the ports hold from the start: one row for all lanes, or one for each."""
+        ends = self.box._asdict() if self.box else {}
+        return {name: end for name, end in ends.items() if end.ndim} | dict(self.fit.rows if self.fit else {})
 
     @property
     def data_sizes(self) -> tuple[int, ...]:
@@ -98,7 +106,8 @@ class Task:
         if tracing and tracing.lanes is not None:
             tracing = tracing._replace(lanes=tracing.lanes[which])
         x0, data = self.x0 if len(self.x0) == 1 else self.x0[which], tuple(rows[which] for rows in self.data)
-        return replace(self, x0=x0, lanes=count, data=data, tracing=tracing, box=box, uploaded_columns=None)
+        fit = self.fit and self.fit.of_lanes(which)
+        return replace(self, x0=x0, lanes=count, data=data, tracing=tracing, box=box, fit=fit, uploaded_columns=None)
 
     def check_memory(self, working: int) -> None:
         """Refuse if the answers and `working` further numbers do not fit in the host's memory."""
@@ -147,7 +156,7 @@ class Run:
     first_steps = 1  # how many steps make a first slice that is surely short
     most_steps = 2**30
     evaluating = False  # inside an opaque objective or preconditioner
-    inverse: Array = None  # a row for each lane, if the recipe reports it
+    reports: dict[str, Array]  # by port, with a row for each lane
 
     def __init__(self, task: Task) -> None:
         self.task = task

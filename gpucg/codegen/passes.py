@@ -61,7 +61,10 @@ class PassScope(Scope):
         chains = 1 if short else _chains(len(self.totals), [value for loop in self.loops for value in loop.values()])
         return [
             f"template <class On> {self.linkage} void {name}(PASS_ARGUMENTS) {{",
-            *(f"  const Offset {counter} = io.counter[{k}]; (void){counter};" for k, counter in enumerate(self.repeats)),
+            *(
+                f"  const Offset {counter} = io.counter[{k}]; (void){counter};"
+                for k, counter in enumerate(self.repeats)
+            ),
             *self.head,
             *(f"  const Lane given{k} = io.value[{k}];" for k in range(len(self.given))),
             *(f"  Total<{ACCUMULATOR[op]}, {chains}> {self.sums[total]};" for total, op in self.totals.items()),

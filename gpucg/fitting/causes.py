@@ -17,7 +17,7 @@ def out_of_range(dtype: np.dtype) -> str:
 
 def why_not_finite(misfit: Misfit, answers: Answers, data: Sequence[Array]) -> list[str]:
     """Of the first fit that could not start, or else of those that met a wall."""
-    walled, poisson = answers.status == Status.NON_FINITE, misfit.loss == "poisson"
+    walled, poisson = answers.status == Status.NON_FINITE.value, misfit.loss == "poisson"
     unstarted = np.flatnonzero(walled & (answers.nit == 0))
     if not len(unstarted):
         wall = "zero: bound the background and every height there" if poisson else "the end of its domain: give bounds"

@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..backends.task import Answers, Run
+from ..backends.task import Answers
 from ..base.arrays import Array, namespace, to_host
 from ..base.status import Status
+from ..methods import errors
 from ..solving.request import Request
 from ..solving.result import Result, count_at_floor, status_counts
 from ..solving.solve import Watcher, solve
@@ -15,8 +16,8 @@ from ..store.journal import Arrays
 from ..sweeps.chunks import trace_arrays
 from .called import Called
 from .causes import out_of_range, why_not_finite
-from .errors import Curvature, has_errors
 from .losses import Misfit
+from .objective import TracedMisfit
 from .starts import Spread
 
 
@@ -32,64 +33,120 @@ class Plan:
         self, start: int, stop: int, p0: np.ndarray, data: Sequence[Array], watcher: Watcher | None = None
     ) -> Arrays:
         """The summary first and the fits last, so that a resumed run can read the summary alone."""
-        request, x0, rows, first = self.request, p0, data, start
-        if spread := self.spread:
-            lanes = np.repeat(np.arange(start, stop), spread.count)
-            request, first = replace(request, box=request.box and request.box.of_lanes(lanes)), 0
-            x0 = spread.around(p0, start, stop)
-            rows = [namespace(own).repeat(own, spread.count, axis=0) for own in data]
-        result, report = _solved(request, x0, rows, watcher or Watcher(), first)
-        answers = result._answers
-        if spread:
-            best, nfev = spread.best(answers), answers.nfev.reshape(-1, spread.count).sum(1, np.int32)
-            answers, report = Answers(*(own[best] for own in answers))._replace(nfev=nfev), report[best]
-        if result.method != "lm":  # which makes the report in one evaluation
-            report = _solved(self._at_rest(result.backend), answers.x, data, Watcher(), start)[1]
-        columns, undetermined, missing, notes = self._errors(answers, report, p0, data, start)
+        request = replace(self.request, box=self.request.box and self.request.box.of_lanes(slice(start, stop)))
+        if request.trace_lanes is not None:
+            request = replace(request, trace_lanes=request.trace_lanes - start)
+        result, answers, reports = self._best_of_starts(request, start, p0, data, watcher)
+        if not reports:
+            answers, reports = self._errors_at(answers, replace(request, backend=result.backend), p0, data)
+        fixed = self._fixed(request)
+        self._fill_unstarted(answers, reports, fixed, data)
+        notes = [out_of_range(request.dtype)] if self._mark_underflows(answers, reports, fixed, data) else []
         notes += why_not_finite(self.misfit, answers, data) + ([] if start else self._doubts_of_jac(answers, data))
-        answers = answers._replace(status=columns.pop("status"))
-        tallies = answers.nfev.sum(dtype=np.int64), missing, count_at_floor(answers, result._default_gtol or np.inf)
+
+        missing, n = reports[errors.MISSING][:, 0].astype(np.int32), request.n
+        columns = {
+            "stderr": reports[errors.STDERR],
+            "covariance": reports[errors.COVARIANCE].reshape(-1, n, n),
+            "chi2": self.misfit.chi2_per_f * answers.fun,
+            "dof": fixed.sum(1, np.int32) + (self.points - n) - missing,
+        }
+        totals = answers.nfev.sum(dtype=np.int64), missing.sum(dtype=np.int64)
+        at_floor = count_at_floor(answers, result._default_gtol or np.inf)
+        undetermined = reports[errors.UNDETERMINED][np.flatnonzero(answers.status == Status.UNDETERMINED.value)]
         summary = {
             "ran on": np.array([result.backend, result.method]),
             "counts": status_counts(answers.status),
             "fallback": np.array(list(result.fallback.items()), str),
             "notes": np.array(notes, str),
-            "tallies": np.array([*tallies, result._trace.offsets[-1] if result._trace else 0]),
-            "undetermined": undetermined.sum(1),
+            "tallies": np.array([*totals, at_floor, result._trace.offsets[-1] if result._trace else 0]),
+            "undetermined": np.count_nonzero(undetermined, 0),
         }
         return summary | answers._asdict() | columns | trace_arrays(result._trace)
 
-    def _at_rest(self, backend: str) -> Request:
-        given = replace(self.request.given, method="lm", options=None, maxiter=0)
-        return replace(self.request, given=given, backend=backend, tracing=None, preconditioner=None)
+    def _best_of_starts(
+        self, request: Request, start: int, p0: np.ndarray, data: Sequence[Array], watcher: Watcher | None
+    ) -> tuple[Result, Answers, Arrays]:
+        """The result of all starts; and each fit's answer, with the reports of its errors if the method makes them."""
+        spread, fits, x0 = self.spread, len(data[0]), p0
+        request = (
+            self._with_errors(request, p0, data) if self.request.settings("cpu").recipe.rule.gauss_newton else request
+        )
+        if spread:
+            lanes = np.repeat(np.arange(fits), spread.count)
+            box, inputs = request.box and request.box.of_lanes(lanes), request.fit and request.fit.of_lanes(lanes)
+            request, x0 = replace(request, box=box, fit=inputs), spread.around(p0, start, start + fits)
+            data = [namespace(rows).repeat(rows, spread.count, axis=0) for rows in data]
+        result = solve(request, x0, data, watcher)
+        answers, reports = result._answers, _reports_of(result, request)
+        if spread:
+            best, nfev = spread.best(answers), answers.nfev.reshape(-1, spread.count).sum(1, np.int32)
+            answers = Answers(*(column[best] for column in answers))._replace(nfev=nfev)
+            reports = {name: rows[best] for name, rows in reports.items()}
+        return result, answers, reports
 
-    def _errors(
-        self, answers: Answers, report: np.ndarray, p0: np.ndarray, data: Sequence[Array], start: int
-    ) -> tuple[Arrays, np.ndarray, int, list[str]]:
-        """The further columns; the undetermined parameters, with a column for each fit; points left out; notes."""
-        (lanes, n), misfit, status = answers.x.shape, self.misfit, answers.status
-        box = self.request.box and self.request.box.of_lanes(slice(start, start + lanes))
-        fixed = np.atleast_2d(box.low == box.high).T & np.ones((n, 1), bool) if box else np.zeros((n, 1), bool)
-        missing = misfit.count_missing(data, lanes)
-        dof, chi2 = (self.points - missing - (n - fixed.sum(0))).astype(np.int32), misfit.chi2_per_f * answers.fun
+    def _errors_at(
+        self, answers: Answers, request: Request, p0: np.ndarray, data: Sequence[Array]
+    ) -> tuple[Answers, Arrays]:
+        """For another method's answers, the status and reports that one evaluation by `lm` gives."""
+        given = replace(request.given, method="lm", options=None, maxiter=0)
+        request = replace(request, given=given, tracing=None, preconditioner=None)
+        request = self._with_errors(request, p0, data, answers.status)
+        result = solve(request, answers.x, data)
+        return answers._replace(status=result._answers.status), _reports_of(result, request)
 
-        def is_dark(which: np.ndarray) -> np.ndarray:
-            return ~np.nan_to_num(to_host(data[misfit.y])[which]).any(1)  # type: ignore[no-any-return]
+    def _with_errors(
+        self, request: Request, p0: np.ndarray, data: Sequence[Array], status: np.ndarray | None = None
+    ) -> Request:
+        """The request whose lanes report their errors. `status` is how the fits ended, if they have already."""
+        objective, scale, rows = request.objective, request.x_scale, {errors.P0: p0}
+        if scale is not None:
+            rows = {errors.P0: p0 / scale, errors.X_SCALE: np.broadcast_to(scale, (1, request.n))}
+        if status is not None:
+            rows[errors.GIVEN_STATUS] = status[:, None]
+        if isinstance(objective, TracedMisfit):
+            objective = replace(objective, gives_totals=True)
+        else:
+            rows |= self._totals(data)
+        with np.errstate(over="ignore"):
+            rows = {name: np.ascontiguousarray(values, request.dtype) for name, values in rows.items()}
+        by_scatter = not self.absolute_sigma and self.misfit.loss != "poisson"
+        inputs = errors.FitInputs(self.points, self.misfit.chi2_per_f, by_scatter, rows)
+        return replace(request, objective=objective, fit=inputs)
 
-        with np.errstate(all="ignore"):
-            curvature = Curvature(report, answers.x, p0, self.request.x_scale)
-            factor = np.full(lanes, 2 / misfit.chi2_per_f, chi2.dtype)
-            if not self.absolute_sigma and misfit.loss != "poisson":
-                factor *= np.where(dof > 0, np.maximum(chi2, (curvature.noise / 8) ** 2) / dof, np.inf)
-            undetermined = curvature.undetermined(status, factor, self.points, is_dark)
-            lost = curvature.underflows(answers.fun, self.points, is_dark) & has_errors(status)
-            status, factor[lost] = np.where(lost, np.int8(Status.PRECISION_LIMIT), status), np.nan
-            undetermined &= ~lost
-            covariance = curvature.covariance(status, factor, undetermined, fixed)
-            stderr = np.sqrt(covariance.diagonal())
-        columns = {"stderr": stderr, "covariance": covariance.transpose(2, 0, 1), "chi2": chi2, "dof": dof}
-        columns["status"] = np.where(undetermined.any(0), np.int8(Status.UNDETERMINED), status)
-        return columns, undetermined, int(missing.sum()), [out_of_range(chi2.dtype)] * bool(lost.any())
+    def _totals(self, data: Sequence[Array], fits: slice | np.ndarray = slice(None)) -> Arrays:
+        """The `DATA_TOTALS` of these fits, computed on the host."""
+        rows = {item: to_host(data[item][fits]).astype(float, copy=False) for item in self.misfit.reads}
+        with np.errstate(over="ignore"):
+            totals = zip(errors.DATA_TOTALS, np.broadcast_arrays(*self.misfit.totals(rows)), strict=True)
+        return {name: np.array(total)[:, None] for name, total in totals}
+
+    @staticmethod
+    def _fixed(request: Request) -> np.ndarray:
+        """Which parameters are fixed: one row for all fits, or one for each."""
+        none = np.zeros((1, request.n), bool)
+        return none | (request.box.low == request.box.high) if request.box else none
+
+    def _fill_unstarted(self, answers: Answers, reports: Arrays, fixed: np.ndarray, data: Sequence[Array]) -> None:
+        """Gives reports to the fits that a stopped run never evaluated."""
+        if not answers.nfev.all():
+            unstarted = np.flatnonzero(answers.nfev == 0)
+            reports[errors.MISSING][unstarted] = self._totals(data, unstarted)[errors.MISSING]
+            _clear_errors(reports, unstarted, fixed)
+
+    def _mark_underflows(self, answers: Answers, reports: Arrays, fixed: np.ndarray, data: Sequence[Array]) -> bool:
+        """Returns whether any fit's squares were too small for its type.
+
+        A lane cannot tell a dark frame from data that vanished as they were converted to its type. Those fail here.
+        """
+        tiny = np.flatnonzero(reports[errors.TINY_SQUARES][:, 0] != 0)
+        dark = tiny[reports[errors.Y_NORM][tiny, 0] == 0]
+        if len(dark) and data[self.misfit.y].dtype.kind == "f":
+            vanished = dark[self._totals(data, dark)[errors.Y_NORM][:, 0] != 0]
+            answers.status[vanished] = Status.PRECISION_LIMIT
+            _clear_errors(reports, vanished, fixed)
+            return len(dark) - len(vanished) < len(tiny)
+        return len(dark) < len(tiny)
 
     def _doubts_of_jac(self, answers: Answers, data: Sequence[Array]) -> list[str]:
         """From the first fit."""
@@ -101,20 +158,15 @@ class Plan:
         return [f"jac is not the model's slope by {', '.join(wrong)}, so the errors are wrong"] * bool(wrong)
 
 
-def _solved(
-    request: Request, x0: np.ndarray, data: Sequence[Array], watcher: Watcher, first: int
-) -> tuple[Result, np.ndarray]:
-    reports, lanes, n = {}, len(data[0]), request.n
+def _reports_of(result: Result, request: Request) -> Arrays:
+    """What the lanes reported, with any totals that the host gave them. Nothing if no errors were asked for."""
+    given = request.fit.rows if request.fit else {}
+    return {name: given[name] for name in errors.DATA_TOTALS if name in given} | result._reports
 
-    def keep(run: Run, before: int) -> None:
-        if run.inverse is not None:
-            reports[before] = to_host(run.inverse)
 
-    wanted = replace(request, reports=request.settings("cpu").recipe.rule.gauss_newton)
-    result = solve(wanted, x0, data, replace(watcher, ended=keep), first)
-    if len(reports.get(0, ())) == lanes:
-        return result, reports[0]
-    report = np.zeros((lanes, n * (n + 1)), request.dtype)
-    for before, part in reports.items():
-        report[before : before + len(part)] = part
-    return result, report
+def _clear_errors(reports: Arrays, fits: np.ndarray, fixed: np.ndarray) -> None:
+    """Sets the errors of these fits to NaN, and those of their fixed parameters to zero."""
+    fixed = fixed[fits] if len(fixed) > 1 else fixed
+    reports[errors.STDERR][fits] = np.where(fixed, 0, np.nan)
+    covariance = np.where(fixed[:, None] | fixed[:, :, None], 0, np.nan)
+    reports[errors.COVARIANCE][fits] = covariance.reshape(len(fixed), fixed.shape[1] ** 2)

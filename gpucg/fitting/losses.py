@@ -2,12 +2,10 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-
-from ..base.arrays import Array, to_host
 
 LEAST_WEIGHT = float(np.finfo(float).eps)  # of an outlier, as in SciPy's least_squares
 LEAST_MEAN = 1e-6  # in the weight of a point that counted nothing; an infinite one would pin the fit there
@@ -76,12 +74,11 @@ class Misfit:
         marks = [rows[k] != rows[k] for k in self.gaps] + ([] if self.present is None else [self.present == 0])
         return functools.reduce(np.logical_or, marks) if marks else None
 
-    def count_missing(self, data: Sequence[Array], lanes: int) -> np.ndarray:
-        """For each fit."""
-        own = replace(self, present=None).missing(data)
-        if own is None or not bool(own.any()):
-            return np.full(lanes, 0 if self.present is None else np.count_nonzero(self.present == 0))
-        return np.count_nonzero(to_host(own) | (self.present is not None and self.present == 0), 1)  # type: ignore[no-any-return]
+    def totals(self, rows: Any) -> tuple[Any, Any]:
+        """The `DATA_TOTALS` of each fit: the number of points left out, and Σ|y|."""
+        missing, size = self.missing(rows), abs(rows[self.y])
+        size = np.where(size > 0, size, 0) if self.y in self.gaps else size
+        return 0.0 if missing is None else np.sum(np.where(missing, 1.0, 0.0), axis=-1), np.sum(size, axis=-1)
 
     def scaled(self, values: Any, rows: Any) -> Any:
         """The linear part of what `inner` does to a curve."""

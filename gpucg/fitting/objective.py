@@ -16,7 +16,7 @@ from ..objectives.opaque import Batched
 from ..objectives.record import trace
 from ..objectives.refusals import place_and_cause
 from ..objectives.sample import Sample
-from ..objectives.traced import Objective, evaluator
+from ..objectives.traced import Curvature, Objective, Roots, evaluator
 from ..solving.posing import Posing
 from ..store.flat import Flat
 from ..tracing.errors import TraceError
@@ -27,6 +27,17 @@ from .model import Model
 
 DIFFERENCES = ("central", "2-point", "3-point", "cs")  # SciPy's names too
 Curve = Callable[[np.ndarray, Sequence[np.ndarray]], np.ndarray]  # rows of the solver's variables and of data
+
+
+@dataclass(frozen=True)
+class TracedMisfit(Objective):
+    """A traced fit's objective. Its evaluation also gives the `DATA_TOTALS`, after JᵀWJ, if `gives_totals`."""
+
+    totals: Roots = ()
+    gives_totals: bool = False
+
+    def roots(self, curvature: Curvature = None) -> Roots:
+        return super().roots(curvature) + (self.totals if self.gives_totals and curvature else ())
 
 
 def pose(
@@ -71,7 +82,8 @@ def _traced(model: Model, misfit: Misfit, sample: Sample, x_scale: np.ndarray | 
     inner = misfit.inner(Traced(curve.value, shape), rows)
     value, slope, weight = (real(part).node for part in misfit.per_point(inner, rows))
     loss = Terms(real(inner).node, slope, weight)
-    return Objective(curve.n, graph.reduce("add", value), tuple(arrays), columns, loss), _Graph(curve)
+    totals = tuple(graph.number(real(total).node) for total in misfit.totals(rows))
+    return TracedMisfit(curve.n, graph.reduce("add", value), tuple(arrays), columns, loss, totals), _Graph(curve)
 
 
 @dataclass(frozen=True)

@@ -38,10 +38,14 @@ class Spread:
         return np.concatenate([first, drawn.astype(p0.dtype)], 1).reshape(-1, p0.shape[1])
 
     def best(self, answers: Answers) -> np.ndarray:
-        """For each fit the lowest lane, and a converged one if that is as low."""
+        """For each fit the lowest lane, and one that came to an end if that is as low.
+
+        An undetermined one counts as such, so that a singular fit cannot succeed by the rounding of one of its starts.
+        """
         fun = np.where(np.isfinite(answers.fun), answers.fun, np.inf).reshape(-1, self.count)
-        converged, eps = answers.status.reshape(fun.shape) == Status.CONVERGED, np.finfo(fun.dtype).eps
+        status, eps = answers.status.reshape(fun.shape), np.finfo(fun.dtype).eps
+        ended = (status == Status.CONVERGED.value) | (status == Status.UNDETERMINED.value)
         lowest = fun.min(1, keepdims=True)
         low = fun <= lowest + eps**0.5 * abs(lowest)
-        ranks = 2 * low + (low & converged)
+        ranks = 2 * low + (low & ended)
         return ranks.argmax(1) + self.count * np.arange(len(fun))  # type: ignore[no-any-return]

@@ -158,10 +158,15 @@ class Machine:
         self.block.append(ir.sweep(self.n, [(_place(vector), _node(value)) for vector, value in stores], terms))
         return {name: Traced(term.total) for name, term in zip(sums, terms, strict=True)}
 
-    def evaluate(self, point: Value, gradient: Value, hessian: bool, stored: Value, **sums: Sum) -> dict[str, Value]:
-        """The objective's value `f` at `point`, and the named sums. The gradient is kept as it is, or as `stored`."""
+    def evaluate(
+        self, point: Value, gradient: Value, hessian: bool, stored: Value, further: int = 0, /, **sums: Sum
+    ) -> dict[str, Value]:
+        """The objective's value `f` at `point`, and the named sums. The gradient is kept as it is, or as `stored`.
+
+        The objective gives so many `further` scalars after its Hessian.
+        """
         terms, value = self._terms(sums), self._temp()
-        self._hessian = tuple(self._temp() for _ in range(hessian * self.n * (self.n + 1) // 2))
+        self._hessian = tuple(self._temp() for _ in range(hessian * self.n * (self.n + 1) // 2 + further))
         kept = None if stored is None else stored.node
         self.block.append(ir.Evaluate(point.node, value, _place(gradient), terms, self._hessian, kept))
         return {"f": Traced(value)} | {name: Traced(t.total) for name, t in zip(sums, terms, strict=True)}
@@ -174,6 +179,10 @@ class Machine:
     def hessian(self, i: int, j: int) -> Value:
         """An entry with j ≤ i, from an evaluation that asked for them."""
         return Traced(self._hessian[i * (i + 1) // 2 + j])
+
+    def further_scalars(self) -> list[Value]:
+        """Those that the evaluation gave after its Hessian."""
+        return [*map(Traced, self._hessian[self.n * (self.n + 1) // 2 :])]
 
     def move(self, target: Value, source: Value) -> None:
         self.block.append(ir.Move(_place(target), _place(source)))

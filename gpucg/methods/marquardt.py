@@ -10,6 +10,7 @@ import numpy as np
 from ..base.box import OPEN
 from ..base.status import RUNNING, Status
 from ..codegen.indices import Index
+from .errors import DATA_TOTALS, FitErrors
 from .machine import Machine, Value, dot, peak
 from .normal import MOST_UNROLLED, Looped, Shift, Unrolled
 from .recipe import Recipe
@@ -41,6 +42,8 @@ class Marquardt:
         self.walls = None if recipe.bounds == OPEN else Walls(m, recipe.bounds)
         self.held: Value = self.walls.rests(self.x, self.g0) if self.walls else None
         self.normal = (Unrolled if n <= MOST_UNROLLED else Looped)(m, recipe.given_curvature)
+        inputs = recipe.fit_inputs
+        self.errors = FitErrors(self.normal, self.walls, self.x, self.root, inputs) if inputs else None
         self.rare = n > MOST_UNROLLED  # keeps the compiler from unrolling its loops
         limits = np.finfo(recipe.dtype)
         self.eps, self.tiny, self.huge = float(limits.eps), float(limits.tiny), float(limits.max) ** 0.75
@@ -57,7 +60,11 @@ class Marquardt:
 
     def step(self) -> None:
         m, s, way = self.m, self.s, self.trial - self.x
-        value = m.evaluate(self.trial, self.g, not self.recipe.given_curvature, None)["f"]
+        traced = not self.recipe.given_curvature
+        totals = len(DATA_TOTALS) if traced and self.errors else 0
+        value = m.evaluate(self.trial, self.g, traced, None, totals)["f"]
+        if traced and self.errors:
+            self.errors.keep_totals(m.further_scalars())
         s.nfev, first, diagonal = s.nfev + 1, s.nit < 0, self.normal.latest_diagonal()
         g, counted = self.g, diagonal
         if self.walls:
@@ -93,14 +100,14 @@ class Marquardt:
         self._propose()
 
     def settle(self) -> None:
-        """The report is the inverse of JᵀJ among the variables off the bounds, and then their roots, else NaN."""
+        """Reports a fit's errors, or the inverse of JᵀJ among the variables off the bounds, if the recipe asks."""
         m, s = self.m, self.s
         s.moved, s.nit = True, larger(s.nit, 0)
-        if self.recipe.reports:
-            port, out = m.port(INVERSE), self.walls.touches(self.x) if self.walls else None
-            with m.when(True, rare=self.rare):
-                self.normal.invert(out, port)
-            m.sweep((port[Index(m.n)], self.root if out is None else np.where(out, np.nan, self.root)))
+        with m.when(True, rare=self.rare):
+            if self.errors:
+                self.errors.report()
+            elif self.recipe.reports:
+                self.normal.invert(self.walls.touches(self.x) if self.walls else None, m.port(INVERSE), self.extra)
 
     def _learn(self) -> None:
         """Take the part of the gradient's change that the model does not explain, unless it is noise or says little."""

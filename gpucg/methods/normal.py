@@ -66,11 +66,14 @@ class Normal:
         """Gives a function of a target and a right side, which sets the first to the solution for the second."""
         raise NotImplementedError
 
-    def invert(self, out: Value, target: Bank) -> None:
+    def invert(self, out: Value, target: Bank, diagonal: Value) -> None:
+        """Writes the inverse of JᵀJ among the variables that are not `out`, and its diagonal."""
         m, solve = self.m, self.factor(Shift(out=out))
+        m.sweep((diagonal, 0))
         with m.repeat(m.n) as k:
-            solve(self.product, 1.0 * (m.position() == m.position(k)))
-            m.sweep((target[k], self.product))
+            unit = m.position() == m.position(k)
+            solve(self.product, 1.0 * unit)
+            m.sweep((target[k], self.product), (diagonal, np.where(unit, self.product, diagonal)))
 
 
 class Unrolled(Normal):
@@ -89,10 +92,12 @@ class Unrolled(Normal):
         solve = self._factor(shift)
         return lambda target, right: self.m.assemble(target, solve(self.kept.read(right)))
 
-    def invert(self, out: Value, target: Bank) -> None:
+    def invert(self, out: Value, target: Bank, diagonal: Value) -> None:
         m, solve = self.m, self._factor(Shift(out=out))
-        for k in range(m.n):
-            m.assemble(target[Index(k)], solve([float(i == k) for i in range(m.n)]))
+        rows = [solve([float(i == k) for i in range(m.n)]) for k in range(m.n)]
+        for k, row in enumerate(rows):
+            m.assemble(target[Index(k)], row)
+        m.assemble(diagonal, [row[k] for k, row in enumerate(rows)])
 
     def _factor(self, shift: Shift) -> Callable[[list[Value]], list[Value]]:
         m, n = self.m, self.m.n

@@ -5,6 +5,7 @@ import functools
 from ..base.box import Box
 from ..codegen import program as ir
 from ..codegen.liveness import prune
+from . import errors
 from .few import FEW, WithHessian, WithProbes
 from .many import Many
 from .marquardt import Marquardt
@@ -30,17 +31,24 @@ def lane_program(recipe: Recipe, n: int, traced: bool, deferred: bool = False) -
     for routine in ("begin", "step", "settle", *["resume"] * (recipe.preconditioner == "host")):
         with lane.m.routine(routine):
             getattr(lane, routine)()
-    return prune(lane.m.program(), outputs(traced))
+    return prune(lane.m.program(), outputs(recipe, n, traced))
 
 
 def ports(recipe: Recipe, n: int) -> dict[str, int]:
-    """The numbers in each. The report comes last."""
+    """The numbers in each. The reports come last."""
     found = {name: n for name, kind in zip(Box._fields, recipe.bounds, strict=True) if kind == "row"}
     found |= {ASKED: n, ASKING: 1} if recipe.preconditioner == "host" else {}
     found |= {NORMAL: n * (n + 1)} if recipe.given_curvature else {}
-    return found | ({INVERSE: n * (2 * recipe.pairs or n + recipe.rule.gauss_newton)} if recipe.reports else {})
+    return found | errors.input_ports(recipe.fit_inputs, n) | report_ports(recipe, n)
 
 
-def outputs(traced: bool) -> list[ir.Memory]:
-    written = (("port", name) for name in (ASKED, ASKING, INVERSE))
+def report_ports(recipe: Recipe, n: int) -> dict[str, int]:
+    """The numbers in each port that the host reads once a lane has ended."""
+    if recipe.fit_inputs:
+        return errors.report_ports(recipe.fit_inputs, n)
+    return {INVERSE: n * (2 * recipe.pairs or n)} if recipe.reports else {}
+
+
+def outputs(recipe: Recipe, n: int, traced: bool) -> list[ir.Memory]:
+    written = (("port", name) for name in (ASKED, ASKING, *report_ports(recipe, n)))
     return [("row", "x"), *written, *(("state", name) for name in RESULTS + TRACED * traced)]

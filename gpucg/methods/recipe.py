@@ -44,4 +44,5 @@ class Recipe:
     preconditioner: Literal["inline", "host"] | None = None  # "host": the lane asks, and turns when it has the answer
     given_curvature: bool = False  # the host makes JᵀJ along with the gradient
     reports: bool = False  # a lane that ends hands over what its rule knows of the inverse Hessian
+    fit_inputs: tuple[str, ...] = ()  # the ports of its `FitInputs`; with any, a lane that ends reports a fit's errors
     only_evaluates: bool = False  # there is no solve, and none of the above but the type counts

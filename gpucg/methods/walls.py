@@ -34,6 +34,10 @@ class Walls:
     def touches(self, x: Value) -> Value:
         return self._either(x, True, True)
 
+    def fixes(self) -> Value:
+        """Where the two ends are equal; None if one is open."""
+        return None if self.low is None or self.high is None else self.low == self.high
+
     def rests(self, x: Value, vector: Value) -> Value:
         """Where x is on a bound and the vector is zero. Of a gradient that `holds` has masked, that is what is held."""
         return self.touches(x) & (vector == 0)

@@ -14,6 +14,7 @@ from ..base.resources import TooLarge, check_memory, cores
 from ..methods import newton, normal, settings
 from ..methods.auto import choose_method
 from ..methods.directions import DENSE, OWN_METRIC
+from ..methods.errors import FitInputs
 from ..methods.rule import Rule
 from ..methods.settings import Settings
 from ..objectives.opaque import Batched
@@ -92,6 +93,7 @@ class Request:
     looped: bool = False
     reports: bool = False  # the inverse Hessian, if the method has one
     wolfe: tuple[float | None, float | None] = (None, None)  # SciPy's c1 and c2
+    fit: FitInputs | None = None  # with rows for the lanes of one solve, which then reports their errors
 
     _settings: dict[str, Settings] = field(default_factory=dict, init=False, repr=False, compare=False)
 
@@ -152,6 +154,7 @@ class Request:
             preconditioner=("inline" if self.preconditioner.image else "host") if self.preconditioner else None,
             given_curvature=rule.gauss_newton and not traced,
             reports=self.reports and rule.unit_step and not rule.second_order,
+            fit_inputs=tuple(self.fit.rows) if self.fit else (),
         )
         return replace(found, recipe=recipe)
 
@@ -176,4 +179,4 @@ class Request:
         box = self.box and self.box.of_lanes(slice(first_lane, first_lane + lanes))
         starts = solver_starts(x0, self.x_scale, self.dtype, box)
         posed = self.objective, self.settings(backend), starts, lanes, tuple(data)
-        return Task(*posed, tracing, self.threads, self.looped, box, self.preconditioner)
+        return Task(*posed, tracing, self.threads, self.looped, box, self.preconditioner, self.fit)

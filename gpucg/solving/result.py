@@ -182,6 +182,7 @@ class Result(Answered):
     fallback: dict[str, str] = field(default_factory=dict)  # why each faster back end was not used
     _note: str = ""
     _default_gtol: float | None = None  # None if the test was absolute
+    _reports: dict[str, Array] = field(default_factory=dict)  # by port; zero for a lane that never began
 
     def _column(self, name: str) -> Any:
         if not self._single:

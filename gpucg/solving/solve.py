@@ -114,6 +114,7 @@ class _Job:
     home: Any  # NumPy or CuPy: the answers go where the starts came from
     left_out: Finished | None
     answers: Answers | None = None  # of all pending lanes, once a chunk has ended
+    reports: dict[str, Array] = field(default_factory=dict)  # likewise
     trace: TraceRows = field(default_factory=list)
     stopped: bool = False
     copies: transfers.CopyStream | None = None  # on a GPU, if there are several chunks
@@ -212,17 +213,23 @@ class _Job:
         if self.stopped:
             run.stop()
         self.watcher.ended(run, start)
-        self._keep(run.answers, start)
+        self._keep(run, start)
         self.trace += [(lanes + start if start else lanes, rows) for lanes, rows in run.trace]
 
-    def _keep(self, found: Answers, start: int) -> None:
-        """Puts a chunk's answers among all lanes'."""
-        xp, lanes = self.home if self.on_gpu else np, len(found.fun)
+    def _keep(self, run: Run, start: int) -> None:
+        """Puts a chunk's answers and reports among all lanes'."""
+        xp, lanes = self.home if self.on_gpu else np, run.task.lanes
         if lanes == self.pending.lanes:
-            self.answers = found.moved(xp)
+            self.answers = run.answers.moved(xp)
+            reports = all_to_host(run.reports.values()) if xp is np else run.reports.values()
+            self.reports = dict(zip(run.reports, reports, strict=True))
             return
         self.answers = self.answers or Answers.blank(xp, self.pending)
-        places = [column[start : start + lanes] for column in self.answers]
+        self.reports = self.reports or {
+            name: xp.zeros((self.pending.lanes, rows.shape[1]), rows.dtype) for name, rows in run.reports.items()
+        }
+        found = [*run.answers, *run.reports.values()]
+        places = [column[start : start + lanes] for column in (*self.answers, *self.reports.values())]
         if self.copies and xp is np:
             self._await_answers()
             self.last_answers = self.copies.download(found, places)
@@ -261,6 +268,7 @@ def _result(request: Request, job: _Job, x0: Array, single: bool, reasons: Reaso
         reasons,
         _bad_data(task, answers),
         task.settings.gtol if task.settings.recipe.scale_free else None,
+        job.reports,
     )
 
 
