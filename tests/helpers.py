@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -60,6 +61,20 @@ def kernel_of(fun, n, backend="cpu", layout=None, **options):
     x0 = np.zeros((1, n))
     task = prepare(fun, n, x0, [], Options(**options)).task(backend, x0, [])
     return build(task, layout or {"cpu": cpu, "cuda": cuda}[backend].layout)
+
+
+def planted(pattern, replacement):
+    """A value for `card.tamper` that changes a solver's source. The test fails if the pattern is not there."""
+
+    def tamper(source):
+        if "gpucg_advance" not in source:
+            return source
+        changed, count = re.subn(pattern, replacement, source)
+        if not count:
+            pytest.fail(f"no fault was planted: the kernel's source no longer has {pattern!r}")
+        return changed
+
+    return tamper
 
 
 def assert_same_bits(a, b, here=slice(None), there=slice(None)):

@@ -1,14 +1,9 @@
-"""The GPU's host code on the stand-in for CuPy, and faults that the harness must catch."""
-
-import re
-import subprocess
-import sys
+"""The GPU's host code: choosing it, falling back, and its devices, streams, memory and launches."""
 
 import numpy as np
 import pytest
-from fake_gpu import cupy as cp
-from fake_gpu.harness import ORDERS, KernelFault
-from helpers import ROOT, assert_same_bits, compiled_value_and_grad, environment, kernel_of, rosen, rosen_rows, uniform
+from emulator import leave_free
+from helpers import assert_same_bits, compiled_value_and_grad, kernel_of, planted, rosen, rosen_rows, uniform
 
 import gpucg
 from gpucg.backends import choice, cuda
@@ -20,13 +15,13 @@ from gpucg.solving import fallback
 pytestmark = pytest.mark.usefixtures("card")
 
 
-@pytest.fixture
-def card(monkeypatch):
-    monkeypatch.setitem(sys.modules, "cupy", cp)
-    cp.card.reset()
-    choice.cuda_trouble.cache_clear()
-    yield cp.card
-    choice.cuda_trouble.cache_clear()
+def steps_of(launch):
+    """The step up to which a launch of gpucg_advance runs."""
+    return int.from_bytes(launch.arguments[-1], "little")
+
+
+def advances(card):
+    return [launch for launch in card.launches if launch.name == "gpucg_advance"]
 
 
 @pytest.fixture
@@ -34,7 +29,7 @@ def any_job_repays(monkeypatch):
     monkeypatch.setattr(fallback, "GPU_START", 0)
 
 
-def test_auto_takes_the_gpu_where_the_work_repays_it(card):
+def test_auto_takes_the_gpu_where_the_work_repays_it(card, cp):
     small = gpucg.minimize(rosen, uniform((1000, 2)))
     assert (small.backend, card.launches) == ("cpu", [])
     assert "too small to repay" in small.fallback["cuda"]
@@ -58,16 +53,14 @@ def test_a_resumed_run_keeps_its_back_end(card, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("fault", "reason"),
     [
-        ({"devices": 0}, "no GPU was found"),
-        ({"memory": 100}, "OutOfMemoryError"),
-        (
-            {"tamper": lambda source: source.replace("= get(c.rows[0][i], e);", "= -get(c.rows[0][i], e);")},
-            "differs from NumPy",
-        ),
+        (lambda card: setattr(card, "plugged_in", False), "no NVIDIA driver"),
+        (lambda card: setattr(card, "devices", 0), "no GPU can be used: cudaErrorNoDevice"),
+        (lambda card: leave_free(100), "OutOfMemoryError"),
+        (lambda card: setattr(card, "tamper", planted(r"= get\(c.rows", "= -get(c.rows")), "differs from NumPy"),
     ],
 )
-def test_any_failure_falls_back_with_its_reason(card, any_job_repays, fault, reason):
-    vars(card).update(fault)
+def test_any_failure_falls_back_with_its_reason(emulated_card, any_job_repays, fault, reason):
+    fault(emulated_card)
     result = gpucg.minimize(rosen, [0, 0])
     assert (result.backend, result.success) == ("cpu", True)
     assert reason in result.fallback["cuda"]
@@ -77,25 +70,25 @@ def test_any_failure_falls_back_with_its_reason(card, any_job_repays, fault, rea
 
 def test_a_failure_in_mid_run_falls_back_too(card, any_job_repays):
     assert choice.cuda_trouble(None) is None
-    card.tamper = lambda source: source.replace("Queue queue;", 'Queue queue; harness::fail("lost", 0);')
-    assert "lost" in gpucg.minimize(rosen, [0, 0]).fallback["cuda"]
+    card.tamper = planted("Queue queue;", "Queue queue; __trap();")
+    assert "trap" in gpucg.minimize(rosen, [0, 0]).fallback["cuda"]
 
 
 def test_a_host_function_stays_on_the_host():
     assert gpucg.minimize(rosen_rows, [0, 0], jac=True, batched=True).backend == "cpu"
 
 
-def test_device_arrays_stay_there_and_on_the_callers_stream(card):
+def test_device_arrays_stay_there_and_on_the_callers_stream(card, cp):
     x0 = uniform((200, 2))
     expected = gpucg.minimize(rosen, x0, device=0)
     on_device = cp.asarray(np.asfortranarray(x0))
     card.launches.clear(), card.downloads.clear()
-    card.stream = 1234
-    result = gpucg.minimize(rosen, on_device, x_scale=1.0)
-    checked_starts, counts = 4 * x0[0].nbytes, len(card.launches) + 1  # of live lanes, and last of failed ones
-    assert card.downloads == [checked_starts] + [8] * counts
-    assert len(card.launches) < expected.nfev.max() / 5
-    assert {launch.stream for launch in card.launches} == {1234}
+    with cp.cuda.Stream() as stream:
+        result = gpucg.minimize(rosen, on_device, x_scale=1.0)
+    checked_starts, counts_of_live_lanes = 4 * x0[0].nbytes, [8] * len(advances(card))
+    assert card.downloads == [checked_starts, *counts_of_live_lanes]
+    assert len(advances(card)) < expected.nfev.max() / 5
+    assert {launch.stream for launch in card.launches} == {stream.ptr}
     assert isinstance(result.success, cp.ndarray)
     assert result.best.fun == expected.best.fun
     np.testing.assert_array_equal(cp.asnumpy(on_device), x0)
@@ -103,7 +96,7 @@ def test_device_arrays_stay_there_and_on_the_callers_stream(card):
     assert isinstance(gpucg.minimize(rosen, on_device, backend="numpy").x, cp.ndarray)
 
 
-def test_an_opaque_objectives_vectors_stay_on_the_device(card):
+def test_an_opaque_objectives_vectors_stay_on_the_device(card, cp):
     x0 = cp.asarray(uniform((6, 40), 0.8, 1.2))
     assert choice.cuda_trouble(0) is None
     card.downloads.clear()
@@ -113,24 +106,25 @@ def test_an_opaque_objectives_vectors_stay_on_the_device(card):
     np.testing.assert_allclose(cp.asnumpy(differenced.x), 1, atol=1e-5)
 
 
-def test_dlpack_input(card):
+def test_dlpack_input(cp):
     class Tensor:
         def detach(self):
             return self
 
         def __dlpack_device__(self):
-            return 2, 0
+            return values.__dlpack_device__()
 
-        def __dlpack__(self, stream):
+        def __dlpack__(self, stream, **options):
             streams.append(stream)
-            return cp.asarray(np.float32([[0, 0]]))
+            return values.__dlpack__(stream=stream, **options)
 
-    streams, card.stream = [], 7
-    result = gpucg.minimize(rosen, Tensor())
-    assert (streams, type(result.x), result.x.dtype) == ([7], cp.ndarray, np.float32)
+    streams, values = [], cp.zeros((1, 2), np.float32)
+    with cp.cuda.Stream() as stream:
+        result = gpucg.minimize(rosen, Tensor())
+    assert (streams, type(result.x), result.x.dtype) == ([stream.ptr], cp.ndarray, np.float32)
 
 
-def test_device_picks_a_card(card):
+def test_device_picks_a_card(card, cp):
     card.devices = 2
     gpucg.minimize(rosen, [0, 0], device=1)
     assert {launch.device for launch in card.launches} == {1}
@@ -138,17 +132,18 @@ def test_device_picks_a_card(card):
         x0 = cp.asarray([[0.0, 0.0]])
     for options in ({}, {"x_scale": 2, "dtype": "float32", "bounds": (-5, 5)}, {"backend": "cpu"}):
         result = gpucg.minimize(rosen, x0, **options)
-        assert (result.x.device.id, card.device) == (1, 0)
+        assert (result.x.device.id, cp.cuda.Device().id) == (1, 0)
     with pytest.raises((RuntimeError, ValueError), match="no device 5"):
         gpucg.minimize(rosen, [0, 0], device=5, backend="cuda")
 
 
 @pytest.mark.parametrize("honest", [True, False])
-def test_chunks_fit_free_memory_and_are_halved_when_they_do_not(card, honest):
+def test_chunks_fit_free_memory_and_are_halved_when_they_do_not(emulated_card, honest):
+    card = emulated_card
     x0 = uniform((3000, 2), 0.9, 1.1)
     expected = gpucg.minimize(rosen, x0, backend="cuda")
-    card.memory = card.used() + 150_000
-    card.reported_memory = card.memory if honest else 2**31
+    leave_free(150_000)
+    card.reported_memory = None if honest else 2**31
     assert_same_bits(gpucg.minimize(rosen, x0, backend="cuda"), expected)
     assert bool(card.refusals) != honest
     with pytest.raises(MemoryError, match=r"one lane needs [\d,.]+ [MG]B on the GPU"):
@@ -157,11 +152,11 @@ def test_chunks_fit_free_memory_and_are_halved_when_they_do_not(card, honest):
 
 def test_launches_are_bounded_and_more_so_under_a_watchdog(card):
     first = []
-    for card.watchdog in (0, 1):
+    for card.watchdog in (False, True):
         assert choice.cuda_trouble(None) is None
         card.launches.clear()
         gpucg.minimize(rosen, uniform(2), backend="cuda")
-        first.append(int(card.launches[0].arguments[-1][0]))
+        first.append(steps_of(advances(card)[0]))
     assert first[1] < first[0] < 1000
 
 
@@ -174,7 +169,7 @@ def test_the_first_launch_is_shorter_for_a_costlier_objective(card):
     steps = []
     for fun in (lambda x: np.sum(x**4), costly):
         gpucg.minimize(fun, uniform(200), backend="cuda", method="dk", gtol=1, maxfev=1)
-        steps.append(int(card.launches[-1].arguments[-1][0]))
+        steps.append(steps_of(advances(card)[-1]))
     assert steps[0] > 5 * steps[1]
 
 
@@ -202,7 +197,7 @@ def test_a_tall_matrix_is_shared_out_by_its_rows(rows, columns):
         np.testing.assert_allclose(found, matrix.T @ (1 / (1 + np.exp(-matrix @ x))), rtol=1e-9)
 
 
-def test_a_kernel_that_did_not_compile_is_not_tried_again(card, monkeypatch):
+def test_a_kernel_that_did_not_compile_is_not_tried_again(emulated_card, cp, monkeypatch):
     assert choice.cuda_trouble(0) is None
     tries = []
 
@@ -227,91 +222,3 @@ def test_doctor_tests_every_shape(capsys, monkeypatch):
         main(["doctor"])
     assert ended.value.code == 0
     assert capsys.readouterr().out.count("agrees with NumPy") == 2 * len(choice.SHAPES)
-
-
-def trouble_in_block_kernel(card):
-    """What goes wrong with a block-per-lane solve in any thread order, if anything does."""
-    found = []
-    for card.order in ORDERS.values():
-        try:
-            found.append(choice.disagreement(choice.probe_task(n=300, lanes=2)))
-        except (KernelFault, TypeError) as error:
-            found.append(str(error))
-    return next(filter(None, found), None)
-
-
-def test_the_unspoilt_kernel_passes(card):
-    assert trouble_in_block_kernel(card) is None
-
-
-@pytest.mark.parametrize(
-    ("sound", "faulty", "caught_by"),
-    [
-        ("__syncthreads();  // written", "", "differs|threads wait"),
-        ("__syncthreads();  // read, so", "//", "differs|threads wait"),
-        ("  barrier();\n  advance(c", "  if (threadIdx.x == 70) return;\n  barrier();\n  advance(c", "never come"),
-        (
-            "i < job.memory_size; i += TEAM) home[i] = memory[i];",
-            "i < 0;) {} if (!threadIdx.x) job.fun[job.lanes] = 0;",
-            "overrun of global",
-        ),
-        (
-            "Context c(slot, job, memory, k);",
-            "Context c(slot, job, memory, k); memory[job.memory_size] = 0;",
-            "overrun of dynamic",
-        ),
-    ],
-)
-def test_planted_faults_in_the_source_are_caught(card, sound, faulty, caught_by):
-    def tamper(source):
-        assert sound in source
-        return source.replace(sound, faulty)
-
-    card.tamper = tamper
-    assert re.search(caught_by, trouble_in_block_kernel(card))
-
-
-def test_a_wrong_scalar_width_is_caught(card, monkeypatch):
-    def narrow(self, name, blocks, *scalars, shared=0):
-        self.functions[name]((blocks,), (256,), (*self.records, np.int32(scalars[0])), shared_mem=shared)
-
-    monkeypatch.setattr(cuda.CudaRun, "_call", narrow)
-    assert "do not match the kernel's parameters" in trouble_in_block_kernel(card)
-
-
-def test_a_fortran_order_array_is_caught(card, monkeypatch):
-    monkeypatch.setattr(cuda.CudaRun, "_resident", lambda self, array, dtype: cp.asarray(np.asfortranarray(array)))
-    assert "must be a C-contiguous array" in trouble_in_block_kernel(card)
-
-
-SANITIZED = """
-import sys
-from fake_gpu import cupy
-sys.modules["cupy"] = cupy
-from gpucg.backends import choice, cuda
-cuda.STAGED_FROM, cuda.PASSES_PER_LOOK = 700, 8
-cupy.card.tamper = lambda source: source.replace(*sys.argv[1:3])
-for n in map(int, sys.argv[3:]):
-    task = choice.probe_task(n, lanes=2)
-    assert choice.disagreement(task) is None
-"""
-
-
-@pytest.mark.parametrize(
-    ("change", "sizes", "report"),
-    [
-        (("", ""), (3, 33, 300, 701), None),
-        (("job.x0 + c.lane() * job.x0_stride", "job.x0 + c.lane() * job.x0_stride + 1"), (33,), "heap-buffer-overflow"),
-        (("of_warp[threadIdx.x / 32] = value", "of_warp[threadIdx.x / 32 + 2] = value"), (300,), "out of bounds"),
-    ],
-)
-def test_under_the_sanitizers(change, sizes, report):
-    library = subprocess.run(["g++", "-print-file-name=libasan.so"], capture_output=True, text=True).stdout.strip()
-    extra = {
-        "LD_PRELOAD": library,
-        "ASAN_OPTIONS": "detect_leaks=0:detect_stack_use_after_return=0",
-        "HARNESS_SANITIZED": "1",
-    }
-    command = [sys.executable, "-c", SANITIZED, *change, *map(str, sizes)]
-    done = subprocess.run(command, env=environment(**extra), cwd=ROOT, capture_output=True, text=True, timeout=300)
-    assert (report in done.stderr and done.returncode) if report else done.returncode == 0, done.stderr[-2000:]

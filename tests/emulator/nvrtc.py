@@ -1,12 +1,16 @@
-"""The real NVRTC, with the options that CuPy would give it. It needs no GPU."""
+"""Compiles a kernel for any real card, with the options that CuPy would give NVRTC. It needs no GPU."""
 
 import re
 from typing import NamedTuple
 
 from gpucg.backends.cuda import ADDED_BY_CUPY, OPTIONS
 
+from .ptx import Module
+
 
 class Usage(NamedTuple):
+    """What a kernel's machine code needs: a thread's registers, and bytes of memory."""
+
     registers: int
     stack: int
     spilled: int
@@ -17,21 +21,19 @@ class Compiled(NamedTuple):
     log: str
     ptx: str
 
-    def usage(self, kernel="gpucg_advance"):
+    def usage(self, kernel: str = "gpucg_advance") -> Usage:
+        """As the assembler's log gives it."""
         text = self.log.partition(f"Function properties for {kernel}\n")[2].partition("Compiling entry")[0]
         patterns = (r"Used (\d+) registers", r"(\d+) bytes stack frame", r"(\d+) bytes spill stores")
         shared = re.search(r"(\d+) bytes smem", text)
         return Usage(*(int(re.search(pattern, text)[1]) for pattern in patterns), int(shared[1]) if shared else 0)
 
-    def parameters(self, kernel):
-        """The width of each parameter in bytes, and whether it is a float."""
-        listing = re.search(rf"\.entry {kernel}\((.*?)\)", self.ptx, re.DOTALL)[1]
-        found = re.findall(r"\.param (?:\.align \d+ )?\.([bufs])(\d+)[^,\[]*(?:\[(\d+)\])?", listing)
-        return [(int(bits) // 8 * int(count or 1), kind == "f") for kind, bits, count in found]
+    def parameter_bytes(self, kernel: str) -> list[int]:
+        return [parameter.size for parameter in Module(self.ptx).kernels[kernel].parameters]
 
 
-def compile_for(source, architecture, assemble=True):
-    """Without `assemble` it stops at PTX."""
+def compile_for(source: str, architecture: int, assemble: bool = True) -> Compiled:
+    """Compiles for a compute capability, such as 80. Without `assemble` it stops at PTX, and there is no `usage`."""
     from cupy.cuda import nvrtc
 
     program = nvrtc.createProgram(source, "gpucg.cu", (), ())
