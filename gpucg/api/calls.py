@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..backends.task import Answers, Run
-from ..base.arrays import namespace, to_host
+from ..base.arrays import device_of, namespace, to_host
 from ..base.box import Box
 from ..base.progress import bar
 from ..fitting.result import Fit
@@ -113,7 +113,7 @@ def minimize(
             progress=progress,
             merge="auto" if given.jac in (None, False) else None,  # merging would make calls that nfev does not count
         )
-        with Sweeper(request, x0, data, how).run() as sweep:
+        with Sweeper(request, x0, data, how).run() as sweep, device_of(x0):
             return _as_result(sweep, namespace(x0), single)
     if resume:
         raise ValueError("resume needs out, the file to continue")
@@ -279,5 +279,6 @@ def value_and_grad(fun: Any, x: Any, *, args: Any = (), data: Any = ()) -> tuple
     at = np.broadcast_to(to_host(points).astype(request.dtype), (lanes, request.n))
     xp = namespace(points)
     convert = np.array if xp is np else xp.asarray
-    value, gradient = map(convert, request.objective(at, [to_host(item) for item in rows]))
+    with device_of(points):
+        value, gradient = map(convert, request.objective(at, [to_host(item) for item in rows]))
     return (float(value[0]), gradient[0]) if single else (value, gradient)

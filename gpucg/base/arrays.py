@@ -3,6 +3,7 @@
 `real_array` is the door: what a user gives passes it once, and is NumPy's or CuPy's from there on.
 """
 
+import contextlib
 import sys
 from collections.abc import Iterable
 from typing import Any
@@ -62,11 +63,17 @@ def as_array(value: Any) -> Array:
     if not on_gpu(value):
         return np.asarray(value)
     xp = cupy()
-    return (
-        xp.from_dlpack(value)
-        if hasattr(value, "__dlpack__") and not isinstance(value, xp.ndarray)
-        else xp.asarray(value)
-    )
+    if isinstance(value, xp.ndarray):  # `asarray` would copy it to the current device
+        return value
+    if not hasattr(value, "__dlpack__"):
+        return xp.asarray(value)
+    with xp.cuda.Device(int(value.__dlpack_device__()[1])):
+        return xp.from_dlpack(value)
+
+
+def device_of(array: Array) -> contextlib.AbstractContextManager[Any]:
+    """A context in which a CuPy array's device is the current one. For a NumPy array it does nothing."""
+    return contextlib.nullcontext() if isinstance(array, np.ndarray) else array.device  # type: ignore[no-any-return]
 
 
 def real_array(name: str, value: Any) -> Array:
