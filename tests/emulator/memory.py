@@ -50,7 +50,6 @@ def info() -> tuple[int, int]:
 
 def _allocate(size: int, owner: int, limit: int) -> int:
     if used_bytes(owner) + size > limit:
-        card.refusals += 1
         raise runtime_error(OUT_OF_MEMORY)
     padded = np.full(size + ALIGNMENT + 1, 0xFF, np.uint8)
     aligned = padded[-padded.ctypes.data % ALIGNMENT :][: max(size, 1)]
@@ -114,7 +113,11 @@ def allocate_array(size: int) -> Any:
 
     if not size:
         return cupy.get_default_memory_pool().malloc(0)
-    pooled = cupy.get_default_memory_pool().malloc(size + 1)
+    try:
+        pooled = cupy.get_default_memory_pool().malloc(size + 1)
+    except MemoryError:
+        card.refusals += 1
+        raise
     memory = cupy.cuda.UnownedMemory(pooled.ptr, size, Lease(pooled, size), pooled.device_id)
     return cupy.cuda.MemoryPointer(memory, 0)
 

@@ -45,7 +45,7 @@ class Card:
 
     launches: list[Launch] = field(default_factory=list)
     downloads: list[int] = field(default_factory=list)  # the bytes of each copy to the host
-    refusals: int = 0  # of requests for memory
+    refusals: int = 0  # of arrays and launches, for lack of memory
     most_pinned: int = 0  # bytes at any one time
 
     def __setattr__(self, name: str, value: Any) -> None:
