@@ -6,18 +6,17 @@ import shlex
 import sys
 
 import pytest
-from helpers import ROOT
+from helpers import ROOT, exhaustive
 
 from gpucg.cli import main
+from gpucg.objectives.traced import Objective
+from gpucg.solving import fallback
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(python|sh|toml|csv)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda p: p.name
-)
-def test_examples(page, tmp_path, monkeypatch):
+def run_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
     names = {}
@@ -30,6 +29,38 @@ def test_examples(page, tmp_path, monkeypatch):
             with pytest.raises(SystemExit) as ended:
                 main(shlex.split(line, comments=True))
             assert ended.value.code == 0, line
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda p: p.name
+)
+def test_examples(page, tmp_path, monkeypatch):
+    run_examples(page, tmp_path, monkeypatch)
+
+
+@pytest.mark.parametrize(
+    ("page", "most_cycles"),
+    [
+        *((f"docs/{name}.md", 1e7) for name in ("command-line", "stopping", "tracing")),
+        *(exhaustive(f"docs/{name}.md", 5e8) for name in ("fitting", "methods", "objectives", "sweeps")),
+        exhaustive("README.md", 5e8),
+    ],
+)
+def test_examples_on_the_gpu(page, most_cycles, card, tmp_path, monkeypatch):
+    """Each traced job must run on the GPU, unless it would take the emulator too long."""
+    usual_order, sent = fallback._order, []
+
+    def order(request, reasons):
+        if request.backend != "auto" or not isinstance(request.objective, Objective):
+            return usual_order(request, reasons)
+        if fallback._cycles(request) * request.threads > most_cycles:
+            return ("cpu",)
+        sent.append(request)
+        return ("cuda",)
+
+    monkeypatch.setattr(fallback, "_order", order)
+    run_examples(ROOT / page, tmp_path, monkeypatch)
+    assert sent
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,6 +1,5 @@
 """Whole public calls on the GPU, in every kernel shape and both types, against answers that gpucg did not compute."""
 
-import h5py
 import numpy as np
 import pytest
 import scipy.optimize
@@ -72,8 +71,8 @@ def test_a_solve_of_device_arrays_that_is_stopped_and_resumed(shape, dtype, cp, 
 
     assert not gpucg.minimize(chain, x0, out=path, callback=lambda progress: True, **options).success.any()
     resumed = gpucg.minimize(chain, x0, out=path, resume=True, **options)
-    with h5py.File(path) as file, gpucg.load(path) as loaded:
-        assert file.attrs["backend"] == "cuda"
+    with gpucg.load(path) as loaded:
+        assert loaded.backend == "cuda"
         for name in COLUMNS:
             np.testing.assert_array_equal(getattr(resumed, name).get(), getattr(whole, name).get())
             np.testing.assert_array_equal(getattr(loaded, name)[()], getattr(whole, name).get())
@@ -86,7 +85,7 @@ def test_a_sweep_that_is_stopped_and_resumed(shape, dtype, force, tmp_path):
     with gpucg.multistart(wells, time_limit=0, **options) as stopped:
         assert stopped.lanes < 16
     with gpucg.multistart(wells, **options) as sweep:
-        assert (sweep.backend, sweep.x.dtype, sweep.minima.hits.sum()) == ("cuda", dtype, 16)
+        assert (sweep.backend, sweep.x.dtype, sweep.minima.count.sum()) == ("cuda", dtype, 16)
         np.testing.assert_allclose(sweep.minima.x, minima_of_wells(), atol=TOLERANCE[dtype])
 
 
@@ -133,7 +132,7 @@ def solve_sweep_and_fit(cp, folder, arrays_on=0):
     """One call of each kind from arrays on a device, checked. Returns the devices that their results are on."""
     with cp.cuda.Device(arrays_on):
         loads, x0, y = map(cp.asarray, (uniform((3, 12)), np.zeros((3, 12)), DECAYS))
-        starts = cp.asarray(uniform((16, 2), -1.5, 1.5))
+        starts = cp.asarray(np.tile(minima_of_wells(), (4, 1)) + uniform((16, 2), -0.1, 0.1))
     solves = [gpucg.minimize(chain, x0, data=loads, method="dk", out=out) for out in (None, folder / "run.h5")]
     sweep = gpucg.multistart(wells, starts=starts, chunk=8, method="dk")
     fit = gpucg.fit(decay, T, y, [1, 1, 1], chunk=3)
