@@ -7,9 +7,7 @@ from dataclasses import replace
 from numbers import Real
 from typing import Any
 
-import numpy as np
-
-from ..base.arrays import cupy, is_pandas, on_gpu
+from ..base.arrays import is_pandas
 from ..base.box import Box
 from ..fitting.chunks import Plan
 from ..fitting.files import from_files
@@ -136,7 +134,7 @@ def fit(
     how = SweepOptions.of(
         out=out, resume=resume, overwrite=overwrite, client=client, chunk=chunk, callback=callback, progress=progress
     )
-    subject = Subject(posed, curve, fits, labels, cupy() if on_gpu(y) else np)
+    subject = Subject(posed, curve, fits, labels, request.card)
     return Fitter(plan, subject, x0, inputs.items, how).run()
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..backends.task import Answers
+from ..base.arrays import cupy
 from ..base.display import SHOWN_ROWS, Columns, frame, status_names
 from ..base.resources import require
 from ..base.status import Status
@@ -35,7 +36,7 @@ class Fit(Answered):
     _columns: Mapping[str, Any]  # with a row for each fit
     _trace: Trace | None = None
     _labels: Any = None
-    _home: Any = np  # NumPy or CuPy, where y was
+    _device: int | None = None  # the GPU that held y, if one did
     path: Path | None = None
 
     @classmethod
@@ -63,7 +64,10 @@ class Fit(Answered):
         values = values.reshape((*self.shape, *values.shape[1:]))
         if not values.ndim:
             return Status(values.item()) if name == "status" else values.item()
-        return self._home.asarray(values)
+        if self._device is None:
+            return np.asarray(values)
+        with cupy().cuda.Device(self._device):
+            return cupy().asarray(values)
 
     stderr = property(lambda self: self._column("stderr"))
     covariance = property(lambda self: self._column("covariance"))

@@ -36,7 +36,7 @@ class Subject(NamedTuple):
     curve: Curve
     shape: tuple[int, ...]
     labels: Sequence[str] | None
-    home: Any
+    device: int | None  # the GPU that holds y, if one does
 
 
 class Fitter(Chunked[Fit]):
@@ -79,7 +79,7 @@ class Fitter(Chunked[Fit]):
             traces.append(group(chunk, "trace/"))
 
         summary = self._fit(options, keep)
-        return Fit(problem, options, summary, columns, _joined(traces), self.subject.labels, self.subject.home)
+        return Fit(problem, options, summary, columns, _joined(traces), self.subject.labels, self.subject.device)
 
     def _into_file(self, journal: Journal, problem: Record, options: Record) -> Fit:
         self.plan = replace(self.plan, request=self.request)
