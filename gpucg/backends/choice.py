@@ -40,21 +40,25 @@ SHAPES: dict[str, dict[str, Any]] = {
 }
 
 
+def traced_probe(x: Any, y: Any) -> Any:
+    """A convex objective with a row of data."""
+    return np.sum((x - 1) ** 4 + (x - 1) ** 2) + np.sum((x[1:] - x[:-1]) ** 2) + np.mean((y - x[0]) ** 2)
+
+
+def opaque_probe(x: Any, rows: Any) -> Any:
+    """The values and gradients of a convex objective, for rows of x in NumPy or CuPy."""
+    return ((x - 1) ** 4 + (x - 1) ** 2).sum(axis=1), 4 * (x - 1) ** 3 + 2 * (x - 1)
+
+
 def probe_task(
     n: int = 2, lanes: int = 5, dtype: Any = np.float64, data: int = 2, method: str = "dk", opaque: bool = False
 ) -> Task:
     """A small convex problem whose kernel shape follows from n and the length of its data."""
-
-    def traced(x: Any, y: Any) -> Any:
-        return np.sum((x - 1) ** 4 + (x - 1) ** 2) + np.sum((x[1:] - x[:-1]) ** 2) + np.mean((y - x[0]) ** 2)
-
-    def called(x: Any, rows: Any) -> Any:
-        return ((x - 1) ** 4 + (x - 1) ** 2).sum(axis=1), 4 * (x - 1) ** 3 + 2 * (x - 1)
-
     random, dtype = np.random.default_rng(0), np.dtype(dtype)
     x0, rows = (random.uniform(0, 2, (lanes, size)).astype(dtype) for size in (n, data))
     options = settings.resolve(n, dtype, settings.METHODS[method], maxiter=200)
-    return Task(called if opaque else trace(traced, n, (), Sample(dtype, data=[rows[:1]])), options, x0, lanes, (rows,))
+    objective = opaque_probe if opaque else trace(traced_probe, n, (), Sample(dtype, data=[rows[:1]]))
+    return Task(objective, options, x0, lanes, (rows,))
 
 
 def disagreement(task: Task) -> str | None:

@@ -1,9 +1,17 @@
 """Whose code an exception came from."""
 
+import sys
 import traceback
 from pathlib import PurePath
 
 CUPY_PACKAGES = frozenset({"cupy", "cupyx", "cupy_backends"})
+_NOT_THE_USERS = frozenset({"gpucg", "numpy", *sys.stdlib_module_names})
+
+
+def raiser_of(error: BaseException) -> str:
+    """Who raised it: "cupy" in a call that gpucg made, "gpucg" itself, or the "user" in a function that gpucg called."""
+    first = next((package for package in packages_of(error) if package not in _NOT_THE_USERS), None)
+    return "gpucg" if first is None else "cupy" if first in CUPY_PACKAGES else "user"
 
 
 def packages_of(error: BaseException) -> list[str]:
