@@ -9,7 +9,7 @@ _NOT_THE_USERS = frozenset({"gpucg", "numpy", *sys.stdlib_module_names})
 
 
 def raiser_of(error: BaseException) -> str:
-    """Who raised it: "cupy" in a call that gpucg made, "gpucg" itself, or the "user" in a function that gpucg called."""
+    """Who raised it: "gpucg" itself, "cupy" in a call of gpucg's, or the "user" in a function of theirs."""
     first = next((package for package in packages_of(error) if package not in _NOT_THE_USERS), None)
     return "gpucg" if first is None else "cupy" if first in CUPY_PACKAGES else "user"
 

@@ -7,6 +7,7 @@ from typing import TypeVar
 
 from ..backends import choice, cuda
 from ..backends.fusion import evaluation_cost
+from ..base.origins import raiser_of
 from ..base.resources import Unavailable, warn_once
 from ..objectives.traced import Objective
 from .request import BACKENDS, Request
@@ -48,6 +49,16 @@ def starts_on_gpu(request: Request) -> bool:
     return _order(request, {})[0] == "cuda" and not _cuda_trouble(request)
 
 
+def _is_failure_of_gpu_path(error: Exception, request: Request) -> bool:
+    """As against bad input, a bad file, or an error in a function of the user's, which the CPU would not mend."""
+    raiser = raiser_of(error)
+    if raiser == "cupy" or not isinstance(request.objective, Objective):
+        return raiser == "cupy"
+    if isinstance(error, RuntimeError | MemoryError):
+        return True
+    return raiser == "gpucg" and not isinstance(error, ValueError | OSError | Warning)
+
+
 def on_first_that_works(request: Request, work: Callable[[str, Reasons], Outcome], preferring: str = "") -> Outcome:
     """Calls `work` with a back end's name, on the request's card.
 
@@ -66,12 +77,9 @@ def on_first_that_works(request: Request, work: Callable[[str, Reasons], Outcome
                 return work(backend, reasons)
         except Unavailable as error:
             reasons[backend] = str(error)
-        except (RuntimeError, MemoryError) as error:
-            if (
-                backend != "cuda"
-                or (request.backend == "cuda" and not preferring)
-                or not isinstance(request.objective, Objective)
-            ):
+        except Exception as error:
+            insisted = request.backend == "cuda" and not preferring
+            if backend != "cuda" or insisted or not _is_failure_of_gpu_path(error, request):
                 raise
             reasons[backend] = f"{type(error).__name__}: {error}"
     raise Unavailable(f"the {backend} back end cannot run: {reasons[backend]}")
