@@ -46,7 +46,7 @@ def check_minimize(
     opaque: bool = False,
     on_device: bool = False,
 ) -> None:
-    """The probe's minimum is at x = 1 if each row y of the data has mean 1. Its value is then var(y), or 0 if opaque."""
+    """With data y of mean 1, the probe's minimum is at x = 1. Its value there is var(y), or 0 if it is opaque."""
     random = np.random.default_rng(0)
     x0, y = random.uniform(0, 2, (lanes, n)).astype(dtype), random.uniform(-1, 1, (lanes, data))
     y += 1 - y.mean(1, keepdims=True)

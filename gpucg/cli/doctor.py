@@ -22,7 +22,7 @@ EXTRAS = {"plot": "matplotlib", "cluster": "distributed", "tables": "openpyxl"} 
 @click.option("--device", type=COUNT, help="Which GPU to test.")
 @click.option("--time", "with_timings", is_flag=True, help="Also time a few jobs, on the GPU and on the CPU.")
 def command(device: int | None, with_timings: bool) -> None:
-    """Say which back ends work here, and why not. On a GPU, test whole solves, sweeps and fits on every kernel shape."""
+    """Say which back ends work here, and why not. On a GPU, test solves, sweeps and fits on every kernel shape."""
     libraries = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in ("NumPy", "SciPy"))
     click.echo(f"gpucg {__version__}, Python {platform.python_version()}, {libraries}, {platform.platform()}")
     working, failures = _report_host_backends()
