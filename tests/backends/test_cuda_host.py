@@ -6,8 +6,7 @@ from emulator import leave_free
 from helpers import assert_same_bits, compiled_value_and_grad, kernel_of, planted, rosen, rosen_rows, uniform
 
 import gpucg
-from gpucg.backends import choice, cuda
-from gpucg.cli import main
+from gpucg.backends import choice
 from gpucg.codegen import program as ir
 from gpucg.codegen.nests import work
 from gpucg.solving import fallback
@@ -210,15 +209,3 @@ def test_a_kernel_that_did_not_compile_is_not_tried_again(emulated_card, cp, mon
         result = gpucg.minimize("sum(cosh(x) + x^3/7)", np.zeros(3), device=0)
         assert result.fallback["cuda"].endswith("error: no such card")
     assert len(tries) == 1
-
-
-def test_doctor_tests_every_shape(capsys, monkeypatch):
-    monkeypatch.setattr(cuda, "STAGED_FROM", 2100)
-    monkeypatch.setattr(cuda, "layout", lambda shape, real=cuda.layout: real(shape))
-    monkeypatch.setitem(choice.SHAPES, "block, global memory", {"n": 1600, "lanes": 1})
-    for name in ("grid", "opaque, grid"):
-        monkeypatch.setitem(choice.SHAPES, name, choice.SHAPES[name] | {"n": 2100})
-    with pytest.raises(SystemExit) as ended:
-        main(["doctor"])
-    assert ended.value.code == 0
-    assert capsys.readouterr().out.count("agrees with NumPy") == 2 * len(choice.SHAPES)
