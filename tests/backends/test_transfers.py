@@ -155,11 +155,13 @@ def test_a_run_that_is_checkpointed_is_not_split(overlapping, tmp_path):
     assert overlapping == [50]
 
 
-def refuse_launches(monkeypatch, most_lanes):
-    advance = cuda.CudaRun.advance
+def refuse_launches(monkeypatch, most_lanes, after_steps=0):
+    """Returns a list that gathers the lanes of each run that is refused."""
+    advance, refused = cuda.CudaRun.advance, []
 
     def refusing(run, steps):
-        if run.task.lanes > most_lanes:
+        if run.task.lanes > most_lanes and run.steps >= after_steps:
+            refused.append(run.task.lanes)
             kind = cupy().cuda.driver.CUDADriverError
             error = kind.__new__(kind, "CUDA_ERROR_OUT_OF_MEMORY")  # its __init__ would ask the driver for the text
             error.status = 2
@@ -167,6 +169,7 @@ def refuse_launches(monkeypatch, most_lanes):
         return advance(run, steps)
 
     monkeypatch.setattr(cuda.CudaRun, "advance", refusing)
+    return refused
 
 
 def test_a_lack_of_memory_at_launch_halves_the_chunks(chunk_sizes, monkeypatch):
@@ -181,3 +184,52 @@ def test_a_lack_of_memory_for_one_lane_is_explained(card, monkeypatch):
     refuse_launches(monkeypatch, 0)
     with pytest.raises(TooLarge, match=r"lacks the memory for one lane.*backend='cpu'"):
         solved()
+
+
+def test_overlapped_copies_wait_for_what_they_need(emulated_card, request):
+    """The emulator's lazy streams do no work until something waits for it."""
+    whole, sizes = solved(), request.getfixturevalue("overlapping")
+    emulated_card.lazy = True
+    assert_same(solved(), whole)
+    with cupy().cuda.Stream(non_blocking=True):
+        assert_same(solved(cupy().zeros((50, 2))), whole)
+    assert len(sizes) == 16
+
+
+def test_a_large_copy_goes_through_if_no_memory_can_be_pinned(emulated_card):
+    source = np.arange(3 * staging.BUFFER_BYTES // 8, dtype=np.float64)
+    cupy().get_default_pinned_memory_pool().free_all_blocks()
+    emulated_card.pinnable_memory = 0
+    np.testing.assert_array_equal(to_host(to_device(source)), source)
+
+
+def kept_history():
+    result = solved(trace="x", callback=lambda progress: False)
+    return result.x, result.nfev, *result.history(0), *result.history(49)
+
+
+def kept_sweep(**where):
+    options = {"n": 2, "box": (-2, 2), "starts": 50, "backend": "cuda", "callback": lambda progress: False}
+    sweep = gpucg.multistart(lambda x: np.sum((x**2 - 1) ** 2), **options, **where)
+    return sweep.minima.x, sweep.minima.count, *([sweep.x[()], *sweep.history(0), *sweep.history(49)] if where else [])
+
+
+def kept_fit():
+    t = np.linspace(0, 2, 6)
+    found = gpucg.fit(lambda t, a, b: a * np.exp(b * t), t, ROWS, [1, 1], backend="cuda", callback=lambda _: False)
+    return found.x, found.stderr, found.status
+
+
+@pytest.mark.parametrize("job", ["history", "sweep", "sweep to a file", "fit"])
+def test_a_lack_of_memory_at_a_later_launch_loses_nothing(card, monkeypatch, tmp_path, job):
+    call = {
+        "history": kept_history,
+        "sweep": kept_sweep,
+        "sweep to a file": lambda: kept_sweep(out=tmp_path / "run.h5", overwrite=True, trace="x"),
+        "fit": kept_fit,
+    }[job]
+    whole = call()
+    refused = refuse_launches(monkeypatch, 20, after_steps=1)
+    for found, expected in zip(call(), whole, strict=True):
+        np.testing.assert_array_equal(found, expected)
+    assert 50 in refused
