@@ -1,8 +1,7 @@
 """Calling a user's function that may be written with CuPy."""
 
 import re
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -29,23 +28,19 @@ def call_from_host(function: Callable[..., Any], /, *args: Any, **keywords: Any)
     If CuPy refuses them, the function's own device arrays are read on the host. If it still does, as `cupy.exp`
     refuses any host array, the function is given device arrays.
     """
+    for attempt in (call_as_given, _call_mixing):
+        try:
+            return _on_host(attempt(function, *args, **keywords))
+        except (TypeError, ValueError, AttributeError, AssertionError) as error:
+            if isinstance(error, TraceError) or CUPY_PACKAGES.isdisjoint(packages_of(error)):
+                raise
+    args, keywords = mapped((args, keywords), np.ndarray, _on_device)
+    return _on_host(call_as_given(function, *args, **keywords))
 
-    def plainly() -> Any:
-        return function(*args, **keywords)
 
-    def mixing() -> Any:
-        with mixing_allowed():
-            return plainly()
-
-    with naming_missing_library():
-        for attempt in (plainly, mixing):
-            try:
-                return _on_host(attempt())
-            except (TypeError, ValueError, AttributeError) as error:
-                if isinstance(error, TraceError) or CUPY_PACKAGES.isdisjoint(packages_of(error)):
-                    raise
-        args, keywords = mapped((args, keywords), np.ndarray, _on_device)
-        return _on_host(plainly())
+def _call_mixing(function: Callable[..., Any], /, *args: Any, **keywords: Any) -> Any:
+    with mixing_allowed():
+        return call_as_given(function, *args, **keywords)
 
 
 def _on_host(value: Any) -> Any:
@@ -56,11 +51,10 @@ def _on_device(array: np.ndarray) -> Any:
     return to_device(array) if type(array) is np.ndarray and array.dtype.kind in "biufc" else array
 
 
-@contextmanager
-def naming_missing_library() -> Iterator[None]:
-    """Turns CuPy's failure to load a CUDA library into an error that says which, and how to get it."""
+def call_as_given(function: Callable[..., Any], /, *args: Any, **keywords: Any) -> Any:
+    """`function` of these very arguments. If CuPy lacks a CUDA library, the error says which, and how to get it."""
     try:
-        yield
+        return function(*args, **keywords)
     except ImportError as error:
         missing = re.search("|".join(LIBRARIES), str(error))
         if not missing or CUPY_PACKAGES.isdisjoint(packages_of(error)):

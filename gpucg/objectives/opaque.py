@@ -8,7 +8,7 @@ import numpy as np
 
 from ..base.arrays import Array, as_array, cupy, moved, namespace
 from ..base.box import Box
-from .cupy_calls import naming_missing_library
+from .cupy_calls import call_as_given
 from .differences import Line
 
 
@@ -50,11 +50,10 @@ class Batched:
 
     def _call(self, function: Callable[..., Any], x: Array, rows: Sequence[Array]) -> Any:
         # A line search steps outside the domain as a matter of course, which deserves no warning.
-        quiet = np.errstate(**{kind: "ignore" for kind, how in np.geterr().items() if how == "warn"})  # type: ignore[arg-type]
-        with quiet, naming_missing_library():
+        with np.errstate(**{kind: "ignore" for kind, how in np.geterr().items() if how == "warn"}):  # type: ignore[arg-type]
             if self.names:
-                return function(x, *self.args, **dict(zip(self.names, rows, strict=True)))
-            return function(x, *self.args, *rows)
+                return call_as_given(function, x, *self.args, **dict(zip(self.names, rows, strict=True)))
+            return call_as_given(function, x, *self.args, *rows)
 
     def _both(self, x: Array, rows: Sequence[Array], size: Any, box: Sequence[Array]) -> tuple[Array, Array]:
         if self.jac is True:

@@ -10,7 +10,7 @@ import numpy as np
 from ..base.arrays import Array, as_array, cupy, moved, namespace, real_array, to_host
 from ..graph import Node
 from ..tracing.tracer import is_sparse
-from .cupy_calls import naming_missing_library
+from .cupy_calls import call_as_given, call_from_host
 from .record import trace_map
 from .traced import evaluator
 
@@ -41,8 +41,7 @@ class Preconditioner:
         return moved(rows, namespace(gradients))
 
     def _image_of(self, gradient: Array) -> Array:
-        with naming_missing_library():
-            found = as_array(self.function(gradient))
+        found = as_array((call_as_given if self.gpu else call_from_host)(self.function, gradient))
         if found.dtype.kind not in "biuf" or found.size != gradient.size:
             raise ValueError(
                 f"the preconditioner must return {gradient.size} real numbers, not shape {found.shape} of {found.dtype}"

@@ -79,21 +79,21 @@ def host_copies(nest: Any) -> Any:
 _mixing = contextvars.ContextVar("mixing", default=False)
 _lock = threading.Lock()
 _users = 0
-_patched: dict[tuple[type, str], Any] = {}  # what the class itself had under each name; None if it inherits it
+_patched: dict[tuple[Any, str], Any] = {}  # what each owner itself had under each name; None if it inherits it
 
 
 @contextmanager
 def mixing_allowed() -> Iterator[None]:
     """Lets device arrays meet host arrays and traced values, which CuPy refuses, by working on host copies.
 
-    This holds in the calling thread only. CuPy's class has its own methods back once the last user has left.
+    This holds in the calling thread only. CuPy has its own methods back once the last user has left.
     """
     global _users
     token = _mixing.set(True)
     with _lock:
         _users += 1
     try:
-        patch_array_class()
+        patch_compiled_methods()
         yield
     finally:
         _mixing.reset(token)
@@ -107,13 +107,14 @@ def mixing_allowed() -> Iterator[None]:
                     setattr(owner, name, own)
 
 
-def patch_array_class() -> bool:
+def patch_compiled_methods() -> bool:
     """Returns whether that was still to do, as it is if the objective itself has imported CuPy."""
     with _lock:
-        owner = getattr(sys.modules.get("cupy"), "ndarray", None)
-        if owner is None or _patched:
+        cupy = sys.modules.get("cupy")
+        if _patched or not hasattr(cupy, "size"):  # it may be absent, or half imported
             return False
         for name, on_host in _ON_HOST.items():
+            owner = cupy if name == "size" else cupy.ndarray  # type: ignore[union-attr]
             _patched[owner, name] = vars(owner).get(name)
             setattr(owner, name, _either(getattr(owner, name), on_host, always=name == "__array__"))
         return True
@@ -123,7 +124,7 @@ def _either(own: Callable[..., Any], on_host: Callable[..., Any], always: bool) 
     """A method that is `on_host` where mixing is allowed and needed, and otherwise CuPy's `own`."""
 
     def method(self: Any, *args: Any, **options: Any) -> Any:
-        if _mixing.get() and (always or _holds_host_array((args, options))):
+        if _mixing.get() and (always or _holds_host_array((self, args, options))):
             return on_host(self, *args, **options)
         return own(self, *args, **options)
 
@@ -142,9 +143,11 @@ def call_on_host(function: Callable[..., Any], args: Any, options: Any) -> Any:
     return function(*host_copies(args), **host_copies(options))
 
 
+# Methods of `cupy.ndarray`, and the function `cupy.size`. They are compiled, so their code cannot be swapped.
 _ON_HOST: dict[str, Callable[..., Any]] = {
     "__array__": lambda self, dtype=None, copy=None: np.array(host_copies(self), dtype, copy=copy or None),
     "__array_ufunc__": lambda _, ufunc, how, *args, **options: call_on_host(getattr(ufunc, how), args, options),
     "__array_function__": lambda _, function, types, args, options: call_on_host(function, args, options),
+    "size": lambda *args, **options: call_on_host(np.size, args, options),
     "dot": lambda *args, **options: call_on_host(np.dot, args, options),
 }

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from .cupy_names import call_namesake, import_namesake, mixing_allowed, namesakes, patch_array_class
+from .cupy_names import call_namesake, import_namesake, mixing_allowed, namesakes, patch_compiled_methods
 from .reductions import WITHOUT_NAN
 from .symbolic import DIRECT, Symbolic, adopt_loaded, call, is_xarray, lift, operands, run_meaning
 
@@ -124,7 +124,7 @@ def divert_loaded() -> bool:
             code, function.__kwdefaults__ = _versions(function)[1]  # in this order, for the sake of other threads
             function.__code__ = code
         _diverted.update(new)
-    return patch_array_class() or bool(new)
+    return patch_compiled_methods() or bool(new)
 
 
 @contextmanager

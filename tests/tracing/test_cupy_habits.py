@@ -43,7 +43,7 @@ def in_place(xp, x, w):
 
 # Each takes the array module, x, and W in that module's memory.
 HABITS = {
-    "sum and exp": lambda xp, x, w: xp.sum(xp.exp(x)) + xp.log(x[0]),
+    "sum and exp": lambda xp, x, w: xp.sum(xp.exp(x)) / xp.size(x) + xp.log(x[0]),
     "operators": lambda xp, x, w: (w * x + x / w - (w - x) ** 2 + w**x + w[1] * x[0] + (w / 5 > x) * x).sum(),
     "products": lambda xp, x, w: w @ x + (x @ w) ** 2 + w.dot(x) + xp.dot(x, w) + xp.matmul(w, x * x) + x.dot(w),
     "einsum": lambda xp, x, w: xp.einsum("i,ij,j", w, xp.outer(x, x), x),
@@ -117,6 +117,13 @@ def test_a_least_squares_problem_with_everything_on_the_device(cp, backend):
     result = gpucg.minimize(objective, cp.zeros((5, 4)), args=w, data=cp.asarray(targets), backend=backend)
     assert isinstance(result.x, cp.ndarray)
     np.testing.assert_allclose(result.x.get(), np.linalg.solve(A, np.exp(targets).T).T, atol=1e-6)
+
+
+def test_a_preconditioner_may_hold_a_device_array_though_the_start_is_on_the_host(cp):
+    w = cp.asarray(W) ** 4
+    result = gpucg.minimize(lambda x: cp.sum(w * (x - 1) ** 2), X, precondition=lambda g: g / w, backend="numpy")
+    assert result.nit <= 3
+    np.testing.assert_allclose(result.x, 1, atol=1e-6)
 
 
 def test_a_trace_is_checked_against_a_call_with_device_arrays(cp):
@@ -200,7 +207,7 @@ def test_a_mistake_in_shapes_is_reported_as_such(cp):
 
 def test_cupy_is_itself_in_other_threads_and_afterwards(cp):
     w, seen = cp.asarray(W), []
-    before = dict(vars(cp.ndarray)), cp.sum.__code__, cp.sum.__kwdefaults__
+    before = dict(vars(cp.ndarray)), cp.size, cp.sum.__code__, cp.sum.__kwdefaults__
 
     def use_cupy():
         seen.append(cp.sum(w * w, axis=0))
@@ -222,7 +229,7 @@ def test_cupy_is_itself_in_other_threads_and_afterwards(cp):
     use_cupy()
     assert all(type(total) is cp.ndarray and total == 30 for total in seen[::3])
     assert set(seen[1::3] + seen[2::3]) == {"refused"}
-    assert (dict(vars(cp.ndarray)), cp.sum.__code__, cp.sum.__kwdefaults__) == before
+    assert (dict(vars(cp.ndarray)), cp.size, cp.sum.__code__, cp.sum.__kwdefaults__) == before
 
 
 @pytest.mark.parametrize(
