@@ -64,11 +64,22 @@ KERNEL gpucg_advance(const Job job, const Params p, const Size until) {
 #else
 //@ include team.h
 
+#if STAGED
+// Whether the launch that job.served names makes this pass. It names one of the usual passes, or all others, or any.
+ROUTINE bool is_served(const Job& job, Size pass) {
+#define OR_IS(K) || pass == K
+  return job.served == ANY_PASS || job.served == (false USUAL_PASSES(OR_IS) ? pass : Size(OTHER_PASSES));
+}
+#endif
+
 KERNEL gpucg_advance(const Job job, const Params p, const Size until) {
   const Size k = (Size(blockIdx.x) * BLOCK + threadIdx.x) / TEAM;
   if (k >= job.slot_count) return;
   Slot& slot = static_cast<Slot*>(job.slots)[k];
   if (!slot.lane_after && slot.steps) return;  // it found the queue empty
+#if STAGED
+  if (slot.pass && !is_served(job, slot.pass)) return;  // it still waits
+#endif
   real* const home = job.memory + k * job.memory_size;
 #if SHARED
   extern __shared__ __align__(16) unsigned char shared_bytes[];
@@ -92,12 +103,30 @@ KERNEL gpucg_advance(const Job job, const Params p, const Size until) {
 }
 
 #if STAGED
-// The first stage of each sum is a block's; gpucg_advance joins the blocks' in a fixed order.
-KERNEL gpucg_pass(const Job job, const Params p) {
+// A block makes one part of one slot's pass. The first stage of each sum is the block's, and gpucg_advance joins the
+// blocks' in a fixed order.
+template <class Pass> ROUTINE void serve(const Job& job, Pass pass) {
   const Offset parts = Offset(job.part_count), k = Offset(blockIdx.x) / parts, part = Offset(blockIdx.x) % parts;
   Context c(static_cast<Slot*>(job.slots)[k], job, job.memory + k * job.memory_size, k);
-  if (c.pass) run_part(c, p, Share{part * WARPS + workers().rank, parts * WARPS}, part);
+  if (c.pass && is_served(job, c.pass)) pass(c, Share{part * WARPS + workers().rank, parts * WARPS}, part);
 }
+#define PASS_KERNEL extern "C" __global__ void __launch_bounds__(BLOCK, 2)
+
+PASS_KERNEL gpucg_pass(const Job job, const Params p) {
+  serve(job, [&](Context& c, Share share, Offset part) { run_part(c, p, share, part); });
+}
+
+// That kernel has as many registers as the largest pass needs. So each usual pass also has a kernel of its own, of which
+// more blocks fit on a multiprocessor.
+#define OWN_KERNEL(K) \
+  PASS_KERNEL gpucg_pass_##K(const Job job, const Params p) { \
+    serve(job, [&](Context& c, Share share, Offset part) { \
+      Io io = c.io; \
+      pass##K(c, p, io, Always(), share); \
+      keep_sums(c, io, part); \
+    }); \
+  }
+USUAL_PASSES(OWN_KERNEL)
 #endif
 static_assert(sizeof(Slot) <= SLOT_BYTES, "the host allocates too little for a slot");
 #endif

@@ -134,12 +134,17 @@ ROUTINE void advance(Context& c, const Params& p, Size until) {
 }
 
 #if STAGED
+// Leaves the sums of one part of a pass where join_parts finds them.
+ROUTINE void keep_sums(Context& c, const Io& io, Offset part) {
+  if (team().rank == 0)
+    for (int which = 0; which < WIDTH; ++which) c.parts(which)[part] = io.value[which];
+}
+
 // One part of the pass that the slot is waiting for.
 ROUTINE void run_part(Context& c, const Params& p, Share share, Offset part) {
   if (c.pass < 0) return copy_pass(c.pass, c, share);
   Io io = c.io;
   run_pass(int(c.pass), c, p, io, Always(), share);
-  if (team().rank == 0)
-    for (int which = 0; which < WIDTH; ++which) c.parts(which)[part] = io.value[which];
+  keep_sums(c, io, part);
 }
 #endif

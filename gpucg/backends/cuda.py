@@ -1,6 +1,7 @@
 """The `cuda` back end: the same generated code as `cpu`, launched through CuPy."""
 
 import functools
+import itertools
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -13,6 +14,7 @@ from .compiled import KernelRun
 from .compiler import complaint
 from .kernel import Kernel, build
 from .layouts import Layout, Shape
+from .structs import ANY_PASS, OTHER_PASSES
 from .task import Task
 
 # Products are fused only where the source says so, as on the CPU.
@@ -21,21 +23,28 @@ ADDED_BY_CUPY = ("-ftz=true", "--device-as-default-execution-space")  # after ou
 
 THREAD_BYTES = 576  # of a lane's state: what registers hold beside the work in hand
 THREAD_DATA = 256  # longer data is spread over a warp
-WARP_WIDEST = 2048
+LARGEST_TEAM = 256
+FEWEST_TRIPS, MOST_TRIPS = 8, 64  # of a team's thread along the widest array, between which memory decides its size
+WARP_BYTES = 8 * 1024  # of shared memory, so that a dozen warps fit in the 100 KB of a small multiprocessor
 THREAD_HISTORY = 4096  # numbers that a recurrence may keep in a thread's local memory
 STAGED_FROM = 2**17
+INLINE = 2**12  # trips; a shorter pass is not worth a launch
+LONGEST_STEP = 2**26  # cycles of work that one block may be given at once, so that it ends far within a watchdog's 2 s
+OWN_KERNELS_FROM = 2**22  # trips of all slots in one pass; from here a pass takes much longer than an idle launch
 FOLDED_FROM, TILE = 2**22, 256  # all the resident warps' tiles should fit in the second-level cache
 THREADS_PER_PROCESSOR = 1024
 TRIPS_PER_THREAD = 8  # at least, in a staged pass
 WAVES = 4  # of resident blocks, in a staged pass
-PASSES_PER_LOOK = 32  # passes launched between two read-backs
+PASSES_PER_LOOK = 32  # passes launched between two read-backs, at most
+PASSES_PER_STEP = 4  # about; a slice of few steps is looked at sooner
 
 
 def layout(shape: Shape) -> Layout:
-    if shape.widest >= STAGED_FROM:
-        tile = TILE * (shape.n >= FOLDED_FROM)
-        return Layout("cuda.cu", staged=True, team=256, block=256, inline=STAGED_FROM // 32, tile=tile)
+    """The kernel's shape: a grid, a thread or a team of threads for each lane. docs/gpus.md describes them."""
     cost = shape.cost
+    if shape.widest >= STAGED_FROM or (shape.widest >= INLINE and cost.looped >= LONGEST_STEP):
+        tile = TILE * (shape.n >= FOLDED_FROM)
+        return Layout("cuda.cu", staged=True, team=LARGEST_TEAM, block=LARGEST_TEAM, inline=INLINE, tile=tile)
     serial = cost.steps and cost.serial > cost.looped  # a warp would only repeat it
     if serial and shape.memory <= THREAD_HISTORY and not shape.hosted:
         return Layout("cuda.cu", packed=True, block=128)
@@ -44,8 +53,24 @@ def layout(shape: Shape) -> Layout:
     ) * shape.itemsize <= THREAD_BYTES and shape.n <= 16
     if shape.widest <= THREAD_DATA and (shape.n <= 4 if shape.hosted else in_registers):
         return Layout("cuda.cu", packed=not shape.hosted, block=128)
-    team = 32 if shape.widest <= WARP_WIDEST and shape.n <= 256 else 256
-    return Layout("cuda.cu", team=team, block=max(team, 128), shared=not shape.hosted)
+    team = _team(shape)
+    return Layout("cuda.cu", team=team, block=128 if team == 32 else team, shared=not shape.hosted)
+
+
+def _team(shape: Shape) -> int:
+    """The threads that share one lane.
+
+    Every warp repeats the step's scalar work and takes part in each sum, so the smallest team makes the fewest
+    instructions. It is doubled while its loops are long; or, if there is work for more threads, while the lane's memory
+    would leave a multiprocessor with too few warps to hide their latency.
+    """
+    team, lane_bytes = 32, shape.memory * shape.itemsize
+    while team < LARGEST_TEAM:
+        trips, crowded = shape.widest // team, lane_bytes > WARP_BYTES * team // 32
+        if trips <= MOST_TRIPS and not (crowded and trips >= FEWEST_TRIPS):
+            break
+        team *= 2
+    return team
 
 
 def device_count() -> int:
@@ -83,7 +108,14 @@ def chunk_lanes(task: Task) -> int:
         raise TooLarge(
             f"one lane needs {readable(needed)} on the GPU, and {readable(free)} is free; use float32 or backend='cpu'"
         )
-    return max(1, int(0.4 * free) // per_lane)
+    return max(1, int(0.4 * (free - _stack_bytes(kernel))) // per_lane)
+
+
+def _stack_bytes(kernel: Kernel) -> int:
+    """The local memory that the driver sets aside at a launch: a stack for each thread that could be resident."""
+    card = cupy().cuda.Device().attributes
+    stack = max(function.local_size_bytes for function in _kernels(kernel).values())
+    return int(stack * card["MultiProcessorCount"] * card["MaxThreadsPerMultiProcessor"])
 
 
 def shared_bytes(kernel: Kernel) -> int:
@@ -127,6 +159,20 @@ def functions(source: str, names: Sequence[str]) -> dict[str, Any]:
     return found
 
 
+def kernel_names(kernel: Kernel) -> list[str]:
+    """The entry points of a solver's module, without their prefix `gpucg_`."""
+    passes = [ANY_PASS, *kernel.code.itinerary.distinct()] if kernel.layout.staged else []
+    return ["advance", *map(_pass_name, passes)]
+
+
+def _pass_name(number: int) -> str:
+    return "pass" if number in (ANY_PASS, OTHER_PASSES) else f"pass_{number}"
+
+
+def _kernels(kernel: Kernel) -> dict[str, Any]:
+    return functions(kernel.source, kernel_names(kernel))
+
+
 def by_value(record: np.ndarray) -> np.ndarray:
     """A NumPy array of one record goes to a kernel by value, and ten times as fast if it has no fields."""
     return record.view(np.dtype((np.void, record.itemsize)))
@@ -141,12 +187,12 @@ class CudaRun(KernelRun):
         self.xp = xp = cupy()
         kernel = build(task, layout)
         shape, plan = kernel.shape, kernel.layout
-        self.functions = functions(kernel.source, ["advance"] + ["pass"] * plan.staged)
+        self.functions = _kernels(kernel)
         self.device = xp.cuda.Device().id
         super().__init__(task, kernel)
         attributes = xp.cuda.Device().attributes
         resident = attributes["MultiProcessorCount"] * THREADS_PER_PROCESSOR // plan.team
-        room = free_bytes() // 2 // _slot_bytes(kernel)
+        room = (free_bytes() - _stack_bytes(kernel)) // 2 // _slot_bytes(kernel)
         self.parts = min(max(shape.widest // (TRIPS_PER_THREAD * plan.block), 1), 2048) * plan.staged
         if plan.staged:  # enough lanes for their passes to fill the card several times over
             self.slots = max(1, min(task.lanes, room, WAVES * resident // self.parts))
@@ -162,6 +208,7 @@ class CudaRun(KernelRun):
             parts=xp.zeros(max(1, self.slots * self.parts * kernel.code.width), task.dtype),
             part_count=self.parts,
         )
+        self.launched = 0  # the steps that slots were last sent to
         self.records = by_value(self.jobs[0]), by_value(self.params)
         # Later slices are sized by the clock, far below a display's watchdog.
         cost = shape.cost
@@ -188,13 +235,35 @@ class CudaRun(KernelRun):
     def _launch(self) -> bool:
         plan = self.kernel.layout
         if plan.staged:
-            while True:  # once a slot has paused, further launches do nothing for it
-                for _ in range(4 if self.task.exchanges else PASSES_PER_LOOK):
-                    self._call("advance", self.slots, self.steps)
-                    self._call("pass", self.slots * self.parts)
-                if (live := self._to_host(self.live)).min() >= 0:
-                    return bool(live.any())
+            return self._launch_in_stages()
+        self.live.data.memset_async(0, self.live.nbytes)
         teams = plan.block // plan.team
-        self.live.fill(0)
         self._call("advance", -(-self.slots // teams), self.steps, shared=shared_bytes(self.kernel))
         return bool(self._to_host(self.live)[0])
+
+    def _launch_in_stages(self) -> bool:
+        """Launches passes ahead, without asking which the slots wait for, until every slot has paused.
+
+        A kernel does nothing for a slot that has paused, or that waits for another pass.
+        """
+        between_looks = min(PASSES_PER_LOOK, PASSES_PER_STEP * max(self.steps - self.launched, 1))
+        self.launched, job, passes = self.steps, self.jobs[0], self._passes()
+        self._call("advance", self.slots, self.steps)
+        while True:
+            for number in itertools.islice(passes, between_looks):
+                job["served"] = number
+                self._call(_pass_name(number), self.slots * self.parts)
+                self._call("advance", self.slots, self.steps)
+            if (live := self._to_host(self.live)).min() >= 0:
+                return bool(live.any())
+
+    def _passes(self) -> Iterator[int]:
+        """The passes to launch, without end: a step's usual ones in their order, and then whichever else is awaited.
+
+        Short passes take no longer than their launch. So they all go through one kernel, which is then never idle.
+        """
+        if self.slots * self.kernel.shape.widest < OWN_KERNELS_FROM:
+            yield from itertools.repeat(ANY_PASS)
+        while True:
+            yield from self.kernel.code.itinerary
+            yield OTHER_PASSES

@@ -21,7 +21,7 @@ from ..methods.recipe import Recipe
 from ..objectives.traced import Objective, Roots
 from .fusion import evaluation_cost, fuse
 from .layouts import SHARED_BYTES, Layout, Shape
-from .structs import JOB, PROGRESS, Field, Struct, pointers
+from .structs import ANY_PASS, JOB, OTHER_PASSES, PROGRESS, Field, Struct, pointers
 from .task import TRACE_SCALARS, Task
 
 NARROW_EXTENT = 2**30  # half the range of an int, so that the sum of two indices, or an index and a stride, fits too
@@ -156,7 +156,7 @@ def _head(code: Code, shape: Shape, layout: Layout, traced: bool, data_sizes: tu
     }
     counts = {"STATE": len(code.state), "WIDTH": code.width, "TEMPS": code.kept, "COUNTERS": code.counters}
     counts |= {"SLOT_BYTES": _slot_bytes(code, layout), "TRACE_SCALARS": len(TRACE_SCALARS)}
-    counts |= {"RUNNING": RUNNING, "STOPPED": Status.STOPPED}
+    counts |= {"RUNNING": RUNNING, "STOPPED": Status.STOPPED, "ANY_PASS": ANY_PASS, "OTHER_PASSES": OTHER_PASSES}
     if layout.packed:
         counts |= {"N": shape.n, "ROWS": code.rows, "SCRATCH": code.scratch, "LASTING": code.lasting}
         counts |= {"DATA": len(data_sizes), "ASIDE": code.aside}
@@ -169,6 +169,7 @@ def _head(code: Code, shape: Shape, layout: Layout, traced: bool, data_sizes: tu
         f"typedef {_offset_type(code, shape, layout)} Offset;  // indexes within one lane",
         f"enum {{ {', '.join(f'{name} = {int(count)}' for name, count in counts.items())} }};",
         f"enum {{ {', '.join(f's_{name}' for name in code.state)} }};",
+        *[f"#define USUAL_PASSES(X) {' '.join(f'X({k})' for k in code.itinerary.distinct())}"] * layout.staged,
         *[f"#define data_start(which) Offset({starts})"] * layout.packed,
     ]
 

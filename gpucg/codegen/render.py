@@ -12,7 +12,7 @@ from . import program as ir
 from .expressions import ACCUMULATOR, Scope, count_uses
 from .nests import work
 from .passes import PassScope
-from .tables import Code, Tables
+from .tables import Code, Itinerary, Tables
 
 LONG_LIFE = 1000  # lines
 
@@ -37,6 +37,7 @@ def render(program: ir.Program, fixed_sizes: bool, inline: int = 0, cached: bool
     passes = [line for scope in scopes.values() for line in scope.functions]
     # Finding registers takes a compiler quadratic time, so a long routine keeps its passes apart.
     linkage = f"#define LOOPS {'APART' if scopes['step'].common_lines > 2 * LONG_LIFE else 'ROUTINE'}"
+    tables.code.itinerary = scopes["step"].itinerary
     tables.code.serial = any(map(_is_serial, program.routines["step"]))
     tables.code.text = "\n".join([linkage, *passes, *dispatch, "  }", "}", "#endif", "", *routines])
     return tables.code
@@ -59,6 +60,7 @@ class _Routine(Scope):
         self.block, self.n, self.inline, self.counters = block, n, inline, ir.Counters()
         self.functions: list[str] = []
         self.repeats: list[str] = []
+        self.itinerary = Itinerary()  # of the innermost loop that is being written
         self.returns, self.common_lines, self.rare = 0, 0, False
         self.born: dict[str, _Moment] = {}
         self.last_read: dict[str, _Moment] = {}
@@ -151,8 +153,11 @@ class _Routine(Scope):
                     self.returns += 1  # it may come back from a later pass
                     self.repeats.append(counter)
                     head = f"for ({counter} = 0; {counter} < {self.size(count)}; ++{counter})"
+                    around, self.itinerary = self.itinerary, Itinerary(count)
                     with self.within(f"{'UNROLL' if few else 'ROLLED'} {head}"):
                         self._block(body, on, top)
+                    around.passes.append(self.itinerary)
+                    self.itinerary = around
                     self.repeats.pop()
 
     def _forget(self, nodes: Sequence[Node]) -> None:
@@ -174,6 +179,8 @@ class _Routine(Scope):
         inline = code.passes[-1] < self.inline
         self.add(f"{'INLINE_PASS' if inline else 'RARE_PASS' if self.rare else 'PASS'}({len(code.passes)}, {on})")
         self.returns += not inline
+        if not inline and not self.rare:
+            self.itinerary.passes.append(len(code.passes))
         for k, (total, op) in enumerate(scope.totals.items()):
             self.names[total] = self.define(f"io.value[{k}]" if inline else f"RESULT({ACCUMULATOR[op]}, {k})")
 

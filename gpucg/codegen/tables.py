@@ -4,6 +4,7 @@ Sizes and the objective's numbers go there, so one source serves every size once
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from ..graph import Node
@@ -28,6 +29,23 @@ def literal(value: float) -> str:
 
 
 @dataclass
+class Itinerary:
+    """The staged passes that a step usually makes, by number and in order. It repeats them `count` times."""
+
+    count: int = 1
+    passes: list["int | Itinerary"] = field(default_factory=list)
+
+    def __iter__(self) -> Iterator[int]:
+        for _ in range(self.count if self.distinct() else 0):
+            for entry in self.passes:
+                yield from entry if isinstance(entry, Itinerary) else (entry,)
+
+    def distinct(self) -> list[int]:
+        """Each of its passes once."""
+        return [k for entry in self.passes for k in (entry.distinct() if isinstance(entry, Itinerary) else (entry,))]
+
+
+@dataclass
 class Code:
     """Source text, and what its tables must hold."""
 
@@ -44,6 +62,7 @@ class Code:
     aside: int = 0  # numbers, which a packed lane keeps after its data, and any other at the end of its scratch
     kept: int = 1  # the most temporaries that a routine needs again after a pass
     passes: list[int] = field(default_factory=list)  # the trips that each makes
+    itinerary: Itinerary = field(default_factory=Itinerary)
     width: int = 1  # the most values that enter or leave a pass
     serial: bool = False  # whether some of its work is one worker's alone
     staged_sums: bool = False  # whether it needs kernels/stages.h
