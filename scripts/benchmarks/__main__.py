@@ -30,6 +30,7 @@ SECTIONS = (
     "auto",
     "units",
     "kernels",
+    "gpu-auto",
 )
 
 
@@ -81,7 +82,8 @@ def main(
         "auto": methods.auto,
         "fits": fits.spots,
         "units": stops.units,
-        "kernels": lambda: kernels.resources(entries),
+        "kernels": lambda: kernels.kernels(entries),
+        "gpu-auto": kernels.methods,
     }
     click.echo(f"{processor().splitlines()[0].rpartition(': ')[2]}, Python {platform.python_version()}\n")
     with tempfile.TemporaryDirectory() as cache:

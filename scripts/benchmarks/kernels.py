@@ -1,120 +1,197 @@
-"""What each CUDA kernel needs, from NVRTC's own report; and the bytes that a solve moves."""
+"""The CUDA kernels without a card: registers and occupancy from NVRTC, and instructions counted by the emulator."""
 
 import importlib.util
+import math
+import multiprocessing
 import sys
-from collections import Counter
-from collections.abc import Container, Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from gpucg.backends import cpu, cuda
-from gpucg.backends.kernel import Kernel, build
-from gpucg.codegen import program as ir
-from gpucg.codegen.indices import Lookup
-from gpucg.codegen.nests import operations
-from gpucg.solving.posing import prepare
-from gpucg.solving.request import Options
+import numpy as np
+
+import gpucg
+from gpucg.backends import cuda
+from gpucg.backends.kernel import Kernel
+from gpucg.solving import solve
 from gpucg.studies.tables import Table
 
-from .jobs import Entry, Job
+from .cards import CARDS, WARP, Card
+from .jobs import JOBS, Entry, Job
+from .traffic import SHARED, kernel_of, traffic
 
-SHARED = ("array", "indices", "data")  # what lies in global memory even where a lane's own vectors do not
+sys.path.append(str(Path(__file__).parents[2] / "tests"))
 
-
-def _accesses(loops: Iterable[ir.Loop], accepted: bool, outer: int = 1) -> Iterator[tuple[Any, bool, int]]:
-    """Each memory, whether it is written, and how often."""
-    for loop in (loop for loop in loops if accepted or not loop.condition):
-        trips = outer * loop.axis.trips
-        yield from _accesses(loop.loops, accepted, trips)
-        read = [
-            (node.attr, times) for node, times, _ in operations(loop.values()) if node.op == "load" and not loop.loops
-        ]
-        yield from ((place, False, trips * times) for (place, _), times in read)
-        yield from ((store.place, True, trips * len(store.values)) for store in loop.stores)
-        for index, times in [
-            *((index, times) for (_, index), times in read),
-            *((store.at, 1) for store in loop.stores),
-        ]:
-            tables = (atom.table for atom in index.atoms() if isinstance(atom, Lookup))
-            yield from ((ir.Place("indices", table), False, trips * times) for table in tables)
+THREADS = 2048  # in all of a count's lanes: twice what the emulator's one multiprocessor holds, so that threads refill
+TEAMS = 16  # lanes of a count, at most, if each has a team
+WORK = 3e8  # the program's estimate of cycles, for a count; the emulator takes some tens of seconds for it
+FEWEST_EVALUATIONS = 10
+METHODS: dict[str, dict[str, Any]] = {
+    "dk": {"method": "dk"},
+    "lbfgs, m = 4": {"method": "lbfgs", "options": {"m": 4}},
+    "lbfgs": {"method": "lbfgs"},
+    "ssbfgs": {"method": "ssbfgs"},
+}
+COMPARED = "small", "regression", "lj13-triu", "lj38-triu", "medium"
 
 
-def traffic(kernel: Kernel, kinds: Container[str] = (*SHARED, "row", "scratch")) -> tuple[int, int]:
-    """Bytes that one lane's passes read and write: in each evaluation, and further in each accepted step.
+class Resources(NamedTuple):
+    """What a kernel takes. Of a grid's passes, these are the most that any one takes."""
 
-    An element that a pass reads several times counts once.
-    """
-
-    def length(place: ir.Place) -> int:
-        if place.kind in ("array", "indices"):
-            return int(place.name.size)
-        if place.kind == "scratch":
-            return kernel.program.sizes[place.whole]
-        return kernel.data_sizes[place.name] if place.kind == "data" else kernel.shape.n
-
-    def moved(block: ir.Block, accepted: bool) -> int:
-        total = 0
-        for statement in block:
-            if isinstance(statement, ir.Repeat):
-                total += statement.count * moved(statement.body, accepted)
-            elif isinstance(statement, ir.When) and accepted:  # what lies deeper, but for a loop's, is rare
-                total += moved(tuple(s for s in statement.body if _usual(s)), accepted)
-            elif isinstance(statement, ir.Pass):
-                counts: Counter[tuple[ir.Place, bool]] = Counter()
-                for place, written, times in _accesses(statement.loops, accepted):
-                    counts[place, written] += times * (place.kind in kinds)
-                sizes = ((min(times, length(place)), place.kind) for (place, _), times in counts.items())
-                total += sum(count * (4 if kind == "indices" else kernel.shape.itemsize) for count, kind in sizes)
-        return total
-
-    step = kernel.program.routines["step"]
-    return moved(step, False), moved(step, True) - moved(step, False)
+    registers: int
+    spilled: int
+    shared: int
+    warps: int  # resident on a multiprocessor
 
 
-def _usual(statement: ir.Statement) -> bool:
-    """Whether it is more than a turn to steepest descent."""
-    return not isinstance(statement, ir.When) or any(isinstance(s, ir.Repeat) and _sweeps(s) for s in statement.body)
+class Counts(NamedTuple):
+    """Sums over a float32 solve on the emulator, for each lane."""
+
+    evaluations: float
+    steps: float
+    finished: bool  # or it was cut short, to bound the emulator's time
+    instructions: float
+    arithmetic: float
+    barriers: float
+    launches: float
+    active: float
+    coalescing: float
 
 
-def _sweeps(repeat: ir.Repeat) -> bool:
-    return any(isinstance(statement, ir.Pass) for statement in ir.flatten(repeat.body))
+def shape_name(kernel: Kernel) -> str:
+    plan = kernel.layout
+    return "grid" if plan.staged else {1: "thread", WARP: "warp"}.get(plan.team, f"block of {plan.team}")
 
 
-def kernel_of(job: Job, backend: str, dtype: str = "float64", **options: Any) -> tuple[str, Kernel]:
-    """The method, and its kernel."""
-    x0, data = job.starts[:1].astype(dtype), list(job.row(slice(1)))
-    task = prepare(job.fun, job.n, x0, data, Options(dtype=dtype, **options)).task(backend, x0, data)
-    return task.settings.recipe.rule.name, build(task, cuda.layout if backend == "cuda" else cpu.layout)
-
-
-def resources(entries: Sequence[Entry]) -> Iterator[Table]:
-    if not importlib.util.find_spec("cupy"):
-        yield Table("CUDA kernels: skipped; set GPUCG_EXTRAS=cuda13, which needs no GPU for this", [], [])
-        return
-    sys.path.append(str(Path(__file__).parents[2] / "tests"))
+def resources(kernel: Kernel, card: Card) -> Resources:
     from emulator.nvrtc import compile_for
 
-    rows = []
-    for entry in {entry.family: entry for entry in reversed(entries)}.values():
-        job, figures = entry.build(), []
-        for dtype in ("float64", "float32"):
-            method, kernel = kernel_of(job, "cuda", dtype)
-            plan = kernel.layout
-            usage = compile_for(kernel.source, 80).usage("gpucg_pass" if plan.staged else "gpucg_advance")
-            shape = "grid" if plan.staged else {1: "thread", 32: "warp"}.get(plan.team, "block")
-            moved = traffic(kernel, SHARED) if plan.packed or plan.shared else traffic(kernel)
-            figures.append([shape, usage.registers, usage.spilled, usage.shared + cuda.shared_bytes(kernel), *moved])
-        wide, narrow = figures
-        rows.append([entry.name, method, *wide, " / ".join(map(str, narrow[:3]))])
-    header = [
-        "job",
-        "method",
-        "shape",
-        "registers",
-        "spilled bytes",
-        "shared bytes",
-        "bytes per evaluation",
-        "per step",
+    compiled, threads = compile_for(kernel.source, card.architecture), kernel.layout.block
+    names = cuda.kernel_names(kernel)
+    usages = [compiled.usage(f"gpucg_{name}") for name in names[1:] or names]  # a grid's time goes to its passes
+    registers, spilled = max(usage.registers for usage in usages), max(usage.spilled for usage in usages)
+    shared = max(usage.shared for usage in usages) + cuda.shared_bytes(kernel)
+    return Resources(registers, spilled, shared, card.resident_blocks(threads, registers, shared) * threads // WARP)
+
+
+def global_traffic(kernel: Kernel) -> tuple[int, int]:
+    """`traffic`, less what a lane keeps in registers or shared memory."""
+    return traffic(kernel, SHARED) if kernel.layout.packed or kernel.layout.shared else traffic(kernel)
+
+
+def _sample(job: Job, kernel: Kernel) -> tuple[int, int]:
+    """The lanes to count, and the evaluations that each may make."""
+    team, cost = kernel.layout.team, kernel.shape.cost
+    each = cost.looped + cost.picked + cost.serial * min(team, WARP)
+    lanes = min(job.lanes, THREADS if team == 1 else 1 if kernel.layout.staged else TEAMS * WARP // team)
+    return lanes, int(WORK / (lanes * each))
+
+
+def _count(name: str, options: dict[str, Any]) -> Counts | None:
+    """None if even a few evaluations would take too long. It puts the emulator in place of this process's card."""
+    import emulator
+
+    emulator.install()
+    solve.SLICE_SECONDS = math.inf  # a card needs no more slices for so few lanes
+    job = JOBS[name].build()
+    lanes, most = _sample(job, kernel_of(job, "cuda", "float32", **options)[1])
+    if most < FEWEST_EVALUATIONS:
+        return None
+    with emulator.profile() as profile:
+        starts, data = job.starts[:lanes], job.row(slice(lanes))
+        result = gpucg.minimize(job.fun, starts, data=data, backend="cuda", dtype="float32", maxfev=most, **options)
+    total = profile.total("gpucg")
+    sums = total.warp_instructions, total.float_instructions, total.barriers, total.launches
+    return Counts(
+        float(np.mean(result.nfev)),
+        float(np.mean(result.nit)),
+        bool(np.max(result.nfev) < most),
+        *(count / lanes for count in sums),
+        active=total.warp_efficiency,
+        coalescing=total.coalescing_efficiency,
+    )
+
+
+def counts(name: str, **options: Any) -> Counts | None:
+    """A job's counts, from a process of their own, so that a real card stays in use in this one."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_count, name, options).result()
+
+
+def _resource_row(job: Job) -> list[Any]:
+    row: list[Any] = []
+    for dtype in ("float32", "float64"):
+        method, kernel = kernel_of(job, "cuda", dtype)
+        found = [resources(kernel, card) for card in CARDS]
+        row += [f"{method}, {shape_name(kernel)}", *found[0][:3], " / ".join(str(own.warps) for own in found)]
+    return row
+
+
+def _count_row(job: Job, found: Counts) -> list[Any]:
+    per_evaluation, per_step = global_traffic(kernel_of(job, "cuda", "float32")[1])
+    moved = per_evaluation + per_step * found.steps / found.evaluations
+    instructions, arithmetic = found.instructions / found.evaluations, found.arithmetic / found.evaluations
+    bounds = [card.roofline(instructions, arithmetic, moved) for card in CARDS]
+    return [
+        *((round(found.evaluations), round(found.instructions)) if found.finished else "--"),
+        round(instructions),
+        f"{found.active:.0%}",
+        f"{found.coalescing:.0%}",
+        round(found.barriers / found.evaluations),
+        round(moved),
+        *(f"{rate:.1e} ({bound})" for rate, bound in bounds),
     ]
-    title = "CUDA kernels for sm_80, with one lane's traffic to global memory"
-    yield Table(title, [*header, "float32: shape / registers / spilled"], rows[::-1])
+
+
+def _missing() -> Table | None:
+    if not importlib.util.find_spec("cupy"):
+        return Table("CUDA kernels: skipped; set GPUCG_EXTRAS=cuda13, which needs no GPU for this", [], [])
+    return None
+
+
+def _uncountable() -> Table | None:
+    import emulator
+
+    return Table(f"Counts of instructions: skipped; {reason}", [], []) if (reason := emulator.why_unsupported()) else None
+
+
+def kernels(entries: Sequence[Entry]) -> Iterator[Table]:
+    """Resources and counts, for the first style of each family of jobs."""
+    if missing := _missing():
+        yield missing
+        return
+    entries = list({entry.family: entry for entry in reversed(entries)}.values())[::-1]
+    names = " / ".join(card.name for card in CARDS)
+    columns = ["registers", "spilled bytes", "shared bytes", "resident warps"]
+    yield Table(
+        f"CUDA kernels, from the SASS for sm_{CARDS[0].architecture}; resident warps on a multiprocessor of {names}",
+        ["job", "float32", *columns, "float64", *columns],
+        [[entry.name, *_resource_row(entry.build())] for entry in entries],
+    )
+    if uncountable := _uncountable():
+        yield uncountable
+        return
+    columns = ["evaluations", "warp instructions a solve", "an evaluation", "threads active", "coalescing", "barriers"]
+    yield Table(
+        "Counts of PTX in float32, and a roofline estimate of the most evaluations a second. No card was timed",
+        ["job", *columns, "global bytes", *(f"estimate, {card.name}" for card in CARDS)],
+        [[entry.name, *_count_row(entry.build(), found)] for entry in entries if (found := counts(entry.name))],
+    )
+
+
+def methods() -> Iterator[Table]:
+    """The counts that `auto`'s choice on a GPU rests on."""
+    if skipped := _missing() or _uncountable():
+        yield skipped
+        return
+
+    def cell(name: str, options: dict[str, Any]) -> str:
+        found = counts(name, **options)
+        return f"{found.instructions:,.0f} ({found.evaluations:.0f})" if found and found.finished else "-"
+
+    yield Table(
+        "Warp instructions a solve in float32 (evaluations)",
+        ["job", *METHODS, "auto"],
+        [[name, *(cell(name, options) for options in (*METHODS.values(), {}))] for name in COMPARED],
+    )

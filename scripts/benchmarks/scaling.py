@@ -21,8 +21,8 @@ from .jobs.contractions import network
 from .jobs.graphs import mesh, sensors
 from .jobs.pairs import lennard_jones
 from .jobs.stencils import denoising
-from .kernels import kernel_of, traffic
 from .timing import in_new_process, seconds
+from .traffic import kernel_of, traffic
 from .workloads import WORKLOADS, Array, peaks
 
 SIZES = (1, 2, 4, 8, 16, 17, 32, 64, 96, 128, 160, 200, 256, 1000, 10**4, 10**5, 2**18 - 1, 2**18, 10**6, 10**7)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from benchmarks.jobs import JOBS
-from benchmarks.kernels import traffic
+from benchmarks.traffic import traffic
 from helpers import assert_same_bits, compiled_value_and_grad, complex_step, kernel_of, uniform
 from samples import STRUCTURES
 
