@@ -28,12 +28,14 @@ FEWEST_TRIPS, MOST_TRIPS = 8, 64  # of a team's thread along the widest array, b
 WARP_BYTES = 8 * 1024  # of shared memory, so that a dozen warps fit in the 100 KB of a small multiprocessor
 THREAD_HISTORY = 4096  # numbers that a recurrence may keep in a thread's local memory
 STAGED_FROM = 2**17
+STAGED_VARIABLES = 2**15  # such lanes lie in global memory in any shape, and are seldom enough to fill a card by blocks
 INLINE = 2**12  # trips; a shorter pass is not worth a launch
 LONGEST_STEP = 2**26  # cycles of work that one block may be given at once, so that it ends far within a watchdog's 2 s
 OWN_KERNELS_FROM = 2**22  # trips of all slots in one pass; from here a pass takes much longer than an idle launch
 FOLDED_FROM, TILE = 2**22, 256  # all the resident warps' tiles should fit in the second-level cache
 THREADS_PER_PROCESSOR = 1024
 TRIPS_PER_THREAD = 8  # at least, in a staged pass
+MOST_PARTS = 2048
 WAVES = 4  # of resident blocks, in a staged pass
 PASSES_PER_LOOK = 32  # passes launched between two read-backs, at most
 PASSES_PER_STEP = 4  # about; a slice of few steps is looked at sooner
@@ -42,7 +44,8 @@ PASSES_PER_STEP = 4  # about; a slice of few steps is looked at sooner
 def layout(shape: Shape) -> Layout:
     """The kernel's shape: a grid, a thread or a team of threads for each lane. docs/gpus.md describes them."""
     cost = shape.cost
-    if shape.widest >= STAGED_FROM or (shape.widest >= INLINE and cost.looped >= LONGEST_STEP):
+    long_step = shape.widest >= INLINE and cost.looped >= LONGEST_STEP
+    if shape.widest >= STAGED_FROM or shape.n >= STAGED_VARIABLES or long_step:
         tile = TILE * (shape.n >= FOLDED_FROM)
         return Layout("cuda.cu", staged=True, team=LARGEST_TEAM, block=LARGEST_TEAM, inline=INLINE, tile=tile)
     serial = cost.steps and cost.serial > cost.looped  # a warp would only repeat it
@@ -71,6 +74,17 @@ def _team(shape: Shape) -> int:
             break
         team *= 2
     return team
+
+
+def _parts(shape: Shape) -> int:
+    """The blocks that share a staged pass. Sums are joined by parts, so this depends on the problem alone."""
+    return min(max(shape.widest // (TRIPS_PER_THREAD * LARGEST_TEAM), 1), MOST_PARTS)
+
+
+def lane_threads(shape: Shape) -> int:
+    """The threads that one lane keeps busy."""
+    plan = layout(shape)
+    return plan.team * (_parts(shape) if plan.staged else 1)
 
 
 def device_count() -> int:
@@ -193,7 +207,7 @@ class CudaRun(KernelRun):
         attributes = xp.cuda.Device().attributes
         resident = attributes["MultiProcessorCount"] * THREADS_PER_PROCESSOR // plan.team
         room = (free_bytes() - _stack_bytes(kernel)) // 2 // _slot_bytes(kernel)
-        self.parts = min(max(shape.widest // (TRIPS_PER_THREAD * plan.block), 1), 2048) * plan.staged
+        self.parts = _parts(shape) * plan.staged
         if plan.staged:  # enough lanes for their passes to fill the card several times over
             self.slots = max(1, min(task.lanes, room, WAVES * resident // self.parts))
         else:

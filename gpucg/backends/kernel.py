@@ -83,6 +83,11 @@ def build(task: Task, choose_layout: Callable[[Shape], Layout]) -> Kernel:
     return found
 
 
+def expected_shape(objective: Objective, recipe: Recipe) -> Shape:
+    """The shape that its layout would be chosen from, but for a preconditioner. Nothing is generated."""
+    return _shape(objective.roots(recipe.rule.curvature), None, objective.n, sum(objective.columns.sizes), recipe)
+
+
 def _shape(roots: Roots, image: Node | None, n: int, data: int, recipe: Recipe) -> Shape:
     """Neither the stop nor tracing the steps changes anything here, so a trace changes no lane's bits."""
     method = lane_program(replace(recipe, scale_free=False), n, False)

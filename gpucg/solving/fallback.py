@@ -7,6 +7,7 @@ from typing import TypeVar
 
 from ..backends import choice, cuda
 from ..backends.fusion import evaluation_cost
+from ..backends.kernel import expected_shape
 from ..base.origins import raiser_of
 from ..base.resources import Unavailable, warn_once
 from ..objectives.traced import Objective
@@ -14,6 +15,8 @@ from .request import BACKENDS, Request
 
 GPU_START = 4e9  # cycles of a core, for CUDA's own start, the test solve and NVRTC
 INTERPRETED = 30  # about how much longer `numpy` takes than `cpu`
+THREADS_PER_CORE = 256  # about how many of a GPU's threads do a core's work, when too few run to hide their latency
+TOO_FEW = "the job's lanes would keep too little of a GPU busy to beat the CPU; backend='cuda' takes one anyway"
 TOO_SMALL = "the job is too small to repay starting a GPU; backend='cuda' takes one anyway"
 
 Outcome = TypeVar("Outcome")
@@ -29,14 +32,22 @@ def _cycles(request: Request) -> float:
     return request.lanes * evaluations * step / request.threads
 
 
+def _outworks_cpu(request: Request) -> bool:
+    """Whether the threads that the job keeps busy on a GPU do more than the cores that it keeps busy on the CPU."""
+    assert isinstance(request.objective, Objective)
+    threads = request.lanes * cuda.lane_threads(expected_shape(request.objective, request.settings("cuda").recipe))
+    return threads > THREADS_PER_CORE * min(request.threads, request.lanes)
+
+
 def _order(request: Request, reasons: Reasons) -> tuple[str, ...]:
     if request.backend != "auto":
         return (request.backend,)
     if request.device is not None or not isinstance(request.objective, Objective):
         return BACKENDS
-    if (cycles := _cycles(request)) >= GPU_START:
+    large = (cycles := _cycles(request)) >= GPU_START
+    if large and _outworks_cpu(request):
         return BACKENDS
-    reasons["cuda"] = TOO_SMALL
+    reasons["cuda"] = TOO_FEW if large else TOO_SMALL
     return ("cpu", "cuda", "numpy") if INTERPRETED * cycles >= GPU_START else ("cpu", "numpy")
 
 

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ..backends import cuda
+from ..backends.kernel import expected_shape
 from ..backends.task import Task, Tracing
 from ..base.arrays import Array, to_host
 from ..base.box import OPEN, Box
@@ -115,15 +117,21 @@ class Request:
             self._settings[backend] = self._resolve(backend)
         return self._settings[backend]
 
+    def _fits_thread(self, method: str) -> bool:
+        """Whether a GPU would give each lane of this method to one thread."""
+        assert isinstance(self.objective, Objective)
+        recipe = settings.resolve(self.n, self.dtype, settings.METHODS[method]).recipe
+        return cuda.lane_threads(expected_shape(self.objective, recipe)) == 1
+
     def _resolve(self, backend: str) -> Settings:
         given, n = self.given, self.n
         options: Mapping[str, float] | None
         traced = self.objective if isinstance(self.objective, Objective) else None
         if settings.is_auto(given.method):
             plain = given.protocol is None and settings.is_auto(given.line_search) and settings.is_auto(given.restart)
-            name, options = (
-                choose_method(n, traced, backend, bool(self.box), bool(self.preconditioner)) if plain else ("dk", {})
-            )
+            fits_thread = self._fits_thread if backend == "cuda" else None
+            limits = bool(self.box), bool(self.preconditioner)
+            name, options = choose_method(n, traced, fits_thread, *limits) if plain else ("dk", {})
             rule = settings.METHODS[name]
             if given.options:
                 raise ValueError("options belong to a method: name one with method=")

@@ -153,7 +153,8 @@ def _missing() -> Table | None:
 def _uncountable() -> Table | None:
     import emulator
 
-    return Table(f"Counts of instructions: skipped; {reason}", [], []) if (reason := emulator.why_unsupported()) else None
+    reason = emulator.why_unsupported()
+    return Table(f"Counts of instructions: skipped; {reason}", [], []) if reason else None
 
 
 def kernels(entries: Sequence[Entry]) -> Iterator[Table]:
