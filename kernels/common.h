@@ -17,6 +17,7 @@ ROUTINE bool invert(bool a) { return !a; }
 ROUTINE real where(bool m, real a, real b) { return m ? a : b; }
 ROUTINE real larger(real a, real b) { return a > b ? a : b; }
 ROUTINE real smaller(real a, real b) { return a < b ? a : b; }
+ROUTINE real peak(real peak, real a) { return larger(abs(a), peak); }
 
 template <class M, class T> ROUTINE T zero_where(M m, T a) { return where(m, T{}, a); }
 

@@ -12,6 +12,11 @@ struct LaneData {
   METHOD Lane* afresh(Size start) { return from(start); }
 };
 
+// Copies a new lane's row of data into its place.
+ROUTINE void refill(Lane* to, int place, const real* row, Offset size) {
+  ROLLED for (Offset i = 0; i < size; ++i) set(to[i], place, row[i]);
+}
+
 // Lanes are claimed several at a time, so that threads seldom meet at the counter.
 struct Queue {
   Size next, end;

@@ -187,7 +187,6 @@ APART real tanh(real a) { return tanh(wide<Vec>(a))[0]; }
 #endif
 ROUTINE Vec larger(Vec a, Vec b) { return EXTREME(max, lt(b, a)); }
 ROUTINE Vec smaller(Vec a, Vec b) { return EXTREME(min, lt(a, b)); }
-ROUTINE real peak(real peak, real a) { return abs(a) > peak ? abs(a) : peak; }
 ROUTINE Vec peak(Vec peak, Vec a) { return larger(abs(a), peak); }
 }  // namespace op
 

@@ -28,6 +28,11 @@ struct LaneData {
 template <class On, class... V> ROUTINE void put(LaneData to, On on, V... values) {
   ((assign(to[0], on, real(values)), to = to + 1), ...);
 }
+// Copies a new lane's row of data into its place. The rest of the warp waits meanwhile, so several loads go at once.
+// They fall in one or two sectors, and the cache fetches each sector once.
+ROUTINE void refill(LaneData to, int, const real* row, Offset size) {
+  _Pragma("unroll 8") for (Offset i = 0; i < size; ++i) to[i] = __ldg(row + i);
+}
 struct Queue { METHOD Size take(const Job& job) { return claim(job.next); } };
 
 //@ include packed.h

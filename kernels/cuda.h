@@ -32,7 +32,6 @@ namespace op {
 UNARY(sqrt) UNARY(floor) UNARY(rint) UNARY(sinh) UNARY(cosh) UNARY(tanh)
 ROUTINE real abs(real a) { return SCALAR(fabs)(a); }
 ROUTINE real fma(real a, real b, real c) { return SCALAR(fma)(a, b, c); }
-ROUTINE real peak(real peak, real a) { return SCALAR(fmax)(abs(a), peak); }
 }  // namespace op
 
 ROUTINE Size claim(Size* counter) { return Size(atomicAdd(reinterpret_cast<unsigned long long*>(counter), 1ULL)); }

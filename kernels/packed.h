@@ -73,10 +73,8 @@ ROUTINE unsigned advance(Context& c, const Job& job, const Params& p, Size* lane
         lane[e] = next;
         fresh |= 1u << e;
         UNROLL for (int i = 0; i < N; ++i) set(c.rows[0][i], e, job.x0[next * job.x0_stride + i]);
-        UNROLL for (int d = 0; d < DATA - REPORTS; ++d) {  // the last ports are for the reports
-          const Offset size = data_start(d + 1) - data_start(d);
-          ROLLED for (Offset i = 0; i < size; ++i) set(c.data(d)[i], e, job.data[d][next * job.data_size[d] + i]);
-        }
+        UNROLL for (int d = 0; d < DATA - REPORTS; ++d)  // the last ports are for the reports
+          refill(c.data(d), e, job.data[d] + next * job.data_size[d], data_start(d + 1) - data_start(d));
       }
       c.live = live |= fresh;
       if (fresh) begin(c, p, lanes_of(fresh));
