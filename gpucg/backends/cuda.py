@@ -122,10 +122,10 @@ def chunk_lanes(task: Task) -> int:
         raise TooLarge(
             f"one lane needs {readable(needed)} on the GPU, and {readable(free)} is free; use float32 or backend='cpu'"
         )
-    return max(1, int(0.4 * (free - _stack_bytes(kernel))) // per_lane)
+    return max(1, int(0.4 * (free - stack_bytes(kernel))) // per_lane)
 
 
-def _stack_bytes(kernel: Kernel) -> int:
+def stack_bytes(kernel: Kernel) -> int:
     """The local memory that the driver sets aside at a launch: a stack for each thread that could be resident."""
     card = cupy().cuda.Device().attributes
     stack = max(function.local_size_bytes for function in _kernels(kernel).values())
@@ -206,7 +206,7 @@ class CudaRun(KernelRun):
         super().__init__(task, kernel)
         attributes = xp.cuda.Device().attributes
         resident = attributes["MultiProcessorCount"] * THREADS_PER_PROCESSOR // plan.team
-        room = (free_bytes() - _stack_bytes(kernel)) // 2 // _slot_bytes(kernel)
+        room = (free_bytes() - stack_bytes(kernel)) // 2 // _slot_bytes(kernel)
         self.parts = _parts(shape) * plan.staged
         if plan.staged:  # enough lanes for their passes to fill the card several times over
             self.slots = max(1, min(task.lanes, room, WAVES * resident // self.parts))

@@ -15,6 +15,7 @@ from .passes import PassScope
 from .tables import Code, Itinerary, Tables
 
 LONG_LIFE = 1000  # lines
+SPARE_REGISTERS = 32  # long-lived values that a GPU's thread can keep in its 255 registers
 
 
 def render(program: ir.Program, fixed_sizes: bool, inline: int = 0, cached: bool = False) -> Code:
@@ -92,6 +93,8 @@ class _Routine(Scope):
         # takes quadratic time to find that they fit in no register.
         long_lived = (temp for temp, born in self.born.items() if self.last_read[temp].line - born.line > LONG_LIFE)
         parked = dict.fromkeys(temp for temp in long_lived if temp[0] == "t" and temp not in kept)
+        if not self.tables.cached and len(parked) <= SPARE_REGISTERS:
+            parked = {}
         declared = [f"  PARKED Lane {line};" for line in _in_lines(list(parked))]
         for prefix, kind, macro in (("t", "Lane", "KEPT"), ("m", "Mask", "KEPT_MASK")):
             names = [temp for temp in self.born if temp[0] == prefix and temp not in parked]

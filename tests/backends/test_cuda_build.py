@@ -39,15 +39,15 @@ def check_limits(kernel, architecture):
 def test_every_shape_compiles(shape, dtype, architecture):
     kernel = build(choice.probe_task(dtype=dtype, **choice.SHAPES[shape]), cuda.layout)
     layout = kernel.layout
-    actual = "grid" if layout.staged else {1: "thread", 32: "warp", 256: "block"}[layout.team]
+    actual = "grid" if layout.staged else {1: "thread", 32: "warp"}.get(layout.team, "block")
     assert actual in shape
     assert layout.shared == (actual in ("warp", "block") and not re.search("global|opaque", shape))
     compiled = check_limits(kernel, architecture)
     assert (".f64" in compiled.ptx) == (dtype == "float64")
     if actual == "block":
         assert 2 * compiled.usage().registers * layout.block <= 65536
-    if layout.staged:
-        assert compiled.usage("gpucg_pass")[1:3] == (0, 0)
+    for name in cuda.kernel_names(kernel)[1:]:
+        assert compiled.usage(f"gpucg_{name}")[1:3] == (0, 0)
 
 
 @pytest.mark.parametrize("architecture", [80, 90, 100, exhaustive(86), exhaustive(89)])
