@@ -122,14 +122,17 @@ def chunk_lanes(task: Task) -> int:
         raise TooLarge(
             f"one lane needs {readable(needed)} on the GPU, and {readable(free)} is free; use float32 or backend='cpu'"
         )
-    return max(1, int(0.4 * (free - stack_bytes(kernel))) // per_lane)
+    return max(1, int(0.4 * _usable_bytes(kernel)) // per_lane)
 
 
-def stack_bytes(kernel: Kernel) -> int:
-    """The local memory that the driver sets aside at a launch: a stack for each thread that could be resident."""
-    card = cupy().cuda.Device().attributes
+def _usable_bytes(kernel: Kernel) -> int:
+    """The free memory, less the stack that the driver reserves at a launch for every thread that could be resident.
+
+    The driver keeps that from an earlier launch, and does not say whether it has. So a tenth is always counted as usable.
+    """
+    card, free = cupy().cuda.Device().attributes, free_bytes()
     stack = max(function.local_size_bytes for function in _kernels(kernel).values())
-    return int(stack * card["MultiProcessorCount"] * card["MaxThreadsPerMultiProcessor"])
+    return int(max(free - stack * card["MultiProcessorCount"] * card["MaxThreadsPerMultiProcessor"], free // 10))
 
 
 def shared_bytes(kernel: Kernel) -> int:
@@ -206,7 +209,7 @@ class CudaRun(KernelRun):
         super().__init__(task, kernel)
         attributes = xp.cuda.Device().attributes
         resident = attributes["MultiProcessorCount"] * THREADS_PER_PROCESSOR // plan.team
-        room = (free_bytes() - stack_bytes(kernel)) // 2 // _slot_bytes(kernel)
+        room = _usable_bytes(kernel) // 2 // _slot_bytes(kernel)
         self.parts = _parts(shape) * plan.staged
         if plan.staged:  # enough lanes for their passes to fill the card several times over
             self.slots = max(1, min(task.lanes, room, WAVES * resident // self.parts))
@@ -233,6 +236,9 @@ class CudaRun(KernelRun):
     def enqueue(self, steps: int) -> None:
         """Launches a slice and does not wait for it. Not for a staged kernel, nor one that exchanges or traces."""
         self.steps += steps
+        self._advance_teams()
+
+    def _advance_teams(self) -> None:
         teams = self.kernel.layout.block // self.kernel.layout.team
         self._call("advance", -(-self.slots // teams), self.steps, shared=shared_bytes(self.kernel))
 
@@ -247,12 +253,10 @@ class CudaRun(KernelRun):
         self.functions[name]((blocks,), (self.kernel.layout.block,), arguments, shared_mem=shared)
 
     def _launch(self) -> bool:
-        plan = self.kernel.layout
-        if plan.staged:
+        if self.kernel.layout.staged:
             return self._launch_in_stages()
         self.live.data.memset_async(0, self.live.nbytes)
-        teams = plan.block // plan.team
-        self._call("advance", -(-self.slots // teams), self.steps, shared=shared_bytes(self.kernel))
+        self._advance_teams()
         return bool(self._to_host(self.live)[0])
 
     def _launch_in_stages(self) -> bool:

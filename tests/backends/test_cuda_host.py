@@ -26,6 +26,7 @@ def advances(card):
 @pytest.fixture
 def any_job_repays(monkeypatch):
     monkeypatch.setattr(fallback, "GPU_START", 0)
+    monkeypatch.setattr(fallback, "THREADS_PER_CORE", 0)
 
 
 def test_auto_takes_the_gpu_where_the_work_repays_it(card, cp):
@@ -40,7 +41,7 @@ def test_auto_takes_the_gpu_where_the_work_repays_it(card, cp):
     assert (large.backend, large.lanes) == ("cuda", 20)
 
 
-def test_a_resumed_run_keeps_its_back_end(card, tmp_path, monkeypatch):
+def test_a_resumed_run_keeps_its_back_end(any_job_repays, tmp_path, monkeypatch):
     options = {"n": 2, "box": (0, 1), "starts": 40, "chunk": 20, "resume": True}
     for first, then, name in ((0, np.inf, "cuda"), (np.inf, 0, "cpu")):
         monkeypatch.setattr(fallback, "GPU_START", first)

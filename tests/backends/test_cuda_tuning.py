@@ -107,14 +107,13 @@ def test_the_stack_that_the_driver_reserves_is_counted_in_the_chunks(emulated_ca
     def recurrence(x):
         return gpucg.scan(lambda state, _: (np.sin(state * x[0]) + x[1], None), x[2], length=200)[0] ** 2
 
-    emulated_card.multiprocessors = 16
-    x0, options = uniform((2, 3)), {"backend": "cuda", "method": "dk", "maxiter": 2}
+    x0, options = uniform((3000, 3)), {"backend": "cuda", "method": "dk", "maxfev": 2}
     expected = gpucg.minimize(recurrence, x0, **options)
-    task = kernel_of(recurrence, 3, "cuda", method="dk")
-    stack = compile_for(task.source, 80).usage().stack
+    stack = compile_for(kernel_of(recurrence, 3, "cuda", method="dk").source, 80).usage().stack
     assert stack >= 200 * 8
-    assert cuda.stack_bytes(task) >= 0.9 * stack * 16 * 2048
-    assert expected.backend == "cuda"
+    emulator.leave_free(int(1.2 * stack * 2048))  # the emulator's one multiprocessor holds 2,048 threads
+    assert_same_bits(gpucg.minimize(recurrence, x0, **options), expected)
+    assert emulated_card.refusals == 0
 
 
 def test_occupancy_by_hand():
@@ -127,5 +126,5 @@ def test_occupancy_by_hand():
 
 def test_the_roofline_meets_the_data_sheet():
     rate, bound = DATA_CENTRE.roofline(1, 1, 0)
-    assert (2 * 32 * rate, bound) == (pytest.approx(19.5e12, rel=0.01), "arithmetic")  # a fused product is two operations
+    assert (2 * 32 * rate, bound) == (pytest.approx(19.5e12, rel=0.01), "arithmetic")  # an FMA counts twice
     assert CONSUMER.roofline(1, 0, 1e9) == (pytest.approx(1008), "memory")
