@@ -128,7 +128,7 @@ def chunk_lanes(task: Task) -> int:
 def _usable_bytes(kernel: Kernel) -> int:
     """The free memory, less the stack that the driver reserves at a launch for every thread that could be resident.
 
-    The driver keeps that from an earlier launch, and does not say whether it has. So a tenth is always counted as usable.
+    The driver keeps that from an earlier launch, and does not say whether it has. So a tenth always counts.
     """
     card, free = cupy().cuda.Device().attributes, free_bytes()
     stack = max(function.local_size_bytes for function in _kernels(kernel).values())
