@@ -1,5 +1,6 @@
-// A sweep's work around its solves: drawing starts, and grouping ends. Each routine does item k of a chore.
-// A GPU gives each item a thread, and a CPU takes them in turn.
+// A sweep's work for each start: drawing it, tallying its answer, and grouping and selecting the points it leads to.
+// Each routine does item k of a chore. A GPU gives each item a thread, and a CPU takes them in turn.
+// No result depends on the order of the items: the only atomic sums are of integers.
 
 typedef unsigned long long Word;
 
@@ -19,6 +20,11 @@ ROUTINE Word cell_of(double place) {
 }
 ROUTINE Size exchange(Size* slot, Size expected, Size value) { return *slot = value, expected; }
 #endif
+
+// Element i of an array in the solve's type.
+ROUTINE double number(const Chore& c, const void* array, Size i) {
+  return c.single ? double(static_cast<const float*>(array)[i]) : static_cast<const double*>(array)[i];
+}
 
 // One variable of RUN starts. `bits` has the sequence's first point, and then what each bit of a Gray code flips.
 ROUTINE void sobol(const Chore& c, Size k) {
@@ -56,16 +62,25 @@ ROUTINE void uniform(const Chore& c, Size k) {
   }
 }
 
-// The hash of the cell that a point lies in.
+// A key is the sum of the hashes of a cell's coordinates, each mixed with the number of its axis.
+ROUTINE Word hashed(Word coordinate, Size axis) {
+  Word hash = coordinate + Word(axis) * MIXER;
+  hash = (hash ^ hash >> 32) * MIXER;
+  hash = (hash ^ hash >> 32) * MIXER;
+  return hash ^ hash >> 32;
+}
+
+// Adds to a point's key the cell that it lies in, floor(point · scale + shift).
 ROUTINE void locate(const Chore& c, Size k) {
-  Word key = 0;
-  for (Size j = 0; j < c.n; ++j) {
-    Word own = cell_of(c.points[k * c.n + j] * c.scale[j] + c.shift[j]) + Word(j) * MIXER;
-    own = (own ^ own >> 32) * MIXER;
-    own = (own ^ own >> 32) * MIXER;
-    key += own ^ own >> 32;
-  }
+  Word key = c.keys[k];
+  for (Size j = 0; j < c.n; ++j) key += hashed(cell_of(number(c, c.points, k * c.n + j) * c.scale[j] + c.shift[j]), j);
   c.keys[k] = key;
+}
+
+// Whether a comes before b in order of value, and then of index.
+ROUTINE bool precedes(const Chore& c, Size a, Size b) {
+  const double first = number(c, c.values, a), second = number(c, c.values, b);
+  return first < second || (first == second && a < b);
 }
 
 // Each cell's slot of the table ends with one more than its lowest point, whatever the order of the items.
@@ -76,8 +91,7 @@ ROUTINE void elect(const Chore& c, Size k) {
       slot = (slot + 1) & (c.slots - 1);
       continue;
     }
-    const bool beaten = held && (c.values[rival] < c.values[k] || (c.values[rival] == c.values[k] && rival < k));
-    if (beaten || exchange(c.table + slot, held, k + 1) == held) {
+    if ((held && precedes(c, rival, k)) || exchange(c.table + slot, held, k + 1) == held) {
       c.leaders[k] = slot;
       return;
     }
@@ -85,3 +99,93 @@ ROUTINE void elect(const Chore& c, Size k) {
 }
 
 ROUTINE void follow(const Chore& c, Size k) { c.leaders[k] = c.table[c.leaders[k]] - 1; }
+
+#if GPU
+// The rest keeps a GPU's answers on the card. On the host, NumPy does the same.
+
+ROUTINE void add(Size* total, Size amount) { if (amount) atomicAdd((Word*)total, Word(amount)); }
+ROUTINE double infinity() { return __longlong_as_double(0x7FF0000000000000LL); }
+
+// Orders of lanes, each with ties going to the first. The best lane is the lowest that converged, or else the lowest
+// with a finite value; the lowest lane is that of the least value other than NaN.
+enum Order { BEST, LOWEST };
+ROUTINE double rank(const Chore& c, Order order, Size lane) {
+  const double value = number(c, c.values, lane);
+  return (order == BEST ? fabs(value) : value) < infinity() ? value : infinity();
+}
+ROUTINE bool outranks(const Chore& c, Order order, Size a, Size b) {
+  if (order == BEST && !c.status[a] != !c.status[b]) return !c.status[a];
+  const double first = rank(c, order, a), second = rank(c, order, b);
+  return first < second || (first == second && a < b);
+}
+ROUTINE void challenge(const Chore& c, Order order, Size* holder, Size lane) {
+  for (Size held = *holder, seen; outranks(c, order, lane, held); held = seen)
+    if ((seen = exchange(holder, held, lane)) == held) return;
+}
+
+// Adds lanes k, k + items, … to the totals, which begin as zeros.
+ROUTINE void tally(const Chore& c, Size k) {
+  Size at_floor = 0, evaluations = 0, iterations = 0, finished = 0, best = k, lowest = k, statuses[CODES] = {};
+  for (Size lane = k; lane < c.rows; lane += c.items) {
+    const int status = c.status[lane];
+#pragma unroll
+    for (int code = 0; code < CODES; ++code) statuses[code] += status == code;
+    at_floor += !status && number(c, c.norms, lane) > c.limit;
+    evaluations += c.nfev[lane], iterations += c.nit[lane], finished += c.nfev[lane] > 0;
+    if (outranks(c, BEST, lane, best)) best = lane;
+    if (outranks(c, LOWEST, lane, lowest)) lowest = lane;
+  }
+#pragma unroll
+  for (int code = 0; code < CODES; ++code) add(c.totals + TOTAL_STATUSES + code, statuses[code]);
+  add(c.totals + TOTAL_AT_FLOOR, at_floor);
+  add(c.totals + TOTAL_EVALUATIONS, evaluations);
+  add(c.totals + TOTAL_ITERATIONS, iterations);
+  add(c.totals + TOTAL_FINISHED, finished);
+  challenge(c, BEST, c.totals + TOTAL_BEST, best);
+  challenge(c, LOWEST, c.totals + TOTAL_LOWEST, lowest);
+}
+
+// One hit for a lane that converged, and each lane's number in the whole sweep.
+ROUTINE void mark_converged(const Chore& c, Size k) { c.hits[k] = !c.status[k], c.indices[k] = c.first + k; }
+
+// Gives a point's count to its leader. The hits begin as zeros.
+ROUTINE void absorb(const Chore& c, Size k) { add(c.hits + c.leaders[k], c.counts[k]); }
+
+// Keeps the counts of the points up to point `first`, in order of value.
+ROUTINE void mark_up_to(const Chore& c, Size k) { c.hits[k] = precedes(c, c.first, k) ? 0 : c.counts[k]; }
+
+// Stream compaction in two launches: the indices of the nonzero hits, in order. An item is a run of RUN rows. `table`
+// has the number of such hits in each run, and `totals` that in all runs and then in each group of RUNS runs.
+ROUTINE Size end_of_run(const Chore& c, Size k) { return (k + 1) * RUN < c.rows ? (k + 1) * RUN : c.rows; }
+ROUTINE void count_nonzero(const Chore& c, Size k) {
+  Size count = 0;
+  for (Size row = k * RUN; row < end_of_run(c, k); ++row) count += c.hits[row] != 0;
+  c.table[k] = count;
+  add(c.totals, count);
+  add(c.totals + 1 + k / RUNS, count);
+}
+ROUTINE void list_nonzero(const Chore& c, Size k) {
+  if (!c.table[k]) return;
+  Size place = 0;
+  for (Size group = 0; group < k / RUNS; ++group) place += c.totals[1 + group];
+  for (Size run = k - k % RUNS; run < k; ++run) place += c.table[run];
+  for (Size row = k * RUN; row < end_of_run(c, k); ++row)
+    if (c.hits[row]) c.indices[place++] = row;
+}
+
+// One element of the chosen rows of each column. The widest column has n in a row.
+template <class Element> ROUTINE void copy(void* target, Size to, const void* source, Size from) {
+  static_cast<Element*>(target)[to] = static_cast<const Element*>(source)[from];
+}
+ROUTINE void gather(const Chore& c, Size k) {
+  const Size row = k / c.n, j = k % c.n, chosen = c.indices[row];
+#pragma unroll
+  for (int column = 0; column < COLUMNS; ++column) {
+    const Size width = c.widths[column], to = row * width + j, from = chosen * width + j;
+    if (j >= width) continue;
+    if (c.itemsizes[column] == 8) copy<Word>(c.targets[column], to, c.sources[column], from);
+    else if (c.itemsizes[column] == 4) copy<int>(c.targets[column], to, c.sources[column], from);
+    else copy<char>(c.targets[column], to, c.sources[column], from);
+  }
+}
+#endif

@@ -1,30 +1,44 @@
-"""The kernels of `kernels/chores.h`, which do not depend on the problem."""
+"""The kernels of `kernels/chores.h`: a sweep's work for each start. One module serves every problem and type."""
 
 import ctypes
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from ..base.arrays import Array, cupy, namespace
+from ..base.arrays import Array, cupy, moved, namespace, to_device, to_host
 from ..base.resources import folder
+from ..base.status import CODES
 from . import compiler, cuda
 from .structs import Field, Struct, pointers
+from .task import Answers
 
-NAMES = ("sobol", "uniform", "locate", "elect", "follow")
-RUN = 64  # starts or numbers that one item draws
-MIXER = 0x9E3779B97F4A7C15
+SHARED_ROUTINES = ("sobol", "uniform", "locate", "elect", "follow")
+GPU_ROUTINES = ("tally", "mark_converged", "absorb", "mark_up_to", "count_nonzero", "list_nonzero", "gather")
+RUN = 64  # starts, numbers or rows that one item goes through
+RUNS = 256  # in a group, so that an item of a compaction adds up a few hundred counts at most
+COLUMNS = 7  # that one launch can gather
+MIXER = 0x9E3779B97F4A7C15  # 2⁶⁴ over the golden ratio (Knuth's multiplicative hash)
 BLOCK = 128
 WORTH_COMPILING = 2**13  # numbers; NumPy is as quick for fewer
+WORTH_UPLOADING = 2**17  # numbers; NumPy is as quick as a round trip to a GPU for fewer
+TOTALS = ("best", "lowest", "at_floor", "evaluations", "iterations", "finished", "statuses")  # the last has CODES
 
 CHORE = Struct(
     "Chore",
     [
-        *map(Field, ("items", "rows", "n", "first", "slots")),
-        *pointers("real", "starts points values scale shift"),
+        *map(Field, ("items", "rows", "n", "first", "slots", "single")),
+        Field("limit", "real"),
+        *pointers("real", "starts scale shift"),
+        *pointers("void", "points values norms"),  # float32 if `single`, or else float64
         *pointers("unsigned long long", "bits keys"),
-        *pointers("Size", "table leaders"),
+        *pointers("Size", "table leaders counts hits indices totals"),
+        *pointers("int", "nit nfev"),
+        *pointers("signed char", "status"),
+        *(Field(name, "void", True, COLUMNS) for name in ("sources", "targets")),
+        *(Field(name, length=COLUMNS) for name in ("widths", "itemsizes")),
     ],
     np.dtype(np.float64),
 )
@@ -42,14 +56,16 @@ _ENTRIES = {
 
 @functools.cache
 def source(backend: str) -> str:
-    settings = {"GPU": int(backend == "cuda"), "RUN": RUN, "BLOCK": BLOCK, "MIXER": f"{MIXER}ULL"}
+    settings = {"GPU": int(backend == "cuda"), "RUN": RUN, "RUNS": RUNS, "BLOCK": BLOCK, "MIXER": f"{MIXER}ULL"}
+    settings |= {"COLUMNS": COLUMNS, "CODES": CODES} | {f"TOTAL_{name.upper()}": k for k, name in enumerate(TOTALS)}
+    routines = SHARED_ROUTINES + GPU_ROUTINES if backend == "cuda" else SHARED_ROUTINES
     return "\n".join(
         [
             *(f"#define {name} {value}" for name, value in settings.items()),
             "typedef double real;\ntypedef long long Size;",
             CHORE.declaration(),
             (folder("kernels") / "chores.h").read_text(encoding="utf-8"),
-            *(_ENTRIES[backend].replace("NAME", name) for name in NAMES),
+            *(_ENTRIES[backend].replace("NAME", name) for name in routines),
         ]
     )
 
@@ -66,6 +82,8 @@ def takes(backend: str, numbers: int) -> bool:
 
 def run(backend: str, names: Sequence[str], **fields: Any) -> None:
     """Each routine in turn, on all the items."""
+    if not fields["items"]:
+        return
     if backend == "cuda":
         record = cuda.by_value(CHORE.fill(fields, lambda array: int(array.data.ptr)))
         for kernel in cuda.functions(source(backend), names).values():
@@ -76,18 +94,93 @@ def run(backend: str, names: Sequence[str], **fields: Any) -> None:
             getattr(library, f"gpucg_{name}")(ctypes.c_void_p(record.ctypes.data))
 
 
-def lowest_in_cell(backend: str, points: Array, values: Array, scale: Array, shift: Array) -> Array:
+def lowest_in_cell(backend: str, points: Array, values: Array, scale: np.ndarray, shift: np.ndarray) -> Array:
     """For each point, the first lowest of those that share its cell, `floor(point · scale + shift)`."""
-    xp, (count, n) = namespace(points), points.shape
-    points, values = (xp.ascontiguousarray(array, np.float64) for array in (points, values))
-    if not takes(backend, points.size):
+    home, (count, n) = namespace(points), points.shape
+    if home is np and not (points.size >= WORTH_UPLOADING if backend == "cuda" else takes(backend, points.size)):
         cells = (np.floor(points * scale + shift) + 0.0).view(np.uint64) + np.arange(n, dtype=np.uint64) * MIXER
         for _ in range(2):
             cells = (cells ^ cells >> 32) * MIXER
         order = np.argsort(values, kind="stable")
         _, first, own = np.unique((cells ^ cells >> 32).sum(1)[order], return_index=True, return_inverse=True)
         return order[first][own][np.argsort(order)]
-    leaders, slots = xp.empty(count, np.int64), 2 << count.bit_length()
-    work = {"keys": xp.empty(count, np.uint64), "table": xp.zeros(slots, np.int64), "slots": slots, "leaders": leaders}
-    run(backend, NAMES[2:], items=count, n=n, points=points, values=values, scale=scale, shift=shift, **work)
+    xp = arrays_of(backend)
+    keys = xp.zeros(count, np.uint64)
+    add_cells(backend, keys, points, scale, shift)
+    return moved(lowest_with_key(backend, keys, values), home)
+
+
+def add_cells(backend: str, keys: Array, points: Array, scale: np.ndarray, shift: np.ndarray) -> None:
+    """Adds to each key the hash of its point's cell."""
+    xp, (count, n) = arrays_of(backend), points.shape
+    grid = {"scale": moved(scale, xp), "shift": moved(shift, xp)}
+    run(backend, ["locate"], items=count, n=n, keys=keys, **grid, **_floats(xp, points=points))
+
+
+def lowest_with_key(backend: str, keys: Array, values: Array) -> Array:
+    """For each point, the first lowest of those that share its key."""
+    xp, slots = arrays_of(backend), 2 << len(keys).bit_length()
+    leaders, table = xp.empty(len(keys), np.int64), xp.zeros(slots, np.int64)
+    fields = {"keys": keys, "table": table, "slots": slots, "leaders": leaders}
+    run(backend, ["elect", "follow"], items=len(keys), **fields, **_floats(xp, values=values))
     return leaders
+
+
+def _floats(xp: Any, **arrays: Array) -> dict[str, Any]:
+    """The fields for arrays of one type, which a kernel reads as float32 if they are, and otherwise as float64."""
+    single = all(array.dtype == np.float32 for array in arrays.values())
+    convert, dtype = np.ascontiguousarray if xp is np else to_device, np.float32 if single else np.float64
+    return {name: convert(array, dtype) for name, array in arrays.items()} | {"single": single}
+
+
+# The rest is for arrays on a GPU.
+
+
+def tally(answers: Answers, gtol: float) -> Array:
+    """The `TOTALS` of some lanes: two lanes' indices, and then sums."""
+    lanes, totals = len(answers.fun), cupy().zeros(len(TOTALS) - 1 + CODES, np.int64)
+    fields = {"nit": answers.nit, "nfev": answers.nfev, "status": answers.status, "totals": totals}
+    fields |= _floats(cupy(), values=answers.fun, norms=answers.grad_norm)
+    run("cuda", ["tally"], items=-(-lanes // RUN), rows=lanes, limit=answers.fun.dtype.type(gtol), **fields)
+    return totals
+
+
+def mark_converged(status: Array, first_lane: int) -> tuple[Array, Array]:
+    """`status == CONVERGED` as integers, and the lanes' numbers."""
+    hits, lanes = (cupy().empty(len(status), np.int64) for _ in range(2))
+    run("cuda", ["mark_converged"], items=len(status), first=first_lane, status=status, hits=hits, indices=lanes)
+    return hits, lanes
+
+
+def hits_by_leader(leaders: Array, counts: Array) -> Array:
+    """`bincount(leaders, counts, len(leaders))`."""
+    hits = cupy().zeros(len(leaders), np.int64)
+    run("cuda", ["absorb"], items=len(leaders), leaders=leaders, counts=counts, hits=hits)
+    return hits
+
+
+def hits_up_to(values: Array, counts: Array, last: int) -> Array:
+    """The counts, with zero for each point that comes after point `last` in a stable sort by value."""
+    hits = cupy().empty(len(values), np.int64)
+    run("cuda", ["mark_up_to"], items=len(hits), first=last, counts=counts, hits=hits, **_floats(cupy(), values=values))
+    return hits
+
+
+def nonzero(hits: Array, count: int | None = None) -> Array:
+    """`flatnonzero(hits)`. If their `count` is known, nothing is read back."""
+    xp, runs = cupy(), -(-len(hits) // RUN)
+    table, totals = xp.empty(runs, np.int64), xp.zeros(1 + -(-runs // RUNS), np.int64)
+    fields = {"items": runs, "rows": len(hits), "hits": hits, "table": table, "totals": totals}
+    run("cuda", ["count_nonzero"], **fields)
+    indices = xp.empty(int(to_host(totals[:1])[0]) if count is None else count, np.int64)
+    run("cuda", ["list_nonzero"], indices=indices, **fields)
+    return indices
+
+
+def gather(columns: Sequence[Array], rows: Array) -> list[Array]:
+    """`column[rows]` of each column. No index may be negative."""
+    sources, widths = [*map(to_device, columns)], [math.prod(column.shape[1:]) for column in columns]
+    targets = [cupy().empty((len(rows), *column.shape[1:]), column.dtype) for column in columns]
+    fields = {"sources": sources, "targets": targets, "widths": widths, "itemsizes": [own.itemsize for own in columns]}
+    run("cuda", ["gather"], items=len(rows) * max(widths), n=max(widths), indices=to_device(rows, np.int64), **fields)
+    return targets

@@ -9,17 +9,19 @@ import numpy as np
 
 from ..backends.chores import arrays_of
 from ..backends.task import Answers
-from ..base.arrays import moved, namespace, to_host
+from ..base.arrays import all_to_host, moved
+from ..base.status import Status
 from ..objectives.traced import Objective
 from ..solving.fallback import Reasons, on_first_that_works
 from ..solving.finished import Finished
 from ..solving.request import Request
-from ..solving.result import Result, Trace, best_lane, count_at_floor, status_counts
+from ..solving.result import Result, Trace
 from ..solving.solve import Watcher, solve_on
 from ..store.journal import Arrays
 from .merging import Merger, Table
-from .minima import Minima
+from .minima import Minima, converged
 from .starts import Sampled
+from .totals import totals_of
 
 CHUNK_NUMBERS = 2**21
 CHUNK_PREFIX = "chunk-"
@@ -74,37 +76,34 @@ class Plan:
 
         return on_first_that_works(self.request, attempt)
 
-    def table(self, backend: str, answers: Answers, start: int) -> Arrays:
-        xp, lanes = namespace(answers.x), len(answers.fun)
+    def table(self, backend: str, answers: Answers, start: int, statuses: np.ndarray) -> Arrays:
+        """The table of minima of a chunk that has so many lanes with each status."""
         table = Table(Minima.none(self.request.n, self.request.dtype))
         if self.merger:
-            ends = Minima(answers.x, answers.fun, xp.full(lanes, 1, np.int64), xp.arange(start, start + lanes))
-            table = self.merger.reduce(
-                backend, ends[xp.flatnonzero(answers.status == 0)] if answers.status.any() else ends
-            )
+            table = self.merger.reduce(backend, converged(answers, start, int(statuses[Status.CONVERGED])))
         columns = {f"minima/{name}": value for name, value in vars(table.points).items()}
         return columns | {name: np.array(getattr(table, name)) for name in Table._fields[1:]}
 
     def pack(self, result: Result, start: int, helper: Executor | None = None) -> Arrays:
         """The summary first and the lanes last, so that a resumed run can read the summary alone."""
-        answers, trace, job = result._answers, result._trace, (result.backend, result._answers, start)
+        answers, trace = result._answers, result._trace
+        counts, at_floor, evaluations, iterations, best = totals_of(answers, result._default_gtol or np.inf)
+        job = result.backend, answers, start, counts
         table: dict[str, Any] = {LATER: helper.submit(self.table, *job)} if helper else self.table(*job)
-        best, counts = best_lane(answers), status_counts(answers.status)
-        totals = (int(column.sum(dtype=np.int64)) for column in (answers.nfev, answers.nit))
+        tallies = evaluations, iterations, 0, trace.offsets[-1] if trace else 0  # as released pieces lay them out
         chunk = {
             "ran on": np.array([result.backend, result.method]),
             **({"note": np.array(result._note)} if result._note else {}),
-            "at floor": np.array(count_at_floor(answers, result._default_gtol or np.inf)),
+            "at floor": np.array(at_floor),
             "counts": counts,
-            "tallies": np.array([*totals, 0, trace.offsets[-1] if trace else 0]),  # as released pieces lay them out
+            "tallies": np.array(tallies),
             **{
-                f"best/{name}": np.asarray(value)
-                for name, value in best._replace(lane=start + best.lane, x=to_host(best.x))._asdict().items()
+                f"best/{name}": np.asarray(own) for name, own in best._replace(lane=start + best.lane)._asdict().items()
             },
             **table,
         }
         if self.keep_lanes:
-            chunk |= Answers(*map(to_host, answers))._asdict() | trace_arrays(trace)
+            chunk |= Answers(*all_to_host(answers))._asdict() | trace_arrays(trace)
         return chunk
 
 

@@ -4,14 +4,14 @@ Neither the box nor the size of x tells that: wells may lie 1e-3 apart in a box 
 objective is asked, at a few ends, how far each variable can move before its slope stops changing in proportion.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..base.arrays import Array, dot, to_host
 from ..methods.few import FEW
 from .landscape import Landscape
-from .minima import Minima, evenly
+from .minima import Minima, evenly, moved_to
 
 SAMPLE = 5
 LONGEST = 1e-2  # of the size
@@ -36,6 +36,12 @@ class Gauge:
     size: Array  # of the variables, or of the region
     step: Array  # over which the landscape is a plain bowl
     rounding: float  # in f, beyond that of its own last digits
+    hits: int  # of all the points that are being merged
+
+    def suited_to(self, points: int) -> "Gauge":
+        """With the arrays that suit work on so many points."""
+        land = self.land.suited_to(points)
+        return replace(self, land=land, size=land.here(self.size), step=land.here(self.step))
 
     @property
     def cell(self) -> Array:
@@ -49,15 +55,16 @@ class Gauge:
     def noise(self, value: Array) -> Array:
         return self.rounding + 32 * self.land.eps * abs(value)
 
-    def ends(self, points: Minima, z: Array = None) -> Ends:
-        """Those points, or the same moved to `z`."""
-        z = self.land.place(points.x) if z is None else z
-        value, gradient = self.land.evaluate(z)
-        return Ends(points.x, points.fun, points.count, points.lane, z, value, self.land.free_part(z, gradient))
+    def ends(self, points: Minima) -> Ends:
+        z = self.land.place(points.x)
+        return self._ends(points, z, *self.land.evaluate(z))
 
-    def lowered(self, ends: Ends, move: Array = 0) -> Ends:
-        """After a move and a descent. The stop is at its strictest with no move, since the start is then near."""
-        return self.ends(ends, self.land.descend(ends.z + move))
+    def lowered(self, ends: Ends, move: Array = 0, times: int = 1) -> Ends:
+        """After a move and some descents. The stop is at its strictest from a start that is near, as a second is."""
+        return self._ends(ends, *self.land.descend_and_evaluate(ends.z + move, times))
+
+    def _ends(self, points: Minima, z: Array, value: Array, gradient: Array) -> Ends:
+        return Ends(points.x, points.fun, points.count, points.lane, z, value, self.land.free_part(z, gradient))
 
     def excess(self, ends: Ends, loose: bool = False) -> Array:
         """How far each may lie above the bottom of its well: if it is as near as a sharp end is, or else at worst."""
@@ -65,8 +72,12 @@ class Gauge:
 
 
 def gauge(land: Landscape, points: Minima) -> Gauge:
-    """Up to n = 32 each variable is gauged by itself, and above that with all of like size. The ends' median counts."""
-    z, region, box = _typical(land, points), land.region, land.request.box
+    """Up to n = 32 each variable is gauged by itself, and above that with all of like size. The ends' median counts.
+
+    The points are on the host; or on a GPU, each with one hit. The gauge has the host's arrays.
+    """
+    hits = int(points.count.sum()) if isinstance(points.count, np.ndarray) else len(points)
+    z, region, box = land.place(_typical(points, hits)), land.region, land.request.box
     sizes = np.maximum(abs(z), np.maximum(region.high - region.low, abs(region.high)))
     sizes = np.where(sizes > 0, sizes, 1)
     if box:
@@ -76,23 +87,24 @@ def gauge(land: Landscape, points: Minima) -> Gauge:
     groups = (
         np.arange(n) if n <= FEW else np.unique((np.log10(size / size.max()) // -3).clip(0, 7), return_inverse=True)[1]
     )
-    ways = (groups == np.arange(groups.max() + 1)[:, None]) * (1.0 if n <= FEW else to_host(land.random(1, 0)))
+    ways = (groups == np.arange(groups.max() + 1)[:, None]) * (1.0 if n <= FEW else land.random(1, 0))
     at, moves = np.repeat(z, len(ways), 0), (LONGEST * sizes[:, None] * ways).reshape(-1, z.shape[1])
     if box:
         moves = np.where(box.clip(at + moves) == at + moves, moves, -moves)
-    shares, plain, rounding = _plain_shares(land, at, moves)
+    shares, plain, rounding = _plain_shares(land.suited_to(4 * len(at)), at, moves)
     steps, plain = LONGEST * sizes * shares.reshape(len(z), -1)[:, groups], plain.reshape(len(z), -1)[:, groups]
     counts = plain | ~plain.any(0)
     step = np.sort(np.where(counts, steps, np.inf), 0)[(counts.sum(0) - 1) // 2, np.arange(z.shape[1])]
-    return Gauge(land, land.here(size), land.here(step), 16 * rounding)
+    return Gauge(land, size, step, 16 * rounding, hits)
 
 
-def _typical(land: Landscape, points: Minima) -> np.ndarray:
-    """A few from the lower half of the hits. The upper may hold lanes that ran off."""
-    hits = land.xp.cumsum(points.count)
-    some = land.xp.searchsorted(hits, land.here(1 + evenly(int(hits[-1]), 8 * SAMPLE)))
-    lower = to_host(some)[np.argsort(to_host(points.fun[some]), kind="stable")[: (len(some) + 1) // 2]]
-    return to_host(land.place(points.x[land.here(lower[evenly(len(lower), SAMPLE)])]))
+def _typical(points: Minima, hits: int) -> np.ndarray:
+    """The places of a few from the lower half of the hits. The upper may hold lanes that ran off."""
+    rows = evenly(hits, 8 * SAMPLE)
+    rows = rows if hits == len(points) else np.searchsorted(np.cumsum(points.count), 1 + rows)
+    sample = moved_to(points[rows], np)
+    lower = np.argsort(sample.fun, kind="stable")[: (len(sample) + 1) // 2]
+    return np.asarray(sample.x[lower[evenly(len(lower), SAMPLE)]])
 
 
 def _plain_shares(land: Landscape, at: np.ndarray, moves: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
@@ -100,12 +112,22 @@ def _plain_shares(land: Landscape, at: np.ndarray, moves: np.ndarray) -> tuple[n
     shares, found, curved, rounding = np.ones(len(at)), np.zeros(len(at), bool), np.ones(len(at), bool), 0.0
     shortest = np.where(moves == 0, 0, 8 * land.eps**0.75 * abs(at / moves)).max(1)
     longest = np.maximum(LONGEST / abs(moves).max(1), 1)  # a narrow box may show nothing but rounding
-    for share in (*SHORTER, *LONGER):
-        possible = ~found & (shortest <= share) & (share <= longest) & (curved | (share > 1))
-        if len(which := np.flatnonzero(possible)):
-            found[which], curved[which], noise = _is_plain(land, at[which], share * moves[which])
+    ladder, together = np.array([*SHORTER, *LONGER])[:, None], land.rungs_at_once(4 * len(at))
+
+    def open_at(share: np.ndarray) -> np.ndarray:
+        return np.asarray(~found & (shortest <= share) & (share <= longest) & (curved | (share > 1)))
+
+    for rungs in (ladder[k : k + together] for k in range(0, len(ladder), together)):
+        rung_of, move_of = np.nonzero(open_at(rungs))
+        if not len(move_of):
+            continue
+        plain, bends, noise = _is_plain(land, at[move_of], rungs[rung_of] * moves[move_of])
+        for rung, share in enumerate(rungs):
+            trials = np.flatnonzero((rung_of == rung) & open_at(share)[move_of])
+            which = move_of[trials]
+            found[which], curved[which] = plain[trials], bends[trials]
             shares[which[found[which] | (share < 1)]] = share
-            rounding = noise[found[which]].max(initial=rounding)
+            rounding = noise[trials][found[which]].max(initial=rounding)
     return shares, found, float(rounding)
 
 

@@ -1,4 +1,4 @@
-"""The objective around a sweep's ends: evaluated, and descended again, where the back end keeps its arrays."""
+"""The objective around a sweep's ends: evaluated, and descended again, by the sweep's back end."""
 
 import functools
 from dataclasses import dataclass, replace
@@ -6,15 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from ..backends import chores
-from ..backends.evaluation import evaluate
-from ..base.arrays import Array, moved, to_host
+from ..backends.evaluation import evaluate, solve_and_evaluate, uses_kernel
+from ..base.arrays import Array, cupy, moved, to_host
 from ..base.box import Box
 from ..objectives.traced import Objective
 from ..solving.request import Options, Request
 from ..solving.solve import solve_on
 
 SAMPLE_NUMBERS = 2**16
+# NumPy works on a table of up to so many numbers in about the time that CuPy takes to launch its thousands of kernels.
+HOST_NUMBERS = 2**18
+LADDER_NUMBERS = 2**18  # in the points of one launch: copying them takes about as long as setting it up
 
 
 @dataclass(frozen=True)
@@ -36,15 +38,33 @@ class Region:
 
 @dataclass(frozen=True)
 class Landscape:
-    """It works in the solver's variables, and in float64 unless the objective is called in float32."""
+    """It works in the solver's variables, and in float64 unless the objective is called in float32.
+
+    It takes and gives arrays of `xp`. Those may be NumPy's though the back end is a GPU's.
+    """
 
     request: Request
     backend: str
     region: Region
+    xp: Any = np
 
-    @property
-    def xp(self) -> Any:
-        return chores.arrays_of(self.backend)
+    def suited_to(self, points: int) -> "Landscape":
+        """With the arrays that suit work on so many points."""
+        xp = cupy() if self.backend == "cuda" and points * self.request.n > HOST_NUMBERS else np
+        return self if xp is self.xp else replace(self, xp=xp)
+
+    def is_remote(self, points: int) -> bool:
+        """Whether evaluating so many points is a round trip from the host to a kernel on a GPU."""
+        objective = self.request.objective
+        by_gpu_kernel = self.backend == "cuda" and self.xp is np and isinstance(objective, Objective)
+        return by_gpu_kernel and uses_kernel(self.backend, objective, points, self.request.lanes)  # type: ignore[arg-type]
+
+    def rungs_at_once(self, points: int) -> int:
+        """How many rungs of a ladder of trials to evaluate together, if each rung has so many points.
+
+        A ladder is left at its first decisive rung. Going beyond that saves round trips, and is otherwise a waste.
+        """
+        return max(1, LADDER_NUMBERS // (points * self.request.n)) if self.is_remote(points) else 1
 
     @property
     def dtype(self) -> np.dtype:
@@ -84,10 +104,34 @@ class Landscape:
     def free_part(self, z: Array, gradient: Array) -> Array:
         return self.box.free_part(z, gradient) if self.box else gradient
 
-    def descend(self, z: Array) -> Array:
-        """Where gpucg's own method and stop lead. From near a minimum they go closer than a sweep's lanes need."""
-        ends = solve_on(self.backend, self._thorough, z)._answers.x
-        return self.xp.where(self.xp.isfinite(ends), ends, z)
+    def descend(self, z: Array, times: int = 1) -> Array:
+        """Where gpucg's own method and stop lead. From near a minimum they go closer than a sweep's lanes need.
+
+        Each further time starts from the point that the last one reached.
+        """
+        if chained := self._chained(z, times):
+            return chained[0]
+        return self._stepwise(z, times)
+
+    def descend_and_evaluate(self, z: Array, times: int = 1) -> tuple[Array, Array, Array]:
+        """The points of `descend`, with their values and gradients."""
+        if chained := self._chained(z, times):
+            return chained
+        z = self._stepwise(z, times)
+        return z, *self.evaluate(z)
+
+    def _chained(self, z: Array, times: int) -> tuple[Array, Array, Array] | None:
+        """By one round trip to a GPU, where that can be done."""
+        if self.backend != "cuda" or self.xp is not np or self._thorough.calls_back:
+            return None
+        chained = solve_and_evaluate(self._thorough.task(self.backend, z, ()), times)
+        return chained if chained and np.isfinite(chained[0]).all() else None
+
+    def _stepwise(self, z: Array, times: int) -> Array:
+        for _ in range(times):
+            ends = solve_on(self.backend, self._thorough, z)._answers.x
+            z = self.xp.where(self.xp.isfinite(ends), ends, z)
+        return z
 
     @functools.cached_property
     def _thorough(self) -> Request:

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..base.arrays import namespace, to_host
+from ..base.arrays import to_host
 from ..base.names import choose
 from ..solving.request import Request
 from . import invariants, positions, symmetry
 from .gauge import Gauge, gauge
 from .invariants import Fingerprint
 from .landscape import Landscape, Region
-from .minima import Minima, best_first, each_column, joined
+from .minima import Minima, best_first, lowest, moved_to
 from .saddles import are_saddles
 
 MOST_MINIMA = 10_000
@@ -58,43 +58,44 @@ class Merger:
 
     @np.errstate(all="ignore")
     def reduce(self, backend: str, points: Minima) -> Table:
-        """Few enough to pass on. The table has room to spare, because some points may yet turn out to be one."""
+        """Few enough to pass on. The table has room to spare, because some points may yet turn out to be one.
+
+        The points are on the host; or on a GPU, each with one hit. The table is on the host.
+        """
         if len(points) <= HANDFUL:
-            return Table(each_column(points, to_host))
-        table = self._merge(*self._gauged(backend, points), self.table_size * 9 // 8 + 1, last=False)
-        return table._replace(points=each_column(table.points, to_host))
+            return Table(moved_to(points, np))
+        return self._merge(self._gauge(backend, points), points, self.table_size * 9 // 8 + 1, last=False)
 
     @np.errstate(all="ignore")
     def finish(self, backend: str, points: Minima) -> tuple[Table, Kinds]:
         """The table, best first."""
         if not len(points):
             return Table(points), Kinds()
-        scales, points = self._gauged(backend, points)
+        scales = self._gauge(backend, points)
         table = self._merge(scales, points, self.table_size, last=True)
-        z = scales.land.place(table.points.x)
-        kinds = Kinds(*map(to_host, (*are_saddles(scales, z), (abs(z) > RAN_OFF * scales.size).any(1))))
-        return table._replace(points=each_column(table.points, to_host)), kinds
+        scales = scales.suited_to(len(table.points))
+        z = scales.land.place(scales.land.here(table.points.x))
+        return table, Kinds(*map(to_host, (*are_saddles(scales, z), (abs(z) > RAN_OFF * scales.size).any(1))))
 
-    def _gauged(self, backend: str, points: Minima) -> tuple[Gauge, Minima]:
-        land = Landscape(self.request, backend, self.region)
-        points = each_column(points, land.here)
-        return gauge(land, points), points
+    def _gauge(self, backend: str, points: Minima) -> Gauge:
+        return gauge(Landscape(self.request, backend, self.region), points)
 
     def _merge(self, scales: Gauge, points: Minima, keep: int, last: bool) -> Table:
         points, flat = positions.by_cell(scales, points), False
-        hits = int(points.count.sum())
-        lowest = _lowest(points, keep + keep // 16)
-        sharp = len(lowest) > HANDFUL and not symmetry.scatters(scales, lowest)
+        low = lowest(points, keep + keep // 16)
+        sharp = len(low) > HANDFUL and not symmetry.scatters(scales, low)
         if sharp and self.how in ("auto", "position"):  # few will merge, so those that cannot be kept need no test
-            points, flat = self._distinct(scales, lowest, sharp, last) if last else (lowest, False)
+            points, flat = self._distinct(scales, low, sharp, last) if last else (low, False)
         elif len(points) > (1 if last else HANDFUL):
             points, flat = self._distinct(scales, points, sharp, last)
-        points = best_first(joined(points))[:keep] if last else _lowest(joined(points), keep)
-        dropped = hits - int(points.count.sum())
+        points = Minima(points.x, points.fun, points.count, points.lane)
+        points = moved_to(lowest(points, keep), np) if not last else best_first(moved_to(points, np))[:keep]
+        dropped = scales.hits - int(points.count.sum())
         return Table(points, dropped, float(points.fun.max()) if dropped else math.inf, flat)
 
     def _distinct(self, scales: Gauge, points: Minima, sharp: bool, last: bool) -> tuple[Minima, bool]:
-        ends, flat = scales.ends(points), False
+        scales = scales.suited_to(len(points))
+        ends, flat = scales.ends(moved_to(points, scales.land.xp)), False
         if self.how == "auto":
             ends, flat = symmetry.along_flat_directions(scales, ends)
         elif self.how == "value":
@@ -106,13 +107,3 @@ class Merger:
         if len(ends) > HANDFUL:
             ends = positions.thinned(scales, ends)
         return positions.by_neighbours(scales, ends) if last or len(ends) > self.table_size else ends, flat
-
-
-def _lowest(points: Minima, count: int) -> Minima:
-    """In their own order. Among equal values the first are kept."""
-    if len(points) <= count:
-        return points
-    xp = namespace(points.fun)
-    edge = xp.partition(points.fun, count - 1)[count - 1]
-    below, tied = points.fun < edge, points.fun == edge
-    return points[xp.flatnonzero(below | (tied & (xp.cumsum(tied) <= count - below.sum())))]

@@ -21,11 +21,11 @@ NEAR = 0.06  # of the size; the default stop may end this far apart in a flat we
 
 def merged(gauge: Gauge, ends: Ends, labels: Array) -> Ends:
     """The lowest under each label, with the hits of all."""
-    one = gauge.land.xp.full(1, 1.0)
-    return absorbed(ends, lowest_in_cell(gauge.land.backend, labels[:, None], ends.fun, one, 0 * one))
+    return absorbed(ends, lowest_in_cell(gauge.land.backend, labels[:, None], ends.fun, np.ones(1), np.zeros(1)))
 
 
 def by_cell(gauge: Gauge, points: Minima) -> Minima:
+    """The lowest point in each cell, with the hits of all. The points may be on a GPU though the gauge is not."""
     land = gauge.land
     scale = 1 / (gauge.cell * land.scale)
     return absorbed(points, lowest_in_cell(land.backend, points.x, points.fun, scale, land.random(1, 0)[0]))  # type: ignore[no-any-return]

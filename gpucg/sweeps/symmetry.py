@@ -4,6 +4,7 @@ Ends of equal value are nudged and solved again. An isolated minimum takes them 
 where they were put, at the value that they had.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from ..methods.few import FEW
 from ..objectives.traced import Objective
 from .gauge import Ends, Gauge
 from .invariants import by_value, firsts, levels, shared, split
-from .minima import Minima, evenly
+from .minima import Minima, evenly, moved_to
 from .positions import merged, thinned
 from .saddles import curvatures
 
@@ -37,7 +38,9 @@ class Trial(NamedTuple):
 
 def scatters(gauge: Gauge, points: Minima) -> bool:
     """Whether some minimum seems to be met in more than one cell."""
-    some = gauge.ends(points[gauge.land.here(evenly(len(points), 3 * _affordable(gauge, points)))])
+    rows = evenly(len(points), 3 * _affordable(gauge))
+    gauge = gauge.suited_to(len(rows))
+    some = gauge.ends(moved_to(points[rows], gauge.land.xp))
     again = gauge.lowered(some, gauge.step * gauge.land.random(len(some), 0))
     level = abs(again.value - some.value) <= gauge.excess(some, loose=True)
     return bool((level & (abs(again.z - some.z) > 0.1 * gauge.cell).any(1)).any())
@@ -70,16 +73,16 @@ def _survey(gauge: Gauge, ends: Ends, thorough: bool) -> tuple[Ends, Array, Tria
     return ends, rough, _try(gauge, ends, rough, _chosen(gauge, ends, rough, thorough))
 
 
-def _affordable(gauge: Gauge, points: Minima) -> int:
+def _affordable(gauge: Gauge) -> int:
     """Where a solve may be costly, the trials stay a small share of the sweep."""
     request = gauge.land.request
     cheap = isinstance(request.objective, Objective) and request.n <= 100
-    return MOST_TRIED if cheap else min(max(int(points.count.sum()) // 512, 1), MOST_TRIED)
+    return MOST_TRIED if cheap else min(max(gauge.hits // 512, 1), MOST_TRIED)
 
 
 def _chosen(gauge: Gauge, ends: Ends, rough: Array, thorough: bool) -> Array:
     land, xp, rivals = gauge.land, gauge.land.xp, shared(rough)
-    most = _affordable(gauge, ends) * (4 if thorough else 1)
+    most = _affordable(gauge) * (4 if thorough else 1)
     if len(rivals) <= 3 * most:
         return rivals
     lowest = rivals[firsts(rough[rivals])]
@@ -107,13 +110,13 @@ def _try(gauge: Gauge, ends: Ends, rough: Array, which: Array) -> Trial | None:
     level = abs(near.value - some.value) <= gauge.excess(some, loose=True)
     if not (level & (abs(near.z - some.z) > BACK * gauge.step).any(1)).any():
         return None
-    near = gauge.lowered(gauge.ends(some, xp.where(level[:, None], near.z, some.z)))  # the rest leapt to other wells
+    near = gauge.lowered(replace(some, z=xp.where(level[:, None], near.z, some.z)))  # the rest leapt to other wells
 
     short = xp.maximum(gauge.step, gauge.hair(near.z))  # a lane that ran off would not feel less
     lengths = xp.concatenate([short] * NUDGES + [xp.maximum(LONG * extents, short)] * NUDGES)
     start = near[xp.arange(2 * NUDGES * len(which)) % len(which)]
     nudges = lengths * land.random(len(start), 2)
-    end, rise = gauge.lowered(gauge.lowered(start, nudges)), land.evaluate(start.z + nudges)[0] - start.value
+    end, rise = gauge.lowered(start, nudges, times=2), land.evaluate(start.z + nudges)[0] - start.value
     left = (abs(end.z - start.z) / lengths).max(1)
     gap, tolerance = abs(end.value - start.value), gauge.excess(start) + gauge.excess(end)
     level = gap <= gauge.excess(start, loose=True) + gauge.excess(end, loose=True)
@@ -164,7 +167,7 @@ def _slides(gauge: Gauge, trial: Trial) -> Array:
     if lacking <= 0 or land.request.calls_back or land.request.n > MOST_SUMMED:
         return found
     start = near[land.xp.arange(lacking) % len(near)]
-    end = gauge.lowered(gauge.lowered(start, gauge.step * land.random(lacking, 3)))
+    end = gauge.lowered(start, gauge.step * land.random(lacking, 3), times=2)
     stayed = (abs(end.z - start.z) < 4 * gauge.step).all(1)
     return land.xp.concatenate([found, (end.z - start.z)[stayed]])
 

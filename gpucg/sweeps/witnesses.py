@@ -37,7 +37,7 @@ def objection(witnesses: Finished, request: Request, starts: Any, data: Sequence
     z, eps = witnesses.answers.x.astype(np.float64), float(np.finfo(request.dtype).eps)
     size = abs(z) + _span(request, starts)
     # Where a lane ran so far that one variable's rounding swallows another, the order of a sum decides f.
-    ran_off = (witnesses.answers.status != Status.CONVERGED) & (ULPS * eps * size.max(1) > size.min(1))
+    ran_off = (witnesses.answers.status != Status.CONVERGED.value) & (ULPS * eps * size.max(1) > size.min(1))
     usable = (witnesses.answers.nfev > 0) & np.isfinite(z).all(1) & ~ran_off
     if not usable.any():
         return None
@@ -51,7 +51,9 @@ def objection(witnesses: Finished, request: Request, starts: Any, data: Sequence
             np.isfinite(stored.grad_norm) & np.isfinite(norm) & (abs(norm - stored.grad_norm) > SLACK * norm_noise)
         )
     # Rounding can decide whether one lane overflows, but hardly whether all do.
-    other_value |= (was_finite != is_finite) & ((stored.status == Status.CONVERGED) | (was_finite != is_finite).all())
+    other_value |= (was_finite != is_finite) & (
+        (stored.status == Status.CONVERGED.value) | (was_finite != is_finite).all()
+    )
     for name, then, now, differs in ("f", stored.fun, value, other_value), ("‖g‖", stored.grad_norm, norm, other_norm):
         if differs.any():
             k = differs.argmax()
