@@ -17,7 +17,8 @@ from ..methods.few import FEW
 from .gauge import Gauge
 from .landscape import Landscape
 
-BATCH = 50_000  # numbers in the points that are tested together
+BATCH = 50_000  # numbers in the points that are tested together, so that they stay in a core's cache
+GPU_BATCH = 2**21  # likewise on a GPU, where it bounds the memory
 HESSIAN_NUMBERS = 2**20  # a product with matrices of this size takes about as long as a round trip to a GPU
 MOST_STEPS = 300
 FAINTEST = 1e-6  # curvature that still sets a variable's unit, as a share of the largest
@@ -31,7 +32,7 @@ MOST_RUNGS = 12  # steps of a walk that are evaluated together; it seldom has mo
 
 def are_saddles(gauge: Gauge, z: Array) -> tuple[Array, Array]:
     """For points in order of value: which have a way down; and which of the others lie on a plateau."""
-    land, rows = gauge.land, max(1, BATCH // z.shape[1]) if isinstance(z, np.ndarray) else len(z)
+    land, rows = gauge.land, max(1, (BATCH if isinstance(z, np.ndarray) else GPU_BATCH) // z.shape[1])
     batches, test = [z[k : k + rows] for k in range(0, len(z), rows)], functools.partial(_have_way_down, gauge)
     if land.backend != "cpu" or land.request.calls_back or len(batches) == 1:
         found = [*map(test, batches)]
