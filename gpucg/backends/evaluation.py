@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -19,7 +20,7 @@ WORTH_A_THREAD = 2**24  # cycles
 WORTH_A_LAUNCH = 2**17  # cycles, which take NumPy about as long as it takes to set up a launch and read it back
 NUMPY_NUMBERS = 2**18  # in the widest array at a time
 SLICE = 64  # times a run's `first_steps`: some tens of milliseconds at most
-MOST_QUEUED = 3  # slices of one run that are launched without asking whether it has ended
+MOST_QUEUED = 4  # slices of one run that are launched without asking whether it has ended
 
 
 @functools.lru_cache(maxsize=32)
@@ -50,11 +51,13 @@ def evaluate(backend: str, objective: Objective, points: Array, lanes: int, thre
             values[at], gradients[at] = objective(points[at])
         return values, gradients
     threads = min(threads, 1 + int(len(points) * _cycles(objective) / WORTH_A_THREAD))
-    task = Task(objective, _settings(objective.n), points, len(points), threads=threads)
-    with contextlib.closing(RUNS[backend](task)) as run:
-        if not (isinstance(run, CudaRun) and _enqueue(run, 1)):
-            while run.advance(SLICE * run.first_steps if backend == "cpu" else run.first_steps):
-                pass
+    with contextlib.closing(RUNS[backend](_evaluation(objective, points, threads))) as run:
+        if on_host and isinstance(run, CudaRun) and _enqueue(run, 1):
+            values, gradients, evaluations = all_to_host([run.answers.fun, run.answers.x, run.answers.nfev])
+            if evaluations.all():
+                return values, gradients
+        while run.advance(SLICE * run.first_steps if backend == "cpu" else run.first_steps):
+            pass
     values, gradients = all_to_host([run.answers.fun, run.answers.x]) if on_host else (run.answers.fun, run.answers.x)
     return values, gradients
 
@@ -68,24 +71,30 @@ def solve_and_evaluate(task: Task, times: int) -> tuple[np.ndarray, np.ndarray, 
     runs: list[CudaRun] = []
     for _ in range(times):
         runs.append(CudaRun(replace(task, x0=runs[-1].answers.x) if runs else task))
-        if runs[-1].kernel.layout.staged:
+        if not _enqueue(runs[-1], task.settings.maxfev):
             return None
-        _enqueue(runs[-1], task.settings.maxfev)
-    points = runs[-1].answers.x
-    values, gradients = evaluate("cuda", task.objective, points, task.lanes, task.threads)
-    points, values, gradients, *counts = all_to_host([points, values, gradients, *(run.answers.nfev for run in runs)])
-    return (points, values, gradients) if np.all(counts) else None
+    last = CudaRun(_evaluation(task.objective, runs[-1].answers.x))
+    if not _enqueue(last, 1):
+        return None
+    wanted = runs[-1].answers.x, last.answers.fun, last.answers.x, *(run.answers.nfev for run in (*runs, last))
+    points, values, gradients, *evaluations = all_to_host(wanted)
+    return (points, values, gradients) if np.all(evaluations) else None
+
+
+def _evaluation(objective: Objective, points: Array, threads: int = 1) -> Task:
+    return Task(objective, _settings(objective.n), points, len(points), threads=threads)
 
 
 def _enqueue(run: CudaRun, steps: int) -> bool:
-    """Launches slices for lanes of at most so many steps, without waiting. Returns whether that surely ends them all.
+    """Launches, without waiting, slices that should end lanes of at most so many steps. Returns False if it cannot.
 
-    A slot takes a new lane whenever one ends, so Graham's bound on list scheduling applies (SIAM J. Appl. Math. 17,
-    1969): all have ended after lanes · steps / slots + steps.
+    The first slices have steps enough to empty the queue. Slots do not keep pace with each other, so one that has
+    used up its steps may still hold a lane; the last slice is for that.
     """
     if run.kernel.layout.staged:
         return False
-    needed, size = (-(-run.task.lanes // run.slots) + 1) * steps, SLICE * run.first_steps
-    for _ in range(min(-(-needed // size), MOST_QUEUED)):
+    lanes, size = run.task.lanes, SLICE * run.first_steps
+    emptying = math.ceil(lanes / run.slots * steps / size)
+    for _ in range(1 if lanes * steps < size else min(emptying + 1, MOST_QUEUED)):
         run.enqueue(size)
-    return needed <= run.steps
+    return True
