@@ -154,6 +154,43 @@ ROUTINE void absorb(const Chore& c, Size k) { add(c.hits + c.leaders[k], c.count
 // Keeps the counts of the points up to point `first`, in order of value.
 ROUTINE void mark_up_to(const Chore& c, Size k) { c.hits[k] = precedes(c, c.first, k) ? 0 : c.counts[k]; }
 
+// One of the solver's variables, point / scale, within its bounds.
+ROUTINE void place(const Chore& c, Size k) {
+  const Size j = k % c.n;
+  c.places[k] = fmin(fmax(number(c, c.points, k) / c.scale[j], c.low[j]), c.high[j]);
+}
+
+// A key that only points of equal value share. A value's tolerance is `Gauge.excess` of sweeps/gauge.py,
+//   Σ |projected gradient|·scale + limit + rtol·|value|,
+// and its cell is as wide as the largest power of 16 within that. Points are told apart further, by the magnitude of
+// their counts and by their index modulo `strata`; and every `first`-th point has a key of its own.
+ROUTINE void locate_value(const Chore& c, Size k) {
+  const double value = number(c, c.values, k);
+  double tolerance = c.limit + c.rtol * fabs(value);
+  for (Size j = 0; j < c.n; ++j) {
+    const double z = number(c, c.points, k * c.n + j), g = c.gradients[k * c.n + j];
+    const bool active = (z <= c.low[j] && g >= 0) || (z >= c.high[j] && g <= 0) || c.low[j] == c.high[j];
+    tolerance += active ? 0 : fabs(g) * c.scale[j];
+  }
+  const Word power = Word(__double_as_longlong(tolerance)) >> 54 << 54;  // less the exponent's last two bits
+  const Word cell = power ? cell_of(value / __longlong_as_double(power)) : Word(__double_as_longlong(value + 0.0));
+  const bool alone = k % c.first == 0 || !(tolerance < infinity());
+  const Word stratum = alone ? ~Word(k) : Word(k % c.strata * 64 + __clzll(c.counts[k]));
+  c.keys[k] = hashed(power, -1) + hashed(cell, -2) + hashed(stratum, -3);
+}
+
+// Adds to a point's key the cells floor(point · row) for the rows of the matrix `scale`.
+ROUTINE void locate_sums(const Chore& c, Size k) {
+  for (Size row = 0; row < c.rows; ++row) {
+    double sum = 0;
+    for (Size j = 0; j < c.n; ++j) sum += number(c, c.points, k * c.n + j) * c.scale[row * c.n + j];
+    c.keys[k] += hashed(cell_of(sum), c.n + row);
+  }
+}
+
+// Gives a point a key of its own, unless its leader is flagged.
+ROUTINE void single_out(const Chore& c, Size k) { if (!c.flags[c.leaders[k]]) c.keys[k] = hashed(Word(k), -4); }
+
 // Stream compaction in two launches: the indices of the nonzero hits, in order. An item is a run of RUN rows. `table`
 // has the number of such hits in each run, and `totals` that in all runs and then in each group of RUNS runs.
 ROUTINE Size end_of_run(const Chore& c, Size k) { return (k + 1) * RUN < c.rows ? (k + 1) * RUN : c.rows; }

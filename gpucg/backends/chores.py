@@ -4,11 +4,12 @@ import ctypes
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..base.arrays import Array, cupy, moved, namespace, to_device, to_host
+from ..base.box import Box
 from ..base.resources import folder
 from ..base.status import CODES
 from . import compiler, cuda
@@ -16,7 +17,16 @@ from .structs import Field, Struct, pointers
 from .task import Answers
 
 SHARED_ROUTINES = ("sobol", "uniform", "locate", "elect", "follow")
-GPU_ROUTINES = ("tally", "mark_converged", "absorb", "mark_up_to", "count_nonzero", "list_nonzero", "gather")
+GPU_ROUTINES: tuple[str, ...] = (
+    "tally",
+    "mark_converged",
+    "absorb",
+    "mark_up_to",
+    "count_nonzero",
+    "list_nonzero",
+    "gather",
+)
+GPU_ROUTINES += ("place", "locate_value", "locate_sums", "single_out")
 RUN = 64  # starts, numbers or rows that one item goes through
 RUNS = 256  # in a group, so that an item of a compaction adds up a few hundred counts at most
 COLUMNS = 7  # that one launch can gather
@@ -29,14 +39,14 @@ TOTALS = ("best", "lowest", "at_floor", "evaluations", "iterations", "finished",
 CHORE = Struct(
     "Chore",
     [
-        *map(Field, ("items", "rows", "n", "first", "slots", "single")),
-        Field("limit", "real"),
-        *pointers("real", "starts scale shift"),
+        *map(Field, ("items", "rows", "n", "first", "slots", "single", "strata")),
+        *(Field(name, "real") for name in ("limit", "rtol")),
+        *pointers("real", "starts places gradients scale shift low high"),
         *pointers("void", "points values norms"),  # float32 if `single`, or else float64
         *pointers("unsigned long long", "bits keys"),
         *pointers("Size", "table leaders counts hits indices totals"),
         *pointers("int", "nit nfev"),
-        *pointers("signed char", "status"),
+        *pointers("signed char", "status flags"),
         *(Field(name, "void", True, COLUMNS) for name in ("sources", "targets")),
         *(Field(name, length=COLUMNS) for name in ("widths", "itemsizes")),
     ],
@@ -164,6 +174,49 @@ def hits_up_to(values: Array, counts: Array, last: int) -> Array:
     hits = cupy().empty(len(values), np.int64)
     run("cuda", ["mark_up_to"], items=len(hits), first=last, counts=counts, hits=hits, **_floats(cupy(), values=values))
     return hits
+
+
+def placed(x: Array, scale: np.ndarray, box: Box) -> Array:
+    """`box.clip(x / scale)` in float64. The scale and the box's ends have an entry for each variable."""
+    z, vectors = cupy().empty(x.shape), {"scale": scale, **box._asdict()}
+    fields = {name: to_device(vector) for name, vector in vectors.items()} | _floats(cupy(), points=x)
+    run("cuda", ["place"], items=x.size, n=x.shape[1], places=z, **fields)
+    return z
+
+
+class ValueTolerance(NamedTuple):
+    """Σ |projected gradient|·lengths + absolute + relative·|value|."""
+
+    lengths: np.ndarray
+    absolute: float
+    relative: float
+
+
+def value_keys(
+    z: Array, values: Array, gradients: Array, counts: Array, box: Box, within: ValueTolerance, strata: int, every: int
+) -> Array:
+    """Keys that points share only if their values are equal `within` the tolerance of each.
+
+    Such points are split further into `strata`, and by the magnitude of their counts; one in `every` is left alone.
+    """
+    keys, vectors = cupy().empty(len(z), np.uint64), {"scale": within.lengths, **box._asdict()}
+    fields = {name: to_device(vector) for name, vector in vectors.items()} | _floats(cupy(), points=z, values=values)
+    fields |= {"limit": within.absolute, "rtol": within.relative, "strata": strata, "first": every}
+    run("cuda", ["locate_value"], items=len(z), n=z.shape[1], gradients=gradients, counts=counts, keys=keys, **fields)
+    return keys
+
+
+def add_cells_of_sums(keys: Array, points: Array, weights: np.ndarray) -> None:
+    """Adds to each key the hash of `floor(weights @ point)`."""
+    fields = {"scale": to_device(weights), **_floats(cupy(), points=points)}
+    run("cuda", ["locate_sums"], items=len(keys), rows=len(weights), n=points.shape[1], keys=keys, **fields)
+
+
+def single_out(keys: Array, leaders: Array, exempt: np.ndarray) -> None:
+    """Gives each point a key of its own, unless its leader is among the `exempt`."""
+    flags = np.zeros(len(keys), np.int8)
+    flags[exempt] = 1
+    run("cuda", ["single_out"], items=len(keys), keys=keys, leaders=leaders, flags=to_device(flags))
 
 
 def nonzero(hits: Array, count: int | None = None) -> Array:

@@ -17,6 +17,8 @@ SAMPLE = 5
 LONGEST = 1e-2  # of the size
 SHORTER, LONGER = 10.0 ** -np.arange(12), 100.0 ** np.arange(1, 9)  # steps to try, as multiples of that
 BEND = 0.1  # by which the curvature may change over a step
+SHARP = 1e-3  # of a step: how near the bottom of a sharp well its ends lie
+NOISE_ULPS = 32  # by which rounding may change a value
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ class Gauge:
         return self.land.xp.maximum(self.step * self.land.eps ** (1 / 3), self.land.eps**0.75 * abs(z))
 
     def noise(self, value: Array) -> Array:
-        return self.rounding + 32 * self.land.eps * abs(value)
+        return self.rounding + NOISE_ULPS * self.land.eps * abs(value)
 
     def ends(self, points: Minima) -> Ends:
         z = self.land.place(points.x)
@@ -68,7 +70,7 @@ class Gauge:
 
     def excess(self, ends: Ends, loose: bool = False) -> Array:
         """How far each may lie above the bottom of its well: if it is as near as a sharp end is, or else at worst."""
-        return dot(abs(ends.slope), (0.05 * self.size if loose else 1e-3 * self.step)[None]) + self.noise(ends.value)
+        return dot(abs(ends.slope), (0.05 * self.size if loose else SHARP * self.step)[None]) + self.noise(ends.value)
 
 
 def gauge(land: Landscape, points: Minima) -> Gauge:

@@ -10,6 +10,7 @@ from ..base.arrays import to_host
 from ..base.names import choose
 from ..solving.request import Request
 from . import invariants, positions, symmetry
+from .condensing import condensed
 from .gauge import Gauge, gauge
 from .invariants import Fingerprint
 from .landscape import Landscape, Region
@@ -94,10 +95,14 @@ class Merger:
         return Table(points, dropped, float(points.fun.max()) if dropped else math.inf, flat)
 
     def _distinct(self, scales: Gauge, points: Minima, sharp: bool, last: bool) -> tuple[Minima, bool]:
+        given, too_many = len(points), scales.land.suited_to(len(points)).xp is not np
+        if too_many and not isinstance(points.x, np.ndarray) and self.how in ("auto", "value"):
+            points = condensed(scales, points, only_flat=self.how == "auto")
         scales = scales.suited_to(len(points))
         ends, flat = scales.ends(moved_to(points, scales.land.xp)), False
         if self.how == "auto":
             ends, flat = symmetry.along_flat_directions(scales, ends)
+            flat |= len(points) < given
         elif self.how == "value":
             ends = positions.merged(scales, ends, invariants.by_value(scales, ends))
         elif callable(self.how):

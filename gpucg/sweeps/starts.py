@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..backends import chores
-from ..base.arrays import Array, as_array, on_gpu, to_host
+from ..base.arrays import Array
 from ..base.box import Box
 from ..base.names import choose
 from ..base.resources import check_memory
@@ -74,7 +74,7 @@ def sampled(count: Any, n: int, box: Any, sampler: str, seed: Any) -> Sampled:
 
 def _read_box(box: Any, n: int) -> Box:
     """Only with two variables can both readings make sense."""
-    box = _on_host(Box(box.lb.squeeze(), box.ub.squeeze()) if hasattr(box, "lb") else box)
+    box = Box(box.lb.squeeze(), box.ub.squeeze()) if hasattr(box, "lb") else box
     items = list(box) if np.iterable(box) else []
     may_be_pairs = not isinstance(box, Box) and len(items) == n and all(map(is_pair, items))
     ends, pairs = _as_box(items, n), _as_box(zip(*items, strict=True), n) if may_be_pairs else None
@@ -92,17 +92,6 @@ def _read_box(box: Any, n: int) -> Box:
             raise ValueError(f"{doubt}; give scipy.optimize.Bounds(low, high)")
         warnings.warn(f"{doubt}, and is taken as (low, high); scipy.optimize.Bounds is never in doubt", stacklevel=5)
     return pairs if other > own and (tuples or not own or not isinstance(box, tuple)) else ends
-
-
-def _on_host(box: Any) -> Any:
-    """The same nest of tuples and lists, with NumPy's arrays in place of any that are on a GPU."""
-    if on_gpu(box):
-        return to_host(as_array(box))
-    if isinstance(box, Box):
-        return Box(*map(_on_host, box))
-    if isinstance(box, tuple | list):
-        return (tuple if isinstance(box, tuple) else list)(map(_on_host, box))
-    return box
 
 
 def _as_box(ends: Any, n: int) -> Box | None:

@@ -4,6 +4,7 @@ Ends of equal value are nudged and solved again. An isolated minimum takes them 
 where they were put, at the value that they had.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -46,24 +47,64 @@ def scatters(gauge: Gauge, points: Minima) -> bool:
     return bool((level & (abs(again.z - some.z) > 0.1 * gauge.cell).any(1)).any())
 
 
+class Invariants(NamedTuple):
+    """Linear functions of z / step that no flat direction changes."""
+
+    variables: np.ndarray  # flags
+    sums: np.ndarray  # a row of weights for each
+
+
+class _Flats(NamedTuple):
+    """What trials show of some ends."""
+
+    ends: Ends  # in order of value
+    rough: Array  # labels for values that may be equal
+    trial: Trial | None  # None if nothing is to be merged
+    flat: Array = None  # flags for the ends that lie on flat directions; None if no end slid
+
+
 def along_flat_directions(gauge: Gauge, ends: Ends) -> tuple[Ends, bool]:
     """The ends, merged; and whether any lay on such directions."""
+    xp, (ends, rough, trial, flat) = gauge.land.xp, _find_flats(gauge, ends)
+    if trial is None:
+        return ends, flat is not None
+    labels = _split_by_invariants(gauge, ends, by_value(gauge, ends), _invariants(gauge, rough, trial))
+    for unit, which in _differently_curved(gauge, rough, trial):
+        column = xp.zeros(len(ends))
+        column[which] = (_diagonal(gauge, ends.z[which]) * unit**2).sum(1)
+        labels = split(labels, column, 0.03 * abs(column))
+    return merged(gauge, ends, xp.where(flat, labels, len(ends) + xp.arange(len(ends)))), True
+
+
+def merging_by_invariants(gauge: Gauge, sample: Ends) -> tuple[Ends, Invariants] | None:
+    """The ends of a sample at whose values all ends merge by value and these invariants alone; None if there are none.
+
+    A value is left out if it is also that of an isolated minimum, or of minima that only their curvature tells apart.
+    """
+    ends, rough, trial, flat = _find_flats(gauge, sample)
+    if trial is None:
+        return None
+    plain = np.bincount(rough, weights=~flat)[rough] == 0
+    for _, which in _differently_curved(gauge, rough, trial):
+        plain[which] = False
+    return (ends[plain], _invariants(gauge, rough, trial)) if plain.any() else None
+
+
+def _find_flats(gauge: Gauge, ends: Ends) -> _Flats:
     xp = gauge.land.xp
     ends, rough, trial = _survey(gauge, ends, thorough=False)
     if trial is None or not trial.slides.any():
-        return ends, False
-    flat = xp.full(len(ends), True)
-    if trial.returns.any():  # so each value has to show what it is; where it is both, twins are gathered first
-        mixed = xp.bincount(rough[trial.which], weights=1.0 * trial.returns)[rough[trial.which]] * trial.slides
-        ends, rough, trial = _survey(gauge, thinned(gauge, ends) if mixed.any() else ends, thorough=True)
-        if trial is None:
-            return ends, True
-        flat = xp.bincount(rough[trial.which], weights=1.0 * trial.stays, minlength=len(ends))[rough] > 0
-        flat[trial.which[trial.returns]] = False
-    labels = by_value(gauge, ends)
-    for refine in (_also_by_bystanders, _also_by_curvature):
-        labels = refine(gauge, ends, rough, labels, trial)
-    return merged(gauge, ends, xp.where(flat, labels, len(ends) + xp.arange(len(ends)))), True
+        return _Flats(ends, rough, None)
+    if not trial.returns.any():
+        return _Flats(ends, rough, trial, xp.full(len(ends), True))
+    # Each value has to show what it is. Where it is both flat and isolated, twins are gathered first.
+    mixed = xp.bincount(rough[trial.which], weights=1.0 * trial.returns)[rough[trial.which]] * trial.slides
+    ends, rough, trial = _survey(gauge, thinned(gauge, ends) if mixed.any() else ends, thorough=True)
+    if trial is None:
+        return _Flats(ends, rough, None, xp.zeros(len(ends), bool))
+    flat = xp.bincount(rough[trial.which], weights=1.0 * trial.stays, minlength=len(ends))[rough] > 0
+    flat[trial.which[trial.returns]] = False
+    return _Flats(ends, rough, trial, flat)
 
 
 def _survey(gauge: Gauge, ends: Ends, thorough: bool) -> tuple[Ends, Array, Trial | None]:
@@ -140,22 +181,29 @@ def _pairs(gauge: Gauge, rough: Array, trial: Trial) -> tuple[Array, Array]:
     return sliding[:-1][alike], sliding[1:][alike]
 
 
-def _also_by_bystanders(gauge: Gauge, ends: Ends, rough: Array, labels: Array, trial: Trial) -> Array:
+def _invariants(gauge: Gauge, rough: Array, trial: Trial) -> Invariants:
     """Variables that no flat direction moves, and sums of them, tell minima apart; unless they go with the others,
     as the heights of atoms on a surface do. Then one end cannot take another's.
     """
     land, near, (a, b) = gauge.land, trial.near, _pairs(gauge, rough, trial)
+    none = Invariants(np.zeros(land.request.n, bool), np.zeros((0, land.request.n)))
     if not trial.slides.any():
-        return labels
+        return none
     slides, gaps = (to_host(way / gauge.step) for way in (_slides(gauge, trial), near.z[b] - near.z[a]))
     unmoved, sums = _across(slides)
     crossed = near.z[a] + land.here(gaps * unmoved + gaps @ sums.T @ sums) * gauge.step
     allowed = abs(near.value[b] - near.value[a]) + 100 * gauge.excess(near[a])
     if not (unmoved.any() or len(sums)) or (abs(land.evaluate(crossed)[0] - near.value[a]) > allowed).any():
+        return none
+    return Invariants(unmoved, sums)
+
+
+def _split_by_invariants(gauge: Gauge, ends: Ends, labels: Array, invariants: Invariants) -> Array:
+    if not (invariants.variables.any() or len(invariants.sums)):
         return labels
     z = ends.z / gauge.step
-    varied = np.flatnonzero(unmoved & to_host(z.max(0) - z.min(0) > 1)).tolist()
-    for column in (*(z[:, k] for k in varied), *(dot(z, land.here(row[None])) for row in sums)):
+    varied = np.flatnonzero(invariants.variables & to_host(z.max(0) - z.min(0) > 1)).tolist()
+    for column in (*(z[:, k] for k in varied), *(dot(z, gauge.land.here(row[None])) for row in invariants.sums)):
         labels = split(labels, column, 1)
     return labels
 
@@ -183,17 +231,19 @@ def _across(slides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return unmoved, sums
 
 
-def _also_by_curvature(gauge: Gauge, ends: Ends, rough: Array, labels: Array, trial: Trial) -> Array:
-    """A rotation leaves the Hessian's trace alone too, which tells apart two rings of one depth. It may be a rotation
-    in the user's units, or in those of the box.
+def _differently_curved(gauge: Gauge, rough: Array, trial: Trial) -> Iterator[tuple[Array, Array]]:
+    """Units for the variables, each with the ends that the Hessian's trace in those units tells apart.
+
+    A rotation leaves the trace alone too, which tells apart two rings of one depth. It may be a rotation in the user's
+    units, or in those of the box.
     """
     land, xp, (a, b) = gauge.land, gauge.land.xp, _pairs(gauge, rough, trial)
     if land.request.n > FEW or not len(a):
-        return labels
+        return
     level, diagonals = rough[trial.which], _diagonal(gauge, xp.concatenate([trial.near.z, trial.far]))
 
     def by_level(levels: Array, flags: Array) -> Array:
-        return xp.bincount(levels, weights=1.0 * flags, minlength=len(ends))
+        return xp.bincount(levels, weights=1.0 * flags, minlength=len(rough))
 
     for unit in (1 / land.scale, land.here(land.region.high - land.region.low)):
         near, far = (diagonals * unit**2).sum(1).reshape(2, -1)
@@ -202,10 +252,7 @@ def _also_by_curvature(gauge: Gauge, ends: Ends, rough: Array, labels: Array, tr
         )
         differs = by_level(level[a], abs(near[b] - near[a]) > 0.05 * abs(near[a])) > 0
         if len(which := xp.flatnonzero((kept & differs)[rough])):
-            column = xp.zeros(len(ends))
-            column[which] = (_diagonal(gauge, ends.z[which]) * unit**2).sum(1)
-            labels = split(labels, column, 0.03 * abs(column))
-    return labels
+            yield unit, which
 
 
 def _diagonal(gauge: Gauge, z: Array) -> Array:

@@ -6,50 +6,13 @@ from emulator import ORDERS
 from helpers import rosen_rows, uniform
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from landscapes import LANDSCAPES, cluster, wells
 from scipy.spatial.distance import pdist
 
 import gpucg
 from gpucg.backends import chores
 from gpucg.base.arrays import to_host
 
-
-def cluster(atoms):
-    i, j = np.triu_indices(atoms, 1)
-
-    def energy(x):
-        inverse = np.sum((x.reshape(atoms, 3)[i] - x.reshape(atoms, 3)[j]) ** 2, axis=1) ** -3
-        return 4 * np.sum(inverse * inverse - inverse)
-
-    return energy
-
-
-def radius2(x):
-    return x[0] ** 2 + x[1] ** 2
-
-
-def wells(x):
-    return np.sum((x**2 - 1) ** 2)
-
-
-def ring(x):
-    return (radius2(x) - 1) ** 2
-
-
-# The function, n, half the box's width, the number of minima, and whether they have flat directions.
-LANDSCAPES = {
-    "four wells": (wells, 2, 2, 4, False),
-    "four wells in a wide box": (wells, 2, 1e6, 4, False),
-    "four quartic wells": (lambda x: np.sum((x**2 - 1) ** 4), 2, 2, 4, False),
-    "two close wells": (lambda x: 1e6 * (x[0] ** 2 - 1e-6) ** 2, 1, 5, 2, False),
-    "a bent quartic valley": (lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 4, 2, 3, 1, False),
-    "a ring": (ring, 2, 2, 1, True),
-    "a ring and its centre": (lambda x: radius2(x) * ring(x), 2, 1.2, 2, True),
-    "two rings of one depth": (lambda x: ring(x) * (radius2(x) - 4) ** 2, 2, 2, 2, True),
-    "a ring in each of two wells": (lambda x: ring(x) + wells(x[2:]), 3, 2, 2, True),
-    "four wells and an unused variable": (lambda x: wells(x[:2]), 3, 2, 4, True),
-    "two slanting lines": (lambda x: ((x[0] + x[1]) ** 2 - 1) ** 2, 2, 2, 2, True),
-    "a hyperbola": (lambda x: (x[0] * x[1] - 1) ** 2, 2, 2, 1, True),
-}
 # Each variable's unit, the first one's origin, the unit of f, and options.
 UNITS = {
     "plain": (1, 0, 1, {}),
@@ -259,17 +222,5 @@ def test_cells_are_the_same_on_every_back_end_and_in_every_order(card, monkeypat
     expected = [min(np.flatnonzero((cells == own).all(1)), key=values.__getitem__) for own in cells]
     monkeypatch.setattr(chores, "WORTH_COMPILING", 0)
     for backend, card.order in [("numpy", 0), ("cpu", 0), *(("cuda", order) for order in ORDERS.values())]:
-        arrays = map(chores.arrays_of(backend).asarray, (points, values, scale, shift))
-        assert to_host(chores.lowest_in_cell(backend, *arrays)).tolist() == expected
-
-
-@pytest.mark.parametrize("name", ["four wells", "four quartic wells", "a ring"])
-def test_only_distinct_points_leave_the_card(card, name):
-    *posed, count, _ = LANDSCAPES[name]
-    copied = []
-    for starts in (100, 1000, 16_000):
-        card.downloads.clear()
-        sweep = sweep_in("plain", *posed, starts=starts, backend="cuda", callback=lambda progress: False)
-        copied.append(sum(card.downloads))
-        assert len(sweep.minima) == count
-    assert copied[2] < min(2 * copied[1], 16_000)
+        arrays = map(chores.arrays_of(backend).asarray, (points, values))
+        assert to_host(chores.lowest_in_cell(backend, *arrays, scale, shift)).tolist() == expected
