@@ -104,30 +104,26 @@ class Landscape:
     def free_part(self, z: Array, gradient: Array) -> Array:
         return self.box.free_part(z, gradient) if self.box else gradient
 
-    def descend(self, z: Array, times: int = 1) -> Array:
-        """Where gpucg's own method and stop lead. From near a minimum they go closer than a sweep's lanes need.
-
-        Each further time starts from the point that the last one reached.
-        """
-        if chained := self._chained(z, times):
-            return chained[0]
-        return self._stepwise(z, times)
+    def descend(self, z: Array) -> Array:
+        """Where gpucg's own method and stop lead. From near a minimum they go closer than a sweep's lanes need."""
+        chained = self._descend_chained(z, 1)
+        return chained[0] if chained else self._descend_stepwise(z, 1)
 
     def descend_and_evaluate(self, z: Array, times: int = 1) -> tuple[Array, Array, Array]:
-        """The points of `descend`, with their values and gradients."""
-        if chained := self._chained(z, times):
+        """The points reached by so many descents, each from the end of the last, with their values and gradients."""
+        if chained := self._descend_chained(z, times):
             return chained
-        z = self._stepwise(z, times)
+        z = self._descend_stepwise(z, times)
         return z, *self.evaluate(z)
 
-    def _chained(self, z: Array, times: int) -> tuple[Array, Array, Array] | None:
+    def _descend_chained(self, z: Array, times: int) -> tuple[Array, Array, Array] | None:
         """By one round trip to a GPU, where that can be done."""
         if self.backend != "cuda" or self.xp is not np or self._thorough.calls_back:
             return None
         chained = solve_and_evaluate(self._thorough.task(self.backend, z, ()), times)
         return chained if chained and np.isfinite(chained[0]).all() else None
 
-    def _stepwise(self, z: Array, times: int) -> Array:
+    def _descend_stepwise(self, z: Array, times: int) -> Array:
         for _ in range(times):
             ends = solve_on(self.backend, self._thorough, z)._answers.x
             z = self.xp.where(self.xp.isfinite(ends), ends, z)

@@ -38,7 +38,7 @@ def solved(monkeypatch):
     counts = []
 
     def begin(kind, task):
-        if not any(frame.function == "descend" for frame in inspect.stack(0)):
+        if not any(frame.function == "_descend_stepwise" for frame in inspect.stack(0)):
             counts.append(task.lanes)
         return kind(task)
 
