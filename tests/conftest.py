@@ -1,3 +1,5 @@
+"""The back ends, kernel shapes and GPU that tests run on. See "Tests" in docs/architecture.md."""
+
 import ctypes
 import functools
 import os
@@ -67,6 +69,11 @@ def pytest_report_header():
     return f"GPU tests: {'on the card' if REAL_CARD else 'on the emulator' if EMULATED else f'skipped; {WHY_NO_CARD}'}"
 
 
+def skip_without_card():
+    if WHY_NO_CARD:
+        pytest.skip(f"there is no GPU, and {WHY_NO_CARD}")
+
+
 def uses_card(item):
     """Whether a test runs on the card. One that takes `card` for its GPU shapes does not in its CPU shapes."""
     parameters = item.callspec.params if hasattr(item, "callspec") else {}
@@ -88,8 +95,8 @@ def card(request, monkeypatch):
 
     Gives the emulator's settings and records (`emulator.card`). On a real card, touching those skips the test.
     """
-    if WHY_NO_CARD and request.node.get_closest_marker("gpu"):
-        pytest.skip(f"there is no GPU, and {WHY_NO_CARD}")
+    if request.node.get_closest_marker("gpu"):
+        skip_without_card()
     if not EMULATED:
         for name in ("card", "counts", "profile", "leave_free"):
             monkeypatch.setattr(emulator, name, EmulatorOnly())
@@ -134,6 +141,7 @@ def force(request, monkeypatch):
     def force(shape, **changes):
         module, layout = cpu if shape.startswith("cpu") else cuda, LAYOUTS[shape]._replace(**changes)
         if module is cuda:
+            skip_without_card()
             request.getfixturevalue("card")
             assert choice.cuda_trouble(None) is None
         monkeypatch.setattr(module, "layout", chooser(layout))

@@ -8,6 +8,8 @@ from emulator import ORDERS, KernelFault
 from helpers import planted
 
 from gpucg.backends import choice, cuda
+from gpucg.base import staging
+from gpucg.base.arrays import to_device
 
 pytestmark = pytest.mark.usefixtures("emulated_card")
 
@@ -64,3 +66,11 @@ def test_a_fortran_order_array_is_caught(card, cp, force, monkeypatch):
     force("block")
     monkeypatch.setattr(cuda.CudaRun, "_resident", lambda self, array, dtype: cp.asarray(np.asfortranarray(array)))
     assert "must be a C-contiguous array" in first_trouble(card)
+
+
+def test_a_missing_wait_for_a_copy_is_caught(card, cp, monkeypatch):
+    values, card.lazy = np.arange(100.0), True
+    monkeypatch.setattr(staging, "BUFFER_BYTES", 64)
+    assert (to_device(values).get() == values).all()
+    monkeypatch.setattr(cp.cuda.Event, "synchronize", lambda event: None)
+    assert (to_device(values).get() != values).any()

@@ -4,6 +4,7 @@ Work ordinarily runs as it is submitted. With `card.lazy` it runs as late as CUD
 is itself needed, waits for it. Code that lacks a wait then reads stale numbers every time, and not only by bad luck.
 """
 
+import contextlib
 import itertools
 import threading
 from collections import deque
@@ -22,6 +23,11 @@ _lock = threading.RLock()
 _handles = itertools.count(LAST_DEFAULT_HANDLE + 1)
 
 
+def _exclusive() -> contextlib.AbstractContextManager[object]:
+    """A lock on all queues. Without `card.lazy` they stay empty, and need none."""
+    return _lock if card.lazy else contextlib.nullcontext()
+
+
 class Stream:
     """A queue of work. A blocking stream and its device's default stream wait for each other."""
 
@@ -34,13 +40,13 @@ class Stream:
         if not card.lazy:
             work()
             return
-        with _lock:
+        with _exclusive():
             self.pending.extend(other.mark().reach for other in self._partners() if other.pending)
             self.pending.append(work)
 
     def submit_aside(self, work: Callable[[], object]) -> None:
         """Queues the emulator's own bookkeeping, which must not make the stream wait for any other."""
-        with _lock:
+        with _exclusive():
             if self.pending:
                 self.pending.append(work)
             else:
@@ -70,7 +76,7 @@ class Mark(NamedTuple):
         return self.stream.begun >= self.position
 
     def reach(self) -> None:
-        with _lock:
+        with _exclusive():
             while not self.is_reached():
                 self.stream.begun += 1
                 self.stream.pending.popleft()()
