@@ -4,6 +4,8 @@ import ctypes
 import functools
 import os
 import sys
+import zlib
+from collections import defaultdict
 from pathlib import Path
 
 import emulator
@@ -74,19 +76,48 @@ def skip_without_card():
         pytest.skip(f"there is no GPU, and {WHY_NO_CARD}")
 
 
+def parameters_of(item):
+    return item.callspec.params if hasattr(item, "callspec") else {}
+
+
+def forced_shape(item):
+    """The kernel shape that a test's case forces, or None."""
+    shape = parameters_of(item).get("executor", parameters_of(item).get("shape"))
+    return shape if "force" in item.fixturenames and isinstance(shape, str) and shape in LAYOUTS else None
+
+
 def uses_card(item):
     """Whether a test runs on the card. One that takes `card` for its GPU shapes does not in its CPU shapes."""
-    parameters = item.callspec.params if hasattr(item, "callspec") else {}
-    shape = parameters.get("executor", parameters.get("shape"))
-    if "force" in item.fixturenames and isinstance(shape, str) and shape in LAYOUTS:
+    if shape := forced_shape(item):
         return shape in GPU_SHAPES
-    return "card" in item.fixturenames or parameters.get("backend") == "cuda"
+    return "card" in item.fixturenames or parameters_of(item).get("backend") == "cuda"
+
+
+def beyond_the_sample(cases):
+    """Of one test's cases in the GPU's shapes, those left to the exhaustive run, since each compiles a kernel.
+
+    The sample is the wrapped diagonal of the table of shapes by variants, so it has each of either at least once.
+    """
+    rows = defaultdict(list)
+    for case in cases:
+        rows[forced_shape(case)].append(case)
+    if len({len(row) for row in rows.values()}) > 1:  # the test has chosen its own sample
+        return []
+    period = min(len(rows), len(cases) // len(rows))
+    shift = zlib.crc32(cases[0].originalname.encode())  # so that tests pair them differently
+    return [case for k, row in enumerate(rows.values()) for j, case in enumerate(row) if (k - j + shift) % period]
 
 
 @pytest.hookimpl(tryfirst=True)  # before `-m` selects
 def pytest_collection_modifyitems(items):
+    in_shapes = defaultdict(list)
     for item in filter(uses_card, items):
         item.add_marker(pytest.mark.gpu)
+        if forced_shape(item) and not item.get_closest_marker("exhaustive"):
+            in_shapes[item.function].append(item)
+    for cases in in_shapes.values():
+        for item in beyond_the_sample(cases):
+            item.add_marker(pytest.mark.exhaustive)
 
 
 @pytest.fixture

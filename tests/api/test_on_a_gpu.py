@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.optimize
-from helpers import COLUMNS, assert_same_bits, exhaustive, rosen, uniform
+from helpers import COLUMNS, assert_same_bits, rosen, uniform
 
 import gpucg
 from gpucg.backends import transfers
@@ -13,16 +13,8 @@ from gpucg.cli import main
 pytestmark = pytest.mark.usefixtures("card")
 SHAPES = "thread", "warp", "block", "grid"
 TOLERANCE = {"float64": 1e-5, "float32": 5e-3}
-
-
-def shapes_and_types(turn):
-    """Each shape in one type by default, and in the other with the exhaustive tests. `turn` says which."""
-    cases = [
-        (shape, dtype) if (k + j + turn) % 2 else exhaustive(shape, dtype)
-        for k, shape in enumerate(SHAPES)
-        for j, dtype in enumerate(TOLERANCE)
-    ]
-    return pytest.mark.parametrize(("shape", "dtype"), cases)
+every_shape = pytest.mark.parametrize("shape", SHAPES)
+both_types = pytest.mark.parametrize("dtype", TOLERANCE)
 
 
 def chain(x, load):
@@ -60,7 +52,8 @@ def assert_as_curve_fit(x, stderr, tolerance):
         np.testing.assert_allclose(stderr[k], np.sqrt(covariance.diagonal()), rtol=10 * tolerance)
 
 
-@shapes_and_types(0)
+@both_types
+@every_shape
 def test_a_solve_of_device_arrays_that_is_stopped_and_resumed(shape, dtype, cp, force, tmp_path):
     loads, path = uniform((3, 12)).astype(dtype), tmp_path / "run.h5"
     x0, options = cp.zeros((3, 12), dtype), {"data": cp.asarray(loads), "backend": force(shape), "method": "dk"}
@@ -78,7 +71,8 @@ def test_a_solve_of_device_arrays_that_is_stopped_and_resumed(shape, dtype, cp, 
             np.testing.assert_array_equal(getattr(loaded, name)[()], getattr(whole, name).get())
 
 
-@shapes_and_types(1)
+@both_types
+@every_shape
 def test_a_sweep_that_is_stopped_and_resumed(shape, dtype, force, tmp_path):
     options = {"n": 2, "box": (-1.5, 1.5), "starts": 16, "chunk": 8, "backend": force(shape), "dtype": dtype}
     options |= {"out": tmp_path / "run.h5", "resume": True, "method": "dk"}
@@ -89,7 +83,8 @@ def test_a_sweep_that_is_stopped_and_resumed(shape, dtype, force, tmp_path):
         np.testing.assert_allclose(sweep.minima.x, minima_of_wells(), atol=TOLERANCE[dtype])
 
 
-@shapes_and_types(0)
+@both_types
+@every_shape
 def test_a_fit_and_its_file(shape, dtype, cp, force, tmp_path):
     options = {"backend": force(shape), "dtype": dtype}
     fit = gpucg.fit(decay, T, cp.asarray(DECAYS), [1, 1, 1], **options)

@@ -67,7 +67,7 @@ def test_thread_kernels_live_in_registers(name, dtype):
         assert (".f64" in compiled.ptx) == (dtype == "float64")
 
 
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("dtype", [exhaustive("float64"), "float32"])
 @pytest.mark.parametrize(("n", "points", "jac"), [(5, 81, None), (11, 1000, None), (3, 40, "central")])
 def test_fits_compile(n, points, jac, dtype, card):
     t = np.linspace(0, 1, points)
