@@ -17,6 +17,22 @@ ROUTINE void refill(Lane* to, int place, const real* row, Offset size) {
   ROLLED for (Offset i = 0; i < size; ++i) set(to[i], place, row[i]);
 }
 
+// A lane's row of data is converted as it is taken in, so that the host need not copy all rows first.
+#define CONVERTS 1
+template <class T> ROUTINE void convert_row(Lane* to, int e, const void* rows, Size first, Offset size) {
+  ROLLED for (Offset i = 0; i < size; ++i) set(to[i], e, real(static_cast<const T*>(rows)[first + i]));
+}
+APART void convert_row(Size type, Lane* to, int e, const void* rows, Size first, Offset size) {
+  switch (type) {  // one more than its place in CONVERTED_TYPES of backends/cpu.py
+    case 1: return convert_row<unsigned char>(to, e, rows, first, size);
+    case 2: return convert_row<unsigned short>(to, e, rows, first, size);
+    case 3: return convert_row<short>(to, e, rows, first, size);
+    case 4: return convert_row<int>(to, e, rows, first, size);
+    case 5: return convert_row<long long>(to, e, rows, first, size);
+    default: return convert_row<BY_TYPE(float, double)>(to, e, rows, first, size);
+  }
+}
+
 // Lanes are claimed several at a time, so that threads seldom meet at the counter.
 struct Queue {
   Size next, end;

@@ -73,8 +73,15 @@ ROUTINE unsigned advance(Context& c, const Job& job, const Params& p, Size* lane
         lane[e] = next;
         fresh |= 1u << e;
         UNROLL for (int i = 0; i < N; ++i) set(c.rows[0][i], e, job.x0[next * job.x0_stride + i]);
-        UNROLL for (int d = 0; d < DATA - REPORTS; ++d)  // the last ports are for the reports
-          refill(c.data(d), e, job.data[d] + next * job.data_size[d], data_start(d + 1) - data_start(d));
+        UNROLL for (int d = 0; d < DATA - REPORTS; ++d) {  // the last ports are for the reports
+          const Size first = next * job.data_size[d];
+          const Offset size = data_start(d + 1) - data_start(d);
+#ifdef CONVERTS
+          if (job.data_type[d]) convert_row(job.data_type[d], c.data(d), e, job.data[d], first, size);
+          else
+#endif
+          refill(c.data(d), e, job.data[d] + first, size);
+        }
       }
       c.live = live |= fresh;
       if (fresh) begin(c, p, lanes_of(fresh));

@@ -32,7 +32,7 @@ class KernelRun(Run):
             self.rows = [moved(d, xp) for d in task.data]
             self.data = [xp.empty((task.lanes, size), dtype) for size in task.data_sizes]
         else:
-            self.data = [self._resident(d, dtype) for d in task.columns()]
+            self.data = [*map(self._resident_data, task.columns())]
         given = task.port_rows()
         self.ports = {
             name: self._resident(given[name], dtype) if name in given else xp.zeros((task.lanes, size), dtype)
@@ -50,6 +50,10 @@ class KernelRun(Run):
     def _resident(self, array: Array, dtype: Any) -> Array:
         """A C-contiguous array in the kernel's memory."""
         return np.ascontiguousarray(array, dtype) if self.xp is np else to_device(array, dtype)
+
+    def _resident_data(self, rows: Array) -> Array:
+        """One of the objective's arrays of data, as the kernel reads it."""
+        return self._resident(rows, self.task.dtype)
 
     def _address(self, array: Array) -> int:
         raise NotImplementedError

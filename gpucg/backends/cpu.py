@@ -26,6 +26,7 @@ STAGED_FROM = 2**18
 PART = 2**15  # elements that one thread takes from a pass at a time
 OWN_BYTES = 2**26  # of a staged lane, up to which each thread may hold one
 FOLDED_FROM, TILE = 2**20, 2**12  # vectors of this length come from memory, not from a cache
+CONVERTED_TYPES = (np.uint8, np.uint16, np.int16, np.int32, np.int64)  # and the other float; kernels/cpu.cpp has them
 
 
 def looped_layout(shape: Shape) -> Layout:
@@ -75,6 +76,12 @@ def _workers(task: Task, kernel: Kernel) -> int:
     return min(task.threads, -(-task.lanes // (64 if kernel.layout.packed else 1)))
 
 
+def type_code(dtype: np.dtype, real: np.dtype) -> int:
+    """The number by which a packed kernel knows a type of data that it converts to `real`, or else zero."""
+    types = (*CONVERTED_TYPES, np.float32 if real == np.float64 else np.float64)
+    return types.index(dtype) + 1 if dtype in types else 0
+
+
 def _address(array: np.ndarray) -> int:
     return array.ctypes.data
 
@@ -92,6 +99,9 @@ class CpuRun(KernelRun):
         task.check_memory(workers * slots * shape.memory + task.exchanges * 4 * task.lanes * task.n)
         self.library = _declared(compiler.load(kernel.source))
         super().__init__(task, kernel)
+        data_types = [type_code(rows.dtype, task.dtype) for rows in self.data]
+        # The kernel needs only the address of the rows that it converts.
+        data = [np.ndarray(0, task.dtype, rows) if rows.dtype != task.dtype else rows for rows in self.data]
         self.first_steps = max(1, 2**21 // (100 + shape.widest + shape.cost.steps + shape.rows * task.n))
         parts = min(max(shape.widest // PART, 16), 1024) * staged
         for _ in range(workers):
@@ -103,9 +113,15 @@ class CpuRun(KernelRun):
                 batch=min(max(task.lanes // (64 * workers), 1), 64),
                 parts=np.zeros(parts * kernel.code.width, task.dtype),
                 part_count=parts,
+                data=[*data, *self.ports.values()],
+                data_type=data_types,
             )
         self.progress = [worker["slots"][: PROGRESS.dtype.itemsize].view(PROGRESS.dtype) for worker in self.workers]
         self.pointers = [_address(record) for record in (*self.jobs, self.params)]
+
+    def _resident_data(self, rows: np.ndarray) -> np.ndarray:
+        converts = self.kernel.layout.packed and type_code(rows.dtype, self.task.dtype) and rows.flags.aligned
+        return self._resident(rows, rows.dtype if converts else self.task.dtype)
 
     def _launch(self) -> bool:
         return any(self._together(self._advance, len(self.workers)))

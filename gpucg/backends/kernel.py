@@ -128,7 +128,8 @@ def _build(
     layout = layout._replace(shared=layout.shared and layout.block_bytes(shape) <= SHARED_BYTES)
 
     count = max(len(data_sizes), 1)
-    job = Struct("Job", [*JOB, Field("data", "real", True, count), Field("data_size", length=count)], recipe.dtype)
+    data = [Field("data", "real", True, count), Field("data_size", length=count), Field("data_type", length=count)]
+    job = Struct("Job", JOB + data, recipe.dtype)
     offset = _offset_type(code, shape, layout)
     tables = [Field("size", offset, length=len(code.sizes) + 1), Field("number", "real", length=len(code.numbers) + 1)]
     arrays = [

@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..backends import cpu
 from ..backends.task import Run
-from ..base.arrays import to_host
+from ..base.arrays import as_array, on_gpu, to_host
 from ..base.resources import check_memory
 from ..base.status import CODES, Status
+from ..solving.fallback import starts_on_gpu
 from ..solving.result import Trace, by_status, describe_tests
 from ..solving.solve import Watcher, progress_of
 from ..store import hdf
@@ -49,7 +51,25 @@ class Fitter(Chunked[Fit]):
             raise ValueError(f"out names {options.out}, which holds the data; choose another file")
         self.plan, self.subject, self.each = plan, subject, plan.spread.count if plan.spread else 1
         self.size = options.chunk or max(1, self.size // self.each)
+        if not (options.chunk or options.out or options.client or options.may_end_early) and self._reads_in_place():
+            self.size = self.lanes  # so that no result is copied, and the solve can overlap a GPU's copies
         self.finished, self.lowest = 0, np.nan
+
+    def _reads_in_place(self) -> bool:
+        """Whether all the fits can be solved as one chunk without a copy of all their data on the host."""
+        request = self.request
+        if self.lanes <= self.size or self.plan.spread or request.calls_back or request.tracing:
+            return False
+        if not all(map(_is_in_memory, self.data)):
+            return False
+        if starts_on_gpu(request):
+            return True
+        if any(on_gpu(item.source) for item in self.data):
+            return False
+        packed = self.plan.points <= cpu.FITTED_WIDEST
+        return all(
+            item.dtype == request.dtype or (packed and cpu.type_code(item.dtype, request.dtype)) for item in self.data
+        )
 
     def _describe(self, digests: bool = True) -> tuple[Record, Record]:
         plan, model = self.plan, self.subject.model
@@ -73,6 +93,9 @@ class Fitter(Chunked[Fit]):
 
         def keep(chunk: Arrays) -> None:
             for name, values in ((name, chunk[name]) for name in COLUMNS):
+                if len(values) == self.lanes:
+                    columns[name] = values
+                    continue
                 if name not in columns:
                     columns[name] = np.empty((self.lanes, *values.shape[1:]), values.dtype)
                 columns[name][self.finished : self.finished + len(values)] = values
@@ -171,6 +194,13 @@ class Fitter(Chunked[Fit]):
             curve = self.subject.curve((x[None] / (1 if scale is None else scale)).astype(float), rows)[0]
         y = np.where(False if missing is None else missing, np.nan, rows[misfit.y].astype(float))[0]
         return {"t" if single else "point": t if single else np.arange(model.points), "y": y, "curve": curve}
+
+
+def _is_in_memory(item: Flat) -> bool:
+    """Whether any stretch of its rows is a view of contiguous memory, on the host or a GPU."""
+    source = item.source
+    plain = (type(source) is np.ndarray and item.path is None) or on_gpu(source)
+    return plain and bool(as_array(source).flags.c_contiguous)
 
 
 def _joined(traces: Sequence[Arrays]) -> Trace | None:
