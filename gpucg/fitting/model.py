@@ -48,10 +48,10 @@ def signature(model: Any, given: Sequence[str] | int | None, others: Sequence[st
         raise TypeError(f"model must be a function model(t, a, b, ...) or a formula in t, not {type(model).__name__}")
     title = name_of(model)
     try:
-        _, *parameters = inspect.signature(model).parameters.values()
-    except (ValueError, TypeError):  # it has no signature, or no arguments but *args
-        parameters = []
-    starred = _starred(model)
+        parameters = list(inspect.signature(model).parameters.values())
+        starred, parameters = _starred(parameters), parameters[1:]
+    except (ValueError, TypeError):  # it has no signature
+        starred, parameters = "p", []
     parameters = [own for own in parameters if own.name not in others and own.kind != own.VAR_POSITIONAL]
     ordered = [own.name for own in parameters if own.kind <= own.POSITIONAL_OR_KEYWORD]
     ordered = ordered if starred else ordered[: len(ordered) - unnamed]
@@ -75,12 +75,8 @@ def signature(model: Any, given: Sequence[str] | int | None, others: Sequence[st
     return Signature(model, title, names, not starred and list(names) != ordered[: len(names)])
 
 
-def _starred(model: Any) -> str:
+def _starred(parameters: Sequence[inspect.Parameter]) -> str:
     """What its further parameters are numbered after, if it takes any number."""
-    try:
-        parameters = list(inspect.signature(model).parameters.values())
-    except (ValueError, TypeError):
-        return "p"
     return next((own.name if k else "p" for k, own in enumerate(parameters) if own.kind == own.VAR_POSITIONAL), "")
 
 

@@ -1,5 +1,6 @@
 """A model and its misfit as an objective: a graph if the model can be traced, and otherwise called."""
 
+import functools
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -9,6 +10,7 @@ import numpy as np
 
 from .. import graph
 from ..base.names import canonical
+from ..graph import Node
 from ..graph.arrays import Shared
 from ..graph.squares import Terms
 from ..methods.normal import MOST_TRACED
@@ -67,23 +69,32 @@ def pose(
 def _traced(model: Model, misfit: Misfit, sample: Sample, x_scale: np.ndarray | None) -> tuple[Objective, Curve]:
     own, shape = replace(sample, data=sample.data[: misfit.y]), (model.points,)
     curve = trace(model, len(model.names), (), own, x_scale, model.function, model.curve)
-    arrays, columns, rows = list(curve.arrays), curve.columns, {}
+    arrays, columns, leaves = list(curve.arrays), curve.columns, []
     for item in misfit.reads:
         leaf, columns = columns.with_item(item, shape)
-        rows[item] = Traced(leaf, shape)
+        leaves.append(leaf)
 
-    def shared(array: np.ndarray | None) -> Traced | None:
+    def shared(array: np.ndarray | None) -> Node | None:
         if array is None:
             return None
         arrays.append(np.ascontiguousarray(array).ravel())
-        return Traced(graph.make("array", attr=Shared(len(arrays) - 1, True), shape=array.shape), array.shape)
+        return graph.make("array", attr=Shared(len(arrays) - 1, True), shape=array.shape)
 
     misfit = replace(misfit, weights=shared(misfit.weights), present=shared(misfit.present))
-    inner = misfit.inner(Traced(curve.value, shape), rows)
+    value, loss, totals = _misfit_graphs(curve.value, misfit, tuple(leaves), model.points)
+    return TracedMisfit(curve.n, value, tuple(arrays), columns, loss, totals), _Graph(curve)
+
+
+@functools.lru_cache(maxsize=64)
+def _misfit_graphs(curve: Node, misfit: Misfit, leaves: tuple[Node, ...], points: int) -> tuple[Node, Terms, Roots]:
+    """f, the terms of JᵀWJ, and the data's totals. `leaves` are the misfit's `reads`; its shared arrays are nodes."""
+    rows = {item: Traced(leaf, (points,)) for item, leaf in zip(misfit.reads, leaves, strict=True)}
+    weights, present = (None if node is None else Traced(node, node.shape) for node in (misfit.weights, misfit.present))
+    misfit = replace(misfit, weights=weights, present=present)
+    inner = misfit.inner(Traced(curve, (points,)), rows)
     value, slope, weight = (real(part).node for part in misfit.per_point(inner, rows))
-    loss = Terms(real(inner).node, slope, weight)
     totals = tuple(graph.number(real(total).node) for total in misfit.totals(rows))
-    return TracedMisfit(curve.n, graph.reduce("add", value), tuple(arrays), columns, loss, totals), _Graph(curve)
+    return graph.reduce("add", value), Terms(real(inner).node, slope, weight), totals
 
 
 @dataclass(frozen=True)

@@ -72,10 +72,13 @@ class Fitter(Chunked[Fit]):
         )
 
     def _describe(self, digests: bool = True) -> tuple[Record, Record]:
-        plan, model = self.plan, self.subject.model
-        problem, options = identity.describe(
-            self.request, self.starts if digests else None, self.data * digests, self.lanes
-        )
+        """The `problem` and `options` records. Only a file needs the digests of the problem, to be resumed."""
+        plan, model, request = self.plan, self.subject.model, self.request
+        if digests:
+            problem, options = super()._describe()
+        else:
+            problem = {"problem": request.name, "n": request.n, "starts": self.lanes}
+            options = identity.describe_options(request)
         problem |= {"names": list(model.names), "shape": list(self.subject.shape), "points": model.points}
         options |= {"loss": plan.misfit.loss, "f_scale": plan.misfit.f_scale, "absolute_sigma": plan.absolute_sigma}
         options["starts each"] = self.each

@@ -101,7 +101,7 @@ def _as_json(end: np.ndarray) -> Any:
 
 def describe(request: Request, starts: Any, data: list[Any], lanes: int) -> tuple[dict[str, Any], dict[str, Any]]:
     """The `problem` and `options` records of a run file."""
-    objective, given = request.objective, request.given
+    objective = request.objective
     parts = (
         (objective.value, objective.arrays, objective.columns.key)
         if isinstance(objective, Objective)
@@ -124,6 +124,12 @@ def describe(request: Request, starts: Any, data: list[Any], lanes: int) -> tupl
         }
     else:
         problem["x0 digest"] = digest(starts)
+    return problem, describe_options(request)
+
+
+def describe_options(request: Request) -> dict[str, Any]:
+    """The `options` record of a run file."""
+    given = request.given
     settings = request.settings("cpu" if request.backend == "auto" else request.backend)
     options = settings.describe() | {
         "backend": request.backend,
@@ -143,4 +149,4 @@ def describe(request: Request, starts: Any, data: list[Any], lanes: int) -> tupl
             ]
     if inverse := request.preconditioner:
         extras["precondition"] = [inverse.image, inverse.arrays] if inverse.image else [*contents(inverse.source)]
-    return problem, options | {f"{name} digest": digest(value) for name, value in extras.items() if value is not None}
+    return options | {f"{name} digest": digest(value) for name, value in extras.items() if value is not None}
