@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..base.arrays import as_array, is_masked, is_pandas, to_host
+from ..base.arrays import as_array, is_masked, is_pandas, on_gpu, to_host
 from ..base.names import choose
 from ..solving.posing import named
 from ..store.arrays import left_in_place
@@ -49,6 +49,10 @@ class Inputs:
 
     def variables(self, t: Any, suits: Callable[[Any, list[np.ndarray]], bool]) -> Any:
         """As `curve_fit` would pass them. `suits` says whether the model takes a t, beside the first fit's data."""
+        if isinstance(t, list):  # which NumPy makes one array of
+            t = [to_host(as_array(part)) if on_gpu(part) else part for part in t]
+        elif on_gpu(t) and len(t.shape) == 2 and t.shape[0] in FEW:  # so that the model can be tried on it
+            t = to_host(as_array(t))
         table = isinstance(t, np.ndarray | list) and np.iterable(t) and len(t) in FEW and np.ndim(t[0]) == 1
         if table and self.fits == (len(t),):
             rows = [to_host(item[:1])[0] for item in self.items]
