@@ -103,7 +103,7 @@ class Marquardt:
         """Reports a fit's errors, or the inverse of JᵀJ among the variables off the bounds, if the recipe asks."""
         m, s = self.m, self.s
         s.moved, s.nit = True, larger(s.nit, 0)
-        with m.when(True, rare=self.rare):
+        with m.when(True, rare=True):
             if self.errors:
                 self.errors.report()
             elif self.recipe.reports:
