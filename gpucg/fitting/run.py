@@ -90,7 +90,7 @@ class Fitter(Chunked[Fit]):
         if self.options.resume:
             raise ValueError("resume needs out, the file to continue")
         n, (problem, options) = self.request.n, self._describe(digests=False)
-        needed = self.lanes * (n * n + 2 * n + 6) * self.request.dtype.itemsize
+        needed = self.lanes * (n * n + 3 * n + 9) * self.request.dtype.itemsize
         check_memory(needed, f"keeping {self.lanes:,} fits", "give out=, a file for them")
         columns, traces = dict[str, np.ndarray](), list[Arrays]()
 
