@@ -41,7 +41,11 @@ class Plan:
             answers, reports = self._errors_at(answers, replace(request, backend=result.backend), p0, data)
         fixed = self._fixed(request)
         self._fill_unstarted(answers, reports, fixed, data)
-        notes = [out_of_range(request.dtype)] if self._mark_underflows(answers, reports, fixed, data) else []
+        notes = (
+            [out_of_range(request.dtype)]
+            if self._mark_underflows(result.backend, answers, reports, fixed, data)
+            else []
+        )
         notes += why_not_finite(self.misfit, answers, data) + ([] if start else self._doubts_of_jac(answers, data))
 
         missing, n = reports[errors.MISSING][:, 0].astype(np.int32), request.n
@@ -134,19 +138,22 @@ class Plan:
             reports[errors.MISSING][unstarted] = self._totals(data, unstarted)[errors.MISSING]
             _clear_errors(reports, unstarted, fixed)
 
-    def _mark_underflows(self, answers: Answers, reports: Arrays, fixed: np.ndarray, data: Sequence[Array]) -> bool:
+    def _mark_underflows(
+        self, backend: str, answers: Answers, reports: Arrays, fixed: np.ndarray, data: Sequence[Array]
+    ) -> bool:
         """Returns whether any fit's squares were too small for its type.
 
-        A lane cannot tell a dark frame from data that vanished as they were converted to its type. Those fail here.
+        A lane cannot tell a dark frame from data that vanished on their way to it, since they were narrowed to float32
+        or a GPU flushed them to zero. Such fits fail here.
         """
-        tiny = np.flatnonzero(reports[errors.TINY_SQUARES][:, 0] != 0)
+        y, tiny = data[self.misfit.y], np.flatnonzero(reports[errors.TINY_SQUARES][:, 0] != 0)
         dark = tiny[reports[errors.Y_NORM][tiny, 0] == 0]
-        if len(dark) and data[self.misfit.y].dtype.kind == "f":
-            vanished = dark[self._totals(data, dark)[errors.Y_NORM][:, 0] != 0]
+        may_vanish = y.dtype.kind == "f" and (y.dtype.itemsize > answers.x.dtype.itemsize or backend == "cuda")
+        vanished = dark[(abs(to_host(y[dark])) > 0).any(1)] if len(dark) and may_vanish else dark[:0]
+        if len(vanished):
             answers.status[vanished] = Status.PRECISION_LIMIT
             _clear_errors(reports, vanished, fixed)
-            return len(dark) - len(vanished) < len(tiny)
-        return len(dark) < len(tiny)
+        return len(tiny) > len(dark) - len(vanished)
 
     def _doubts_of_jac(self, answers: Answers, data: Sequence[Array]) -> list[str]:
         """From the first fit."""

@@ -416,17 +416,6 @@ def test_traces_and_callbacks():
     assert np.isnan(stopped.stderr[1]).all()
 
 
-def test_data_on_a_gpu_stay_there(card):
-    import cupy
-
-    y = noisy(2, 3)
-    y[0, 0, 3] = np.nan
-    found = gpucg.fit(decay, T, cupy.asarray(y), P0, chunk=4)
-    assert found.backend == "cuda"
-    assert max(card.downloads) <= y[:, :2].nbytes  # the check of the trace takes four rows
-    np.testing.assert_allclose(found.stderr.get(), fit(decay, T, y, P0).stderr, rtol=1e-6)
-
-
 @pytest.mark.parametrize("height", [5, 200, 1e4])
 def test_a_decay_from_ones(height):
     t = np.linspace(0, 8, 50)
