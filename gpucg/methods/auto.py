@@ -29,10 +29,10 @@ def choose_method(
 
     `fits_thread` is given on a GPU alone. It says whether one thread can hold a lane of a named method.
     """
-    if not objective:
-        name, options = "ssbfgs" if n <= 32 else "lbfgs", dict[str, float]()
-    else:
+    if objective:
         name, options = _for_gpu(n, objective.value, fits_thread) if fits_thread else _for_graph(n, objective.value)
+    else:
+        name, options = "ssbfgs" if n <= 32 else "lbfgs", {}
     if objective and name != "newton" and n <= MOST_FITTED and _is_fit(objective.terms, n):
         name, options = "lm", {}
     if preconditioned and name in OWN_METRIC:

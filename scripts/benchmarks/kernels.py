@@ -54,7 +54,6 @@ class Counts(NamedTuple):
     instructions: float
     arithmetic: float
     barriers: float
-    launches: float
     active: float
     coalescing: float
 
@@ -102,12 +101,13 @@ def _count(name: str, options: dict[str, Any]) -> Counts | None:
         starts, data = job.starts[:lanes], job.row(slice(lanes))
         result = gpucg.minimize(job.fun, starts, data=data, backend="cuda", dtype="float32", maxfev=most, **options)
     total = profile.total("gpucg")
-    sums = total.warp_instructions, total.float_instructions, total.barriers, total.launches
     return Counts(
-        float(np.mean(result.nfev)),
-        float(np.mean(result.nit)),
-        bool(np.max(result.nfev) < most),
-        *(count / lanes for count in sums),
+        evaluations=float(np.mean(result.nfev)),
+        steps=float(np.mean(result.nit)),
+        finished=bool(np.max(result.nfev) < most),
+        instructions=total.warp_instructions / lanes,
+        arithmetic=total.float_instructions / lanes,
+        barriers=total.barriers / lanes,
         active=total.warp_efficiency,
         coalescing=total.coalescing_efficiency,
     )
