@@ -143,11 +143,11 @@ def test_chunks_fit_free_memory_and_are_halved_when_they_do_not(emulated_card, h
     x0 = uniform((3000, 2), 0.9, 1.1)
     expected = gpucg.minimize(rosen, x0, backend="cuda")
     leave_free(150_000)
-    card.reported_memory = None if honest else 2**31
+    card.reported_memory = None if honest else 2**25
     assert_same_bits(gpucg.minimize(rosen, x0, backend="cuda"), expected)
     assert bool(card.refusals) != honest
     with pytest.raises(MemoryError, match=r"one lane needs [\d,.]+ [MG]B on the GPU"):
-        gpucg.minimize(rosen, np.zeros(10**8 if not honest else 10**6, np.float32), backend="cuda", method="lbfgs")
+        gpucg.minimize(rosen, np.zeros(10**6, np.float32), backend="cuda", method="lbfgs")
 
 
 def test_launches_are_bounded_and_more_so_under_a_watchdog(card):

@@ -25,8 +25,9 @@ class Compiled(NamedTuple):
         """As the assembler's log gives it."""
         text = self.log.partition(f"Function properties for {kernel}\n")[2].partition("Compiling entry")[0]
         patterns = (r"Used (\d+) registers", r"(\d+) bytes stack frame", r"(\d+) bytes spill stores")
+        registers, stack, spilled = (int(re.findall(pattern, text)[0]) for pattern in patterns)
         shared = re.search(r"(\d+) bytes smem", text)
-        return Usage(*(int(re.search(pattern, text)[1]) for pattern in patterns), int(shared[1]) if shared else 0)
+        return Usage(registers, stack, spilled, int(shared[1]) if shared else 0)
 
     def parameter_bytes(self, kernel: str) -> list[int]:
         return [parameter.size for parameter in Module(self.ptx).kernels[kernel].parameters]

@@ -30,20 +30,20 @@ class Variable(NamedTuple):
     name: str
     space: str
     type: str
-    count: int  # 0 for dynamic shared memory
+    length: int  # 0 for dynamic shared memory
     alignment: int
     value: str | None
 
     @property
     def size(self) -> int:
-        return width(self.type) // 8 * self.count
+        return width(self.type) // 8 * self.length
 
 
 def variable(declaration: str) -> Variable:
     if not (found := VARIABLE.match(declaration)):
         raise NotImplementedError(f"the emulator does not know the PTX declaration {declaration[:100]!r}")
-    count = 1 if found["count"] is None else int(found["count"] or 0)
-    return Variable(found["name"], found["space"], found["type"], count, int(found["align"] or 8), found["value"])
+    length = 1 if found["count"] is None else int(found["count"] or 0)
+    return Variable(found["name"], found["space"], found["type"], length, int(found["align"] or 8), found["value"])
 
 
 class Function(NamedTuple):
@@ -107,7 +107,7 @@ class Module:
         shared += (v for function in reached for v in function.variables("shared"))
         bound = re.search(r"maxntid([\d\s,]+)", entry.directives)
         most_threads = math.prod(map(int, split(bound[1]))) if bound else MOST_THREADS
-        return Kernel(entry.name, entry.parameters, reached, [v for v in shared if v.count], most_threads)
+        return Kernel(entry.name, entry.parameters, reached, [v for v in shared if v.length], most_threads)
 
 
 def _closing_brace(text: str, start: int) -> int:

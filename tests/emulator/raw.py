@@ -5,12 +5,11 @@ from typing import Any
 
 import cupy
 import numpy as np
+from cupy import RawModule as CupysRawModule
 
 from . import kernels, ptx
 from .errors import KernelFault
 from .state import card
-
-CupysRawModule = cupy.RawModule
 
 
 def _fits(argument: Any, parameter: ptx.Variable) -> bool:
