@@ -24,6 +24,7 @@ ADDED_BY_CUPY = ("-ftz=true", "--device-as-default-execution-space")  # after ou
 THREAD_BYTES = 576  # of a lane's state: what registers hold beside the work in hand
 THREAD_DATA = 256  # longer data is spread over a warp
 LARGEST_TEAM = 256
+TEAM_SCALARS = 40  # of a method; more would spill from the 128 registers that two of the largest teams leave a thread
 FEWEST_TRIPS, MOST_TRIPS = 8, 64  # of a team's thread along the widest array, between which memory decides its size
 WARP_BYTES = 8 * 1024  # of shared memory, so that a dozen warps fit in the 100 KB of a small multiprocessor
 THREAD_HISTORY = 4096  # numbers that a recurrence may keep in a thread's local memory
@@ -68,7 +69,8 @@ def _team(shape: Shape) -> int:
     would leave a multiprocessor with too few warps to hide their latency.
     """
     team, lane_bytes = 32, shape.memory * shape.itemsize
-    while team < LARGEST_TEAM:
+    largest = LARGEST_TEAM if shape.scalars <= TEAM_SCALARS else LARGEST_TEAM // 2
+    while team < largest:
         trips, crowded = shape.widest // team, lane_bytes > WARP_BYTES * team // 32
         if trips <= MOST_TRIPS and not (crowded and trips >= FEWEST_TRIPS):
             break

@@ -85,6 +85,11 @@ def test_the_method_and_the_team_follow_the_lanes_size(n, dtype, method, threads
     assert (chosen, kernel.layout.team) == (method, threads)
 
 
+def test_a_method_with_many_scalars_gets_a_team_whose_registers_hold_them():
+    method, kernel = kernel_of_job(JOBS["mesh-2000"].build(), "cuda", "float32")
+    assert (method, resources(kernel, DATA_CENTRE).spilled) == ("lbfgs", 0)
+
+
 def test_a_step_that_could_meet_a_watchdog_is_made_in_passes():
     assert kernel_of(rosen, 20_000, "cuda", method="bfgs", dtype="float32").layout.staged
     assert not kernel_of(rosen, 20_000, "cuda", method="dk", dtype="float32").layout.staged
