@@ -112,7 +112,7 @@ def fit(
     low, high = parameters.limits("bounds", bounds)
     x0 = default_start(low, high) if values is None else parameters.starts(values, told)
     x0, low, high = parameters.fix(fixed, x0, low, high)
-    if y.shape[-1] < (free := (low < high).sum(1).min()):
+    if y.shape[-1] < n and y.shape[-1] < (free := (low < high).sum(1).min()):
         raise ValueError(f"the points lie along the last axis of y, of shape {y.shape}: too few for {free} parameters")
     posed = Model(function, names, by_name, y.shape[-1], None, args, keywords)
     posed = replace(posed, t=inputs.variables(t, lambda t, rows: replace(posed, t=t).gives_curve(x0[0], rows)))

@@ -53,7 +53,7 @@ class Plan:
             "stderr": reports[errors.STDERR],
             "covariance": reports[errors.COVARIANCE].reshape(-1, n, n),
             "chi2": self.misfit.chi2_per_f * answers.fun,
-            "dof": fixed.sum(1, np.int32) + (self.points - n) - missing,
+            "dof": np.einsum("ij->i", fixed, dtype=np.int32) + (self.points - n) - missing,
         }
         totals = answers.nfev.sum(dtype=np.int64), missing.sum(dtype=np.int64)
         at_floor = count_at_floor(answers, result._default_gtol or np.inf)
@@ -84,9 +84,9 @@ class Plan:
         result = solve(request, x0, data, watcher)
         answers, reports = result._answers, _reports_of(result, request)
         if spread:
-            best, nfev = spread.best(answers), answers.nfev.reshape(-1, spread.count).sum(1, np.int32)
-            answers = Answers(*(column[best] for column in answers))._replace(nfev=nfev)
-            reports = {name: rows[best] for name, rows in reports.items()}
+            best, nfev = spread.best(answers), np.einsum("ij->i", answers.nfev.reshape(fits, -1))
+            answers = Answers(*(column.take(best, 0) for column in answers))._replace(nfev=nfev)
+            reports = {name: rows.take(best, 0) for name, rows in reports.items()}
         return result, answers, reports
 
     def _errors_at(

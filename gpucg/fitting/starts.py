@@ -31,21 +31,24 @@ class Spread:
 
     def around(self, p0: np.ndarray, start: int, stop: int) -> np.ndarray:
         """A row for each start of each of these fits."""
-        first = np.broadcast_to(p0, (stop - start, p0.shape[1]))[:, None]
-        low, high = (end[:, None] for end in self.box.of_lanes(slice(start, stop)))
+        box, fits, n = self.box.of_lanes(slice(start, stop)), stop - start, p0.shape[1]
+        low, high = (end[:, None] for end in box)
+        first = np.broadcast_to(p0, (max(len(p0), box.lanes), n))[:, None]  # one row, if all fits start alike
         with np.errstate(invalid="ignore"):
             drawn = np.where(np.isfinite(high - low), low + self.places * (high - low), first)
-        return np.concatenate([first, drawn.astype(p0.dtype)], 1).reshape(-1, p0.shape[1])
+        starts = np.concatenate([first, drawn.astype(p0.dtype)], 1)
+        return starts.repeat(fits // len(starts), 0).reshape(-1, n)
 
     def best(self, answers: Answers) -> np.ndarray:
         """For each fit the lowest lane, and one that came to an end if that is as low.
 
         An undetermined one counts as such, so that a singular fit cannot succeed by the rounding of one of its starts.
         """
-        fun = np.where(np.isfinite(answers.fun), answers.fun, np.inf).reshape(-1, self.count)
-        status, eps = answers.status.reshape(fun.shape), np.finfo(fun.dtype).eps
+        # With a row for each start, NumPy's loops run along the fits.
+        fun, status = (np.ascontiguousarray(own.reshape(-1, self.count).T) for own in (answers.fun, answers.status))
+        fun = np.where(np.isfinite(fun), fun, np.inf)
         ended = (status == Status.CONVERGED.value) | (status == Status.UNDETERMINED.value)
-        lowest = fun.min(1, keepdims=True)
-        low = fun <= lowest + eps**0.5 * abs(lowest)
-        ranks = 2 * low + (low & ended)
-        return ranks.argmax(1) + self.count * np.arange(len(fun))  # type: ignore[no-any-return]
+        lowest = fun.min(0)
+        low = fun <= lowest + np.finfo(fun.dtype).eps ** 0.5 * abs(lowest)
+        ranks = low.astype(np.int8) + (low & ended)
+        return ranks.argmax(0) + self.count * np.arange(len(lowest))  # type: ignore[no-any-return]

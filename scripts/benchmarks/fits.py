@@ -80,7 +80,7 @@ def host_share() -> Table:
     most, random = max(SPLIT_AT), np.random.default_rng(0)
     counts = drawn(most)[1]
     decays = random.normal(decay(TIMES, 200, random.uniform(0.4, 1.2, (most, 1)), 5), 2)
-    gappy = np.where(random.random(decays.shape) < 0.1, np.nan, decays)
+    gappy = np.where(random.random((most, len(TIMES))) < 0.1, np.nan, decays)
     jobs: dict[str, tuple[Any, Array, Array, list[float], dict[str, Any]]] = {
         "spots, squares": (spot, PIXELS, counts, P0, {}),
         "spots, Poisson": (spot, PIXELS, counts, P0, {"loss": "poisson"}),
