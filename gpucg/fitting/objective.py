@@ -39,7 +39,7 @@ class TracedMisfit(Objective):
     gives_totals: bool = False
 
     def roots(self, curvature: Curvature = None) -> Roots:
-        return super().roots(curvature) + (self.totals if self.gives_totals and curvature else ())
+        return super().roots(curvature) + (self.totals if self.gives_totals and curvature == "gauss-newton" else ())
 
 
 def pose(

@@ -162,7 +162,7 @@ class Request:
             preconditioner=("inline" if self.preconditioner.image else "host") if self.preconditioner else None,
             given_curvature=rule.gauss_newton and not traced,
             reports=self.reports and rule.unit_step and not rule.second_order,
-            fit_inputs=tuple(self.fit.rows) if self.fit else (),
+            fit_inputs=tuple(self.fit.rows) if self.fit and rule.gauss_newton else (),
         )
         return replace(found, recipe=recipe)
 
