@@ -12,7 +12,7 @@ import emulator
 import pytest
 from hypothesis import settings
 
-from gpucg.backends import choice, cpu, cuda
+from gpucg.backends import choice, cpu, cuda, cuda_layouts
 from gpucg.backends.layouts import Layout
 
 os.environ.setdefault("GPUCG_CACHE", str(Path(__file__).parents[1] / ".pytest_cache" / "gpucg"))
@@ -176,7 +176,7 @@ def force(request, monkeypatch):
             request.getfixturevalue("card")
             assert choice.cuda_trouble(None) is None
         monkeypatch.setattr(module, "layout", chooser(layout))
-        monkeypatch.setattr(cuda, "TRIPS_PER_THREAD", 1)
+        monkeypatch.setattr(cuda_layouts, "TRIPS_PER_THREAD", 1)
         monkeypatch.setattr(cuda, "PASSES_PER_LOOK", 6)
         return "cpu" if module is cpu else "cuda"
 

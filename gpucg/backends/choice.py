@@ -13,6 +13,7 @@ from ..objectives.sample import Sample
 from . import cuda
 from .arrays import ArrayRun
 from .cpu import CpuRun
+from .cuda_layouts import STAGED_VARIABLES
 from .task import Run, Task
 
 RUNS: dict[str, Any] = {kind.backend: kind for kind in (cuda.CudaRun, CpuRun, ArrayRun)}
@@ -32,11 +33,11 @@ SHAPES: dict[str, dict[str, Any]] = {
     "warp, global memory": {"n": 200, "method": "lbfgs"},
     "block": {"n": 600, "lanes": 3},
     "block, global memory": {"n": 5000, "lanes": 2},
-    "grid": {"n": cuda.STAGED_FROM, "lanes": 1},
+    "grid": {"n": STAGED_VARIABLES, "lanes": 1},
     "opaque, thread": {"opaque": True},
     "opaque, warp": {"n": 70, "opaque": True},
     "opaque, block": {"n": 600, "lanes": 2, "opaque": True},
-    "opaque, grid": {"n": cuda.STAGED_FROM, "lanes": 1, "opaque": True},
+    "opaque, grid": {"n": STAGED_VARIABLES, "lanes": 1, "opaque": True},
 }
 
 

@@ -12,8 +12,8 @@ from ..base.arrays import Array, cupy
 from ..base.resources import TooLarge, Unavailable, readable
 from .compiled import KernelRun
 from .compiler import complaint
+from .cuda_layouts import layout, parts
 from .kernel import Kernel, build
-from .layouts import Layout, Shape
 from .structs import ANY_PASS, OTHER_PASSES
 from .task import Task
 
@@ -21,72 +21,11 @@ from .task import Task
 OPTIONS = ("--std=c++17", "--fmad=false")
 ADDED_BY_CUPY = ("-ftz=true", "--device-as-default-execution-space")  # after ours, beside the card's -arch
 
-THREAD_BYTES = 576  # of a lane's state: what registers hold beside the work in hand
-THREAD_DATA = 256  # longer data is spread over a warp
-LARGEST_TEAM = 256
-TEAM_SCALARS = 40  # of a method; more would spill from the 128 registers that two of the largest teams leave a thread
-FEWEST_TRIPS, MOST_TRIPS = 8, 64  # of a team's thread along the widest array, between which memory decides its size
-WARP_BYTES = 8 * 1024  # of shared memory, so that a dozen warps fit in the 100 KB of a small multiprocessor
-THREAD_HISTORY = 4096  # numbers that a recurrence may keep in a thread's local memory
-STAGED_FROM = 2**17
-STAGED_VARIABLES = 2**15  # such lanes lie in global memory in any shape, and are seldom enough to fill a card by blocks
-INLINE = 2**12  # trips; a shorter pass is not worth a launch
-LONGEST_STEP = 2**26  # cycles of work that one block may be given at once, so that it ends far within a watchdog's 2 s
-OWN_KERNELS_FROM = 2**22  # trips of all slots in one pass; from here a pass takes much longer than an idle launch
-FOLDED_FROM, TILE = 2**22, 256  # all the resident warps' tiles should fit in the second-level cache
 THREADS_PER_PROCESSOR = 1024
-TRIPS_PER_THREAD = 8  # at least, in a staged pass
-MOST_PARTS = 2048
 WAVES = 4  # of resident blocks, in a staged pass
+OWN_KERNELS_FROM = 2**22  # trips of all slots in one pass; from here a pass takes much longer than an idle launch
 PASSES_PER_LOOK = 32  # passes launched between two read-backs, at most
 PASSES_PER_STEP = 4  # about; a slice of few steps is looked at sooner
-
-
-def layout(shape: Shape) -> Layout:
-    """The kernel's shape: a grid, a thread or a team of threads for each lane. docs/gpus.md describes them."""
-    cost = shape.cost
-    long_step = shape.widest >= INLINE and cost.looped >= LONGEST_STEP
-    if shape.widest >= STAGED_FROM or shape.n >= STAGED_VARIABLES or long_step:
-        tile = TILE * (shape.n >= FOLDED_FROM)
-        return Layout("cuda.cu", staged=True, team=LARGEST_TEAM, block=LARGEST_TEAM, inline=INLINE, tile=tile)
-    serial = cost.steps and cost.serial > cost.looped  # a warp would only repeat it
-    if serial and shape.memory <= THREAD_HISTORY and not shape.hosted:
-        return Layout("cuda.cu", packed=True, block=128)
-    in_registers = (
-        shape.scalars + shape.rows * shape.n + shape.scratch
-    ) * shape.itemsize <= THREAD_BYTES and shape.n <= 16
-    if shape.widest <= THREAD_DATA and (shape.n <= 4 if shape.hosted else in_registers):
-        return Layout("cuda.cu", packed=not shape.hosted, block=128)
-    team = _team(shape)
-    return Layout("cuda.cu", team=team, block=128 if team == 32 else team, shared=not shape.hosted)
-
-
-def _team(shape: Shape) -> int:
-    """The threads that share one lane.
-
-    Every warp repeats the step's scalar work and takes part in each sum, so the smallest team makes the fewest
-    instructions. It is doubled while its loops are long; or, if there is work for more threads, while the lane's memory
-    would leave a multiprocessor with too few warps to hide their latency.
-    """
-    team, lane_bytes = 32, shape.memory * shape.itemsize
-    largest = LARGEST_TEAM if shape.scalars <= TEAM_SCALARS else LARGEST_TEAM // 2
-    while team < largest:
-        trips, crowded = shape.widest // team, lane_bytes > WARP_BYTES * team // 32
-        if trips <= MOST_TRIPS and not (crowded and trips >= FEWEST_TRIPS):
-            break
-        team *= 2
-    return team
-
-
-def _parts(shape: Shape) -> int:
-    """The blocks that share a staged pass. Sums are joined by parts, so this depends on the problem alone."""
-    return min(max(shape.widest // (TRIPS_PER_THREAD * LARGEST_TEAM), 1), MOST_PARTS)
-
-
-def lane_threads(shape: Shape) -> int:
-    """The threads that one lane keeps busy."""
-    plan = layout(shape)
-    return plan.team * (_parts(shape) if plan.staged else 1)
 
 
 def device_count() -> int:
@@ -212,7 +151,7 @@ class CudaRun(KernelRun):
         attributes = xp.cuda.Device().attributes
         resident = attributes["MultiProcessorCount"] * THREADS_PER_PROCESSOR // plan.team
         room = _usable_bytes(kernel) // 2 // _slot_bytes(kernel)
-        self.parts = _parts(shape) * plan.staged
+        self.parts = parts(shape, plan) * plan.staged
         if plan.staged:  # enough lanes for their passes to fill the card several times over
             self.slots = max(1, min(task.lanes, room, WAVES * resident // self.parts))
         else:

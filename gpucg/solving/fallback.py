@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from ..backends import choice, cuda
+from ..backends.cuda_layouts import lane_threads
 from ..backends.fusion import evaluation_cost
 from ..backends.kernel import expected_shape
 from ..base.origins import raiser_of
@@ -35,7 +36,7 @@ def _cycles(request: Request) -> float:
 def _outworks_cpu(request: Request) -> bool:
     """Whether the threads that the job keeps busy on a GPU do more than the cores that it keeps busy on the CPU."""
     assert isinstance(request.objective, Objective)
-    threads = request.lanes * cuda.lane_threads(expected_shape(request.objective, request.settings("cuda").recipe))
+    threads = request.lanes * lane_threads(expected_shape(request.objective, request.settings("cuda").recipe))
     return threads > THREADS_PER_CORE * min(request.threads, request.lanes)
 
 

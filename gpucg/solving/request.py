@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backends import cuda
+from ..backends.cuda_layouts import lane_threads
 from ..backends.kernel import expected_shape
 from ..backends.task import Task, Tracing
 from ..base.arrays import Array, to_host
@@ -121,7 +121,7 @@ class Request:
         """Whether a GPU would give each lane of this method to one thread."""
         assert isinstance(self.objective, Objective)
         recipe = settings.resolve(self.n, self.dtype, settings.METHODS[method]).recipe
-        return cuda.lane_threads(expected_shape(self.objective, recipe)) == 1
+        return lane_threads(expected_shape(self.objective, recipe)) == 1
 
     def _resolve(self, backend: str) -> Settings:
         given, n = self.given, self.n

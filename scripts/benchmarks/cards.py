@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-WARP = 32
+from gpucg.backends.cuda_layouts import WARP
+
 REGISTERS = 65_536  # of a multiprocessor, a quarter for each scheduler
 SCHEDULERS = 4  # each issues one warp instruction in a cycle
 REGISTER_UNIT = 8  # a thread's registers are allocated in multiples of this
