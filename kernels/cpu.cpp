@@ -12,24 +12,37 @@ struct LaneData {
   METHOD Lane* afresh(Size start) { return from(start); }
 };
 
-// Copies a new lane's row of data into its place.
-ROUTINE void refill(Lane* to, int place, const real* row, Offset size) {
-  ROLLED for (Offset i = 0; i < size; ++i) set(to[i], place, row[i]);
+// Lanes are claimed in order, so the row that lies this many lanes ahead will be wanted within a few steps.
+enum { ROWS_AHEAD = 4, CACHE_LINE = 64 };
+ROUTINE void prefetch_ahead(const void* row, Offset bytes) {
+  const char* const ahead = static_cast<const char*>(row) + ROWS_AHEAD * bytes;
+  ROLLED for (Offset i = 0; i + CACHE_LINE / 2 < bytes; i += CACHE_LINE) __builtin_prefetch(ahead + i, 0, 2);
 }
 
-// A lane's row of data is converted as it is taken in, so that the host need not copy all rows first.
-#define CONVERTS 1
-template <class T> ROUTINE void convert_row(Lane* to, int e, const void* rows, Size first, Offset size) {
-  ROLLED for (Offset i = 0; i < size; ++i) set(to[i], e, real(static_cast<const T*>(rows)[first + i]));
+template <class T> ROUTINE void set_row(Lane* to, int place, const void* row, Offset size) {
+  ROLLED for (Offset i = 0; i < size; ++i) set(to[i], place, real(static_cast<const T*>(row)[i]));
 }
-APART void convert_row(Size type, Lane* to, int e, const void* rows, Size first, Offset size) {
-  switch (type) {  // one more than its place in CONVERTED_TYPES of backends/cpu.py
-    case 1: return convert_row<unsigned char>(to, e, rows, first, size);
-    case 2: return convert_row<unsigned short>(to, e, rows, first, size);
-    case 3: return convert_row<short>(to, e, rows, first, size);
-    case 4: return convert_row<int>(to, e, rows, first, size);
-    case 5: return convert_row<long long>(to, e, rows, first, size);
-    default: return convert_row<BY_TYPE(float, double)>(to, e, rows, first, size);
+
+// Copies a new lane's row of data into its place.
+ROUTINE void refill(Lane* to, int place, const real* row, Offset size) {
+  prefetch_ahead(row, size * Offset(sizeof(real)));
+  set_row<real>(to, place, row, size);
+}
+
+// A row of another type is converted as it is taken in, so that the host need not copy all rows first.
+// `type` is as type_code of backends/cpu.py gives it.
+#define CONVERTS 1
+APART void convert_row(Size type, Lane* to, int place, const void* rows, Size first, Offset size) {
+  static constexpr Offset BYTES[] = {0, 1, 2, 2, 4, 8, BY_TYPE(4, 8)};
+  const void* const row = static_cast<const char*>(rows) + first * BYTES[type];
+  prefetch_ahead(row, size * BYTES[type]);
+  switch (type) {
+    case 1: return set_row<unsigned char>(to, place, row, size);
+    case 2: return set_row<unsigned short>(to, place, row, size);
+    case 3: return set_row<short>(to, place, row, size);
+    case 4: return set_row<int>(to, place, row, size);
+    case 5: return set_row<long long>(to, place, row, size);
+    default: return set_row<BY_TYPE(float, double)>(to, place, row, size);
   }
 }
 

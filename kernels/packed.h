@@ -60,6 +60,13 @@ ROUTINE void record(Context& c, const Job& job, const Size* lane, unsigned live,
 #endif
 }
 
+// Reports make `settle` long, and a compiler is quicker over two routines than over one.
+#if REPORTS
+APART void settle_apart(Context& c, const Params& p, unsigned lanes) { settle(c, p, lanes_of(lanes)); }
+#else
+ROUTINE void settle_apart(Context& c, const Params& p, unsigned lanes) { settle(c, p, lanes_of(lanes)); }
+#endif
+
 // At most `steps` evaluations for each place. Returns which places still hold a lane.
 ROUTINE unsigned advance(Context& c, const Job& job, const Params& p, Size* lane, unsigned live, Queue& queue, Size steps) {
   const unsigned all = ~0u >> (32 - PLACES);
@@ -97,7 +104,7 @@ ROUTINE unsigned advance(Context& c, const Job& job, const Params& p, Size* lane
       done &= bits_of(op::le(wide<Lane>(real(0)), c.s[s_status]));
     }
     if (done) {
-      settle(c, p, lanes_of(done));
+      settle_apart(c, p, done);
       FOR_BITS(e, done) {
         write_result(job, lane[e], [&](int which) LAMBDA { return get(c.s[which], e); });
         UNROLL for (int i = 0; i < N; ++i) job.x[lane[e] * N + i] = get(c.rows[0][i], e);
