@@ -14,7 +14,8 @@ struct Context {
 
   METHOD Lane* row(Offset which) { return rows[LONG_ROWS ? which + shift[which] : which]; }
   METHOD Lane* scratch(Offset offset) { return spare + offset; }
-  METHOD auto data(int which) { return own.from(data_start(which)); }
+  // Reports have many addresses, which a GPU would otherwise keep in registers from step to step.
+  METHOD auto data(int which) { return REPORTS ? own.afresh(data_start(which)) : own.from(data_start(which)); }
   METHOD auto aside(Offset offset) { return own.afresh(data_start(DATA) + offset); }
   METHOD bool all(Mask on) const { return bits_of(on) == live; }
   METHOD bool all(Always) const { return true; }

@@ -3,6 +3,7 @@
 import emulator
 import numpy as np
 import pytest
+from emulator.nvrtc import compile_for
 from scipy import optimize
 
 import gpucg
@@ -80,6 +81,19 @@ def test_a_fit_launches_none_of_cupys_kernels(card, on_device):
     counts = emulator.counts - before
     assert counts["cupy launches"] == 0
     assert counts["read-backs"] <= counts["own launches"] + 3  # the sample of y, the answers, and the errors
+
+
+@pytest.mark.parametrize(("dtype", "blocks"), [("float32", 3), ("float64", 2)])
+def test_the_errors_leave_a_spots_kernel_in_registers(card, dtype, blocks):
+    def spot(t, height, x0, y0, width, floor):
+        return height * np.exp(-((t[0] - x0) ** 2 + (t[1] - y0) ** 2) / (2 * width**2)) + floor
+
+    pixels, p0 = np.indices((9, 9)).reshape(2, -1), [300, 4, 4, 1.3, 10]
+    gpucg.fit(spot, pixels, spot(pixels, *p0), p0, dtype=dtype, backend="cuda")
+    solver = [launch for launch in card.launches if launch.name == "gpucg_advance"][-1]
+    usage = compile_for(solver.source, 80).usage("gpucg_advance")
+    assert usage.spilled == 0
+    assert blocks * 128 * usage.registers <= 2**16  # so many blocks share a multiprocessor's registers
 
 
 def test_the_best_of_several_starts(card):
