@@ -43,11 +43,10 @@ def test_examples(page, tmp_path, monkeypatch):
     [
         *((f"docs/{name}.md", 1e7) for name in ("command-line", "stopping", "tracing")),
         *(exhaustive(f"docs/{name}.md", 5e8) for name in ("fitting", "methods", "objectives", "sweeps")),
-        exhaustive("README.md", 5e8),
     ],
 )
 def test_examples_on_the_gpu(page, most_cycles, card, tmp_path, monkeypatch):
-    """Each traced job must run on the GPU, unless it would take the emulator too long."""
+    """Each traced job must run on the GPU, unless it would take the emulator too long, as all the README's would."""
     usual_order, sent = fallback._order, []
 
     def order(request, reasons):
