@@ -5,6 +5,7 @@ import itertools
 import json
 import os
 import re
+import shutil
 import subprocess
 import sys
 import time
@@ -92,6 +93,18 @@ def test_a_stored_sample_opens():
         np.testing.assert_allclose(
             stored.covariance, gpucg.fit(MODEL, T, movie(2, 3), P0, loss="poisson").covariance, rtol=1e-5
         )
+
+
+def test_a_run_that_an_earlier_release_left_unfinished_goes_on(tmp_path):
+    """Its first chunk is there, with errors that the host computed."""
+    y = np.round(200 * np.exp(-0.8 * T) + 9) + np.arange(6 * 40).reshape(6, 40) % 7
+    y[1, 5], y[2] = np.nan, 0
+    shutil.unpack_archive(ROOT / "tests/data/fit-v2-partial.zip", tmp_path)
+    fresh = gpucg.fit(MODEL, T, y, P0, backend="numpy")
+    with gpucg.fit(MODEL, T, y, P0, backend="numpy", out=tmp_path / "fits.h5", resume=True) as resumed:
+        assert (resumed.missing, resumed.dof.tolist()) == (1, fresh.dof.tolist())
+        assert resumed.status.tolist() == [0, 0, gpucg.Status.UNDETERMINED, 0, 0, 0] == fresh.status.tolist()
+        np.testing.assert_allclose(np.delete(resumed.covariance, 2, 0), np.delete(fresh.covariance, 2, 0), rtol=1e-5)
 
 
 @pytest.mark.parametrize("jac", [None, "central"])
