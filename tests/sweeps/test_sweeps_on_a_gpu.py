@@ -8,7 +8,7 @@ from scipy.spatial.distance import pdist
 
 import gpucg
 from gpucg import Status
-from gpucg.backends import chores, evaluation
+from gpucg.backends import choice, chores, evaluation
 from gpucg.backends.task import Answers
 from gpucg.base.arrays import cupy
 from gpucg.solving import solve
@@ -53,12 +53,13 @@ def assert_same_table(found, expected):
     ],
 )
 def test_a_small_sweep_takes_few_modules_launches_and_read_backs(card, monkeypatch, tmp_path, job, count):
-    monkeypatch.setattr(solve, "SLICE_SECONDS", 1e3)  # as on a card, where no slice of so small a job is long
+    monkeypatch.setattr(solve, "SLICE_SECONDS", 1e3)  # on a card, so small a job has no long slice and no checkpoint
     monkeypatch.chdir(tmp_path)
-    gpucg.multistart("sum(x^2)", starts=[[1.0]], backend="cuda", merge="position")  # the test solve comes first
-    modules = {launch.module for launch in card.launches[:1]}
-    card.launches.clear(), card.downloads.clear()
-    sweep = gpucg.multistart(**job, backend="cuda")
+    assert choice.cuda_trouble(None) is None  # its test solve is made once, and its module counts
+    modules = {launch.module for launch in card.launches}
+    card.launches.clear()
+    card.downloads.clear()
+    sweep = gpucg.multistart(**job, backend="cuda", checkpoint=1e4)
     modules |= {launch.module for launch in card.launches}
     assert len(sweep.minima) == count
     assert all(launch.name.startswith("gpucg_") for launch in card.launches)
