@@ -162,7 +162,8 @@ class KernelRun(Run):
         return hashlib.sha256(f"{self.kernel.source}{sizes}".encode()).hexdigest()
 
     def save(self) -> dict[str, np.ndarray]:
-        arrays = {name: to_host(array) for name, array in self._saved().items()}
+        saved = self._saved()
+        arrays = dict(zip(saved, all_to_host(saved.values()), strict=True))
         return {**arrays, "steps": np.array(self.steps), "kernel": np.array(self._identity())}
 
     def restore(self, saved: dict[str, np.ndarray]) -> bool:
