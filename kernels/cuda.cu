@@ -70,10 +70,11 @@ KERNEL gpucg_advance(const Job job, const Params p, const Size until) {
 //@ include team.h
 
 #if STAGED
-// Whether the launch that job.served names makes this pass. It names one of the usual passes, or all others, or any.
+// Whether the last launch of a pass makes this one. It makes one of the usual passes, or all others, or any.
 ROUTINE bool is_served(const Job& job, Size pass) {
 #define OR_IS(K) || pass == K
-  return job.served == ANY_PASS || job.served == (false USUAL_PASSES(OR_IS) ? pass : Size(OTHER_PASSES));
+  const bool usual = false USUAL_PASSES(OR_IS);
+  return job.launched_pass == ANY_PASS || job.launched_pass == (usual ? pass : Size(OTHER_PASSES));
 }
 #endif
 

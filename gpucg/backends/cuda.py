@@ -21,7 +21,14 @@ from .task import Task
 OPTIONS = ("--std=c++17", "--fmad=false")
 ADDED_BY_CUPY = ("-ftz=true", "--device-as-default-execution-space")  # after ours, beside the card's -arch
 
-THREADS_PER_PROCESSOR = 1024
+OUT_OF_MEMORY = 2  # both the runtime's cudaErrorMemoryAllocation and the driver's CUDA_ERROR_OUT_OF_MEMORY
+LANES_SHARE = 0.4  # of the free memory, for a chunk's starts, data and answers; slots take up to half of what is left
+THREADS_PER_PROCESSOR = 1024  # every card holds at least so many
+SCALAR_CYCLES = 100  # of a step's scalar work
+FIRST_SLICE, FIRST_WATCHED_SLICE = (
+    2**14,
+    2**12,
+)  # cycles of a thread's work; the second where a watchdog ends long kernels
 WAVES = 4  # of resident blocks, in a staged pass
 OWN_KERNELS_FROM = 2**22  # trips of all slots in one pass; from here a pass takes much longer than an idle launch
 PASSES_PER_LOOK = 32  # passes launched between two read-backs, at most
@@ -46,6 +53,19 @@ def on_device(device: int | None) -> Iterator[None]:
         yield
 
 
+def is_out_of_memory(error: BaseException) -> bool:
+    """Whether CuPy's pool ran out of device memory, or CUDA did, as when a launch reserves its threads' stacks."""
+    cuda = cupy().cuda
+    if isinstance(error, cuda.runtime.CUDARuntimeError | cuda.driver.CUDADriverError):
+        return bool(error.status == OUT_OF_MEMORY)
+    return isinstance(error, cuda.memory.OutOfMemoryError)
+
+
+def resident_threads() -> int:
+    """The threads that the current card runs at once."""
+    return int(cupy().cuda.Device().attributes["MultiProcessorCount"]) * THREADS_PER_PROCESSOR
+
+
 def free_bytes() -> int:
     xp = cupy()
     pool = xp.get_default_memory_pool()
@@ -57,19 +77,19 @@ def chunk_lanes(task: Task) -> int:
     """How many lanes to hold on the device at once."""
     kernel, free = build(task, layout), free_bytes()
     exchange = 2 * task.n * task.exchanges  # the rows that the function gets and returns
-    per_lane = (2 * task.n + kernel.shape.data + exchange + 5) * task.dtype.itemsize
+    per_lane = (task.n + kernel.shape.data + exchange + task.answer_numbers) * task.dtype.itemsize
     needed = per_lane + _slot_bytes(kernel)
     if needed > free:
         raise TooLarge(
             f"one lane needs {readable(needed)} on the GPU, and {readable(free)} is free; use float32 or backend='cpu'"
         )
-    return max(1, int(0.4 * _usable_bytes(kernel)) // per_lane)
+    return max(1, int(LANES_SHARE * _usable_bytes(kernel)) // per_lane)
 
 
 def _usable_bytes(kernel: Kernel) -> int:
     """The free memory, less the stack that the driver reserves at a launch for every thread that could be resident.
 
-    The driver keeps that from an earlier launch, and does not say whether it has. So a tenth always counts.
+    At least a tenth of the free memory is taken as usable, since an earlier launch may have reserved that already.
     """
     card, free = cupy().cuda.Device().attributes, free_bytes()
     stack = max(function.local_size_bytes for function in _kernels(kernel).values())
@@ -98,12 +118,12 @@ def _module(xp: Any, source: str) -> Any:
 
 @functools.lru_cache(maxsize=256)
 def _function(xp: Any, source: str, name: str, device: int) -> Any:
-    """Or why it does not compile, so that this is not tried again."""
+    """The compiled kernel; or the compiler's complaint, which is cached too, so that it is not tried again."""
     try:
         return _module(xp, source).get_function(f"gpucg_{name}")
-    except MemoryError:
-        raise
     except Exception as error:  # CuPy's compile errors share no base class
+        if isinstance(error, MemoryError) or is_out_of_memory(error):
+            raise
         return complaint(str(error)) or type(error).__name__
 
 
@@ -136,6 +156,15 @@ def by_value(record: np.ndarray) -> np.ndarray:
     return record.view(np.dtype((np.void, record.itemsize)))
 
 
+def _first_steps(kernel: Kernel) -> int:
+    """The steps of a first slice. Later ones are sized by the clock, far below a display's watchdog."""
+    shape, cost = kernel.shape, kernel.shape.cost
+    divisible = max(shape.widest, cost.looped + cost.picked) + shape.rows * shape.n
+    step_cycles = SCALAR_CYCLES + cost.steps + cost.serial + divisible / kernel.layout.team
+    watched = cupy().cuda.Device().attributes["KernelExecTimeout"]
+    return max(1, int((FIRST_WATCHED_SLICE if watched else FIRST_SLICE) / step_cycles))
+
+
 class CudaRun(KernelRun):
     """Launches go to CuPy's current stream, on its current device."""
 
@@ -148,8 +177,7 @@ class CudaRun(KernelRun):
         self.functions = _kernels(kernel)
         self.device = xp.cuda.Device().id
         super().__init__(task, kernel)
-        attributes = xp.cuda.Device().attributes
-        resident = attributes["MultiProcessorCount"] * THREADS_PER_PROCESSOR // plan.team
+        resident = resident_threads() // plan.team
         room = _usable_bytes(kernel) // 2 // _slot_bytes(kernel)
         self.parts = parts(shape, plan) * plan.staged
         if plan.staged:  # enough lanes for their passes to fill the card several times over
@@ -166,13 +194,9 @@ class CudaRun(KernelRun):
             parts=xp.zeros(max(1, self.slots * self.parts * kernel.code.width), task.dtype),
             part_count=self.parts,
         )
-        self.launched = 0  # the steps that slots were last sent to
+        self.steps_made = 0  # by the end of the last slice
         self.records = by_value(self.jobs[0]), by_value(self.params)
-        # Later slices are sized by the clock, far below a display's watchdog.
-        cost = shape.cost
-        shared = max(shape.widest, cost.looped + cost.picked) + shape.rows * task.n
-        step = 100 + cost.steps + cost.serial + shared / plan.team
-        self.first_steps = max(1, int((2**12 if attributes["KernelExecTimeout"] else 2**14) / step))
+        self.first_steps = _first_steps(kernel)
 
     def enqueue(self, steps: int) -> None:
         """Launches a slice and does not wait for it. Not for a staged kernel, nor one that exchanges or traces."""
@@ -205,12 +229,12 @@ class CudaRun(KernelRun):
 
         A kernel does nothing for a slot that has paused, or that waits for another pass.
         """
-        between_looks = min(PASSES_PER_LOOK, PASSES_PER_STEP * max(self.steps - self.launched, 1))
-        self.launched, job, passes = self.steps, self.jobs[0], self._passes()
+        between_looks = min(PASSES_PER_LOOK, PASSES_PER_STEP * max(self.steps - self.steps_made, 1))
+        self.steps_made, job, passes = self.steps, self.jobs[0], self._passes()
         self._call("advance", self.slots, self.steps)
         while True:
             for number in itertools.islice(passes, between_looks):
-                job["served"] = number
+                job["launched_pass"] = number
                 self._call(_pass_name(number), self.slots * self.parts)
                 self._call("advance", self.slots, self.steps)
             if (live := self._to_host(self.live)).min() >= 0:

@@ -67,7 +67,7 @@ class Struct:
 
 JOB = [
     *map(Field, ("lanes", "n", "x0_stride", "stop", "batch", "slot_count", "part_count", "trace_width", "trace_every")),
-    *map(Field, ("resuming", "served", "memory_size", "rows", "rows_start", "row_stride", "scratch_start")),
+    *map(Field, ("resuming", "launched_pass", "memory_size", "rows", "rows_start", "row_stride", "scratch_start")),
     *pointers("real", "x0 x fun grad_norm memory parts trace"),
     *pointers("Size", "next live trace_rows trace_lane"),
     *pointers("int", "nit nfev"),
@@ -75,7 +75,7 @@ JOB = [
     *pointers("void", "slots"),
 ]
 
-# A staged job's `served` is the number of the pass that was launched, or one of these.
+# A staged job's `launched_pass` is the number of a pass, or one of these.
 ANY_PASS, OTHER_PASSES = 0, -1
 
 # How far a team's slot has come. `pass` is what a staged one waits for the host to run, or zero.

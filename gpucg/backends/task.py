@@ -109,9 +109,14 @@ class Task:
         fit = self.fit and self.fit.of_lanes(which)
         return replace(self, x0=x0, lanes=count, data=data, tracing=tracing, box=box, fit=fit, uploaded_columns=None)
 
+    @property
+    def answer_numbers(self) -> int:
+        """The room that one lane's answers take, in numbers of the task's type: x, and at most five for the rest."""
+        return self.n + 5
+
     def check_memory(self, working: int) -> None:
         """Refuse if the answers and `working` further numbers do not fit in the host's memory."""
-        needed = (self.lanes * (self.n + 4) + working) * self.dtype.itemsize
+        needed = (self.lanes * self.answer_numbers + working) * self.dtype.itemsize
         way_out = "use float32, a method with less memory, or fewer lanes at once (multistart streams them)"
         check_memory(
             needed, f"solving {self.lanes:,} × {self.n:,} variables by {self.settings.recipe.rule.name}", way_out
@@ -141,10 +146,6 @@ class Answers(NamedTuple):
     def moved(self, xp: Any) -> "Answers":
         """The same answers in the memory of `xp`, which is NumPy or CuPy."""
         return Answers(*(all_to_host(self) if xp is np else (moved(column, xp) for column in self)))
-
-    def scalars_on_host(self) -> "Answers":
-        """The same answers, with every column but x on the host."""
-        return Answers(self.x, *all_to_host(self[1:]))
 
 
 class Run:

@@ -17,26 +17,19 @@ from .task import Task
 LEAST_CHUNK_BYTES = 2**25  # a few milliseconds of PCIe, which repays the setting up of one more run
 LEAST_WAVES = 8  # times that a chunk fills the card, since the card idles while a chunk's last lanes end
 MOST_CHUNKS = 8  # the first upload and the last read-back overlap with nothing; this makes them an eighth of all
-OUT_OF_MEMORY = 2  # both the runtime's cudaErrorMemoryAllocation and the driver's CUDA_ERROR_OUT_OF_MEMORY
 
 
 def overlapping_lanes(task: Task, reads_back: bool) -> int:
     """The lanes in each of the equal chunks into which a task is best split, so that its copies overlap."""
     uploads = sum(array.size for array in (task.x0, *task.data) if isinstance(array, np.ndarray))
-    copied_bytes = (uploads + reads_back * task.lanes * (task.n + 4)) * task.dtype.itemsize
+    copied_bytes = (uploads + reads_back * task.lanes * task.answer_numbers) * task.dtype.itemsize
     if task.exchanges or copied_bytes < 2 * LEAST_CHUNK_BYTES:
         return task.lanes
     kernel = build(task, cuda.layout)
-    resident_threads = cupy().cuda.Device().attributes["MultiProcessorCount"] * cuda.THREADS_PER_PROCESSOR
+    # A grid's passes could give a thread to each element, though its blocks take several each.
     threads = task.lanes * (kernel.shape.widest if kernel.layout.staged else kernel.layout.team)
-    chunks = min(MOST_CHUNKS, copied_bytes // LEAST_CHUNK_BYTES, threads // (LEAST_WAVES * resident_threads))
+    chunks = min(MOST_CHUNKS, copied_bytes // LEAST_CHUNK_BYTES, threads // (LEAST_WAVES * cuda.resident_threads()))
     return -(-task.lanes // max(int(chunks), 1))
-
-
-def is_out_of_memory(error: BaseException) -> bool:
-    """Whether CuPy's pool ran out of memory, or CUDA did, as when a launch reserves its threads' local memory."""
-    cuda_errors = cupy().cuda.runtime.CUDARuntimeError, cupy().cuda.driver.CUDADriverError
-    return isinstance(error, MemoryError) or (isinstance(error, cuda_errors) and error.status == OUT_OF_MEMORY)
 
 
 def release_pool() -> None:

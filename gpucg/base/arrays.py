@@ -36,7 +36,7 @@ def on_gpu(array: Any) -> bool:
 
 
 def is_cupy_array(value: Any) -> bool:
-    """It does not import CuPy."""
+    """Whether it is a CuPy array. Asking does not import CuPy."""
     return issubclass(type(value), getattr(sys.modules.get("cupy"), "ndarray", ()))
 
 

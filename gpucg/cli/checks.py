@@ -9,6 +9,7 @@ import numpy as np
 from ..api.calls import minimize, multistart
 from ..api.fit import fit
 from ..backends import choice
+from ..backends.cuda_layouts import STAGED_FROM
 from ..base.arrays import Array, namespace, to_device, to_host
 from ..base.status import Status
 
@@ -17,7 +18,7 @@ Check = Callable[..., None]  # takes `backend` and `dtype`, and raises if the ca
 TOLERANCE = {"float64": 1e-4, "float32": 1e-2}  # well above the default stop's error; every answer is of order one
 TEAMS = ("thread", "warp", "block", "grid")
 SWEEP_STARTS = {"thread": 200, "warp": 16, "block": 8, "grid": 2}
-FIT_POINTS = {"thread": 20, "warp": 1000, "block": 5000}  # a grid's fit has as many points as its solve has variables
+FIT_POINTS = {"thread": 20, "warp": 1000, "block": 5000, "grid": STAGED_FROM}
 
 
 class WrongAnswer(Exception):
@@ -32,7 +33,7 @@ def gpu_checks() -> Iterator[tuple[str, str, Check]]:
     for shape in TEAMS:
         yield "multistart", shape, partial(check_multistart, n=choice.SHAPES[shape]["n"], starts=SWEEP_STARTS[shape])
     for shape in TEAMS:
-        yield "fit", shape, partial(check_fit, points=FIT_POINTS.get(shape, choice.SHAPES[shape]["n"]))
+        yield "fit", shape, partial(check_fit, points=FIT_POINTS[shape])
     yield "fit, CuPy data", "thread", partial(check_fit, points=FIT_POINTS["thread"], on_device=True)
 
 

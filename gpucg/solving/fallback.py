@@ -9,7 +9,7 @@ from ..backends import choice, cuda
 from ..backends.cuda_layouts import lane_threads
 from ..backends.fusion import evaluation_cost
 from ..backends.kernel import expected_shape
-from ..base.origins import raiser_of
+from ..base.origins import CUPY_PACKAGES, packages_of, raiser_of
 from ..base.resources import Unavailable, warn_once
 from ..objectives.traced import Objective
 from .request import BACKENDS, Request
@@ -62,13 +62,15 @@ def starts_on_gpu(request: Request) -> bool:
 
 
 def _is_failure_of_gpu_path(error: Exception, request: Request) -> bool:
-    """As against bad input, a bad file, or an error in a function of the user's, which the CPU would not mend."""
+    """Whether the CPU might succeed. It would not mend bad input, a bad file, or an error in a user's function."""
     raiser = raiser_of(error)
     if raiser == "cupy" or not isinstance(request.objective, Objective):
         return raiser == "cupy"
-    if isinstance(error, RuntimeError | MemoryError):
+    if isinstance(error, RuntimeError | MemoryError) and not CUPY_PACKAGES.isdisjoint(packages_of(error)):
         return True
-    return raiser == "gpucg" and not isinstance(error, ValueError | OSError | Warning)
+    return raiser == "gpucg" and (
+        isinstance(error, MemoryError) or not isinstance(error, ValueError | OSError | Warning)
+    )
 
 
 def on_first_that_works(request: Request, work: Callable[[str, Reasons], Outcome], preferring: str = "") -> Outcome:
@@ -94,4 +96,8 @@ def on_first_that_works(request: Request, work: Callable[[str, Reasons], Outcome
             if backend != "cuda" or insisted or not _is_failure_of_gpu_path(error, request):
                 raise
             reasons[backend] = f"{type(error).__name__}: {error}"
+            if not isinstance(error, RuntimeError | MemoryError):  # no card would cause it, so the fault is ours
+                warn_once(
+                    f"gpucg's GPU path failed, so the CPU took over; please report {reasons[backend]}", RuntimeWarning
+                )
     raise Unavailable(f"the {backend} back end cannot run: {reasons[backend]}")

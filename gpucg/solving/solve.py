@@ -161,7 +161,7 @@ class _Job:
                 self._send_ahead(stop, min(2 * stop - start, task.lanes))
                 self._finish(run, start)
         except (MemoryError, RuntimeError) as error:
-            if not self.on_gpu or self.stopped or not transfers.is_out_of_memory(error):
+            if not self.on_gpu or self.stopped or not cuda.is_out_of_memory(error):
                 raise
             if stop - start == 1:
                 raise TooLarge(f"the GPU lacks the memory for one lane ({error}); {WAY_OUT_OF_MEMORY}") from error

@@ -108,7 +108,7 @@ def mixing_allowed() -> Iterator[None]:
 
 
 def patch_compiled_methods() -> bool:
-    """Returns whether that was still to do, as it is if the objective itself has imported CuPy."""
+    """Patches the methods of CuPy's arrays. Returns whether this call did, as when the objective has imported CuPy."""
     with _lock:
         cupy = sys.modules.get("cupy")
         if _patched or not hasattr(cupy, "size"):  # it may be absent, or half imported

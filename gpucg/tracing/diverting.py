@@ -63,6 +63,7 @@ def _of_cupy() -> dict[Any, Callable[..., Any]]:
 
 @functools.lru_cache(maxsize=1)
 def _cupy_substitutes(count: int) -> dict[Any, Callable[..., Any]]:
+    """The table for so many namesakes. Their `count` is the cache's key: it grows as more of CuPy is imported."""
     found: dict[Any, Callable[..., Any]] = {f: functools.partial(_as_namesake, f) for f in namesakes()}
     cupy = sys.modules.get("cupy")
     if count and cupy:

@@ -26,7 +26,7 @@ sys.path.append(str(Path(__file__).parents[2] / "tests"))
 THREADS = 2048  # in all of a count's lanes: twice what the emulator's one multiprocessor holds, so that threads refill
 TEAMS = 16  # lanes of a count, at most, if each has a team
 WORK = 3e8  # the program's estimate of cycles, for a count; the emulator takes some tens of seconds for it
-FEWEST_EVALUATIONS = 10
+FEWEST_EVALUATIONS, USUAL_EVALUATIONS = 10, 100
 METHODS: dict[str, dict[str, Any]] = {
     "dk": {"method": "dk"},
     "lbfgs, m = 4": {"method": "lbfgs", "options": {"m": 4}},
@@ -84,6 +84,7 @@ def _sample(job: Job, kernel: Kernel) -> tuple[int, int]:
     team, cost = kernel.layout.team, kernel.shape.cost
     each = cost.looped + cost.picked + cost.serial * min(team, WARP)
     lanes = min(job.lanes, THREADS if team == 1 else 1 if kernel.layout.staged else TEAMS * WARP // team)
+    lanes = max(1, min(lanes, int(WORK / (USUAL_EVALUATIONS * each)))) if team == 1 else lanes
     return lanes, int(WORK / (lanes * each))
 
 

@@ -74,6 +74,26 @@ def test_a_failure_in_mid_run_falls_back_too(card, any_job_repays):
     assert "trap" in gpucg.minimize(rosen, [0, 0]).fallback["cuda"]
 
 
+@pytest.mark.parametrize("kind", [RuntimeError, MemoryError])
+def test_an_error_in_a_callback_is_not_taken_for_the_gpus(kind, any_job_repays):
+    calls = []
+
+    def callback(progress):
+        calls.append(progress)
+        raise kind("mine")
+
+    with pytest.raises(kind, match=r"^mine$"):
+        gpucg.minimize(rosen, uniform((4, 2)), callback=callback)
+    assert len(calls) == 1
+
+
+def test_a_fault_of_ours_falls_back_with_a_warning(any_job_repays, monkeypatch):
+    assert choice.cuda_trouble(None) is None
+    monkeypatch.setattr(cuda, "LANES_SHARE", None)
+    with pytest.warns(RuntimeWarning, match="please report TypeError"):
+        assert gpucg.minimize(rosen, [0, 0]).backend == "cpu"
+
+
 def test_a_host_function_stays_on_the_host():
     assert gpucg.minimize(rosen_rows, [0, 0], jac=True, batched=True).backend == "cpu"
 
