@@ -6,7 +6,7 @@ from emulator import leave_free
 from helpers import assert_same_bits, compiled_value_and_grad, kernel_of, planted, rosen, rosen_rows, uniform
 
 import gpucg
-from gpucg.backends import choice
+from gpucg.backends import choice, cuda
 from gpucg.codegen import program as ir
 from gpucg.codegen.nests import work
 from gpucg.solving import fallback
