@@ -26,12 +26,13 @@ ROUTINE double number(const Chore& c, const void* array, Size i) {
   return c.single ? double(static_cast<const float*>(array)[i]) : static_cast<const double*>(array)[i];
 }
 
-// One variable of RUN starts. `bits` has the sequence's first point, and then what each bit of a Gray code flips.
+// One variable of RUN_LENGTH starts. `bits` has the sequence's first point, and then what each bit of a Gray code flips.
 ROUTINE void sobol(const Chore& c, Size k) {
-  const Size j = k % c.n, begin = k / c.n * RUN, end = begin + RUN < c.rows ? begin + RUN : c.rows;
+  const Size j = k % c.n, begin = k / c.n * RUN_LENGTH;
+  const Size end = begin + RUN_LENGTH < c.rows ? begin + RUN_LENGTH : c.rows;
   const Word* flips = c.bits + c.n + j;
   const double low = c.shift[j], width = c.scale[j];
-  Word index = Word(c.first + begin), bits = c.bits[j];
+  Word index = Word(c.offset + begin), bits = c.bits[j];
   for (Word gray = index ^ index >> 1, bit = 0; gray; gray >>= 1, ++bit) bits ^= gray & 1 ? flips[bit * c.n] : 0;
   for (Size row = begin;;) {
     c.starts[row * c.n + j] = double(Size(bits)) * (1 / 4294967296.0) * width + low;
@@ -49,9 +50,9 @@ ROUTINE State jumped(State s, const Word* jump) {
   return {high_product(s.low, jump[1]) + s.low * jump[0] + s.high * jump[1] + jump[2] + (low < jump[3]), low};
 }
 
-// RUN numbers. `bits` has the state before the chunk's first, and then the jumps by 1, 2, 4, … steps.
+// RUN_LENGTH numbers. `bits` has the state before the chunk's first, and then the jumps by 1, 2, 4, … steps.
 ROUTINE void uniform(const Chore& c, Size k) {
-  const Size begin = k * RUN, all = c.rows * c.n, end = begin + RUN < all ? begin + RUN : all;
+  const Size begin = k * RUN_LENGTH, all = c.rows * c.n, end = begin + RUN_LENGTH < all ? begin + RUN_LENGTH : all;
   const Word* jumps = c.bits + 2;
   State s{c.bits[0], c.bits[1]};
   for (Size left = begin, bit = 0; left; left >>= 1, ++bit) s = left & 1 ? jumped(s, jumps + 4 * bit) : s;
@@ -85,17 +86,19 @@ ROUTINE bool precedes(const Chore& c, Size a, Size b) {
 
 // Each cell's slot of the table ends with one more than its lowest point, whatever the order of the items.
 ROUTINE void elect(const Chore& c, Size k) {
-  for (Size slot = Size(c.keys[k] & Word(c.slots - 1));;) {
-    const Size held = c.table[slot], rival = held - 1;
-    if (held && c.keys[rival] != c.keys[k]) {
+  Size slot = Size(c.keys[k] & Word(c.slots - 1)), held = c.table[slot];
+  for (;;) {
+    if (held && c.keys[held - 1] != c.keys[k]) {
       slot = (slot + 1) & (c.slots - 1);
+      held = c.table[slot];
       continue;
     }
-    if ((held && precedes(c, rival, k)) || exchange(c.table + slot, held, k + 1) == held) {
-      c.leaders[k] = slot;
-      return;
-    }
+    if (held && precedes(c, held - 1, k)) break;
+    const Size seen = exchange(c.table + slot, held, k + 1);
+    if (seen == held) break;
+    held = seen;  // a plain load might give the stale value again
   }
+  c.leaders[k] = slot;
 }
 
 ROUTINE void follow(const Chore& c, Size k) { c.leaders[k] = c.table[c.leaders[k]] - 1; }
@@ -130,7 +133,7 @@ ROUTINE void tally(const Chore& c, Size k) {
     const int status = c.status[lane];
 #pragma unroll
     for (int code = 0; code < CODES; ++code) statuses[code] += status == code;
-    at_floor += !status && number(c, c.norms, lane) > c.limit;
+    at_floor += !status && number(c, c.norms, lane) > c.gtol;
     evaluations += c.nfev[lane], iterations += c.nit[lane], finished += c.nfev[lane] > 0;
     if (outranks(c, BEST, lane, best)) best = lane;
     if (outranks(c, LOWEST, lane, lowest)) lowest = lane;
@@ -146,44 +149,44 @@ ROUTINE void tally(const Chore& c, Size k) {
 }
 
 // One hit for a lane that converged, and each lane's number in the whole sweep.
-ROUTINE void mark_converged(const Chore& c, Size k) { c.hits[k] = !c.status[k], c.indices[k] = c.first + k; }
+ROUTINE void mark_converged(const Chore& c, Size k) { c.hits[k] = !c.status[k], c.indices[k] = c.offset + k; }
 
 // Gives a point's count to its leader. The hits begin as zeros.
 ROUTINE void absorb(const Chore& c, Size k) { add(c.hits + c.leaders[k], c.counts[k]); }
 
-// Keeps the counts of the points up to point `first`, in order of value.
-ROUTINE void mark_up_to(const Chore& c, Size k) { c.hits[k] = precedes(c, c.first, k) ? 0 : c.counts[k]; }
+// Keeps the counts of the points up to point `pivot`, in order of value.
+ROUTINE void mark_up_to(const Chore& c, Size k) { c.hits[k] = precedes(c, c.pivot, k) ? 0 : c.counts[k]; }
 
-// One of the solver's variables, point / scale, within its bounds.
+// One of the solver's variables, point / unit, within its bounds.
 ROUTINE void place(const Chore& c, Size k) {
   const Size j = k % c.n;
-  c.places[k] = fmin(fmax(number(c, c.points, k) / c.scale[j], c.low[j]), c.high[j]);
+  c.places[k] = fmin(fmax(number(c, c.points, k) / c.units[j], c.low[j]), c.high[j]);
 }
 
-// A key that only points of equal value share. A value's tolerance is `Gauge.excess` of sweeps/gauge.py,
-//   Σ |projected gradient|·scale + limit + rtol·|value|,
+// A key that only points of equal value share. A value's tolerance is a `ValueTolerance` of backends/chores.py,
+//   Σ |projected gradient|·lengths + atol + rtol·|value|,
 // and its cell is as wide as the largest power of 16 within that. Points are told apart further, by the magnitude of
-// their counts and by their index modulo `strata`; and every `first`-th point has a key of its own.
+// their counts and by their index modulo `strata`; and one point in `every` has a key of its own.
 ROUTINE void locate_value(const Chore& c, Size k) {
   const double value = number(c, c.values, k);
-  double tolerance = c.limit + c.rtol * fabs(value);
+  double tolerance = c.atol + c.rtol * fabs(value);
   for (Size j = 0; j < c.n; ++j) {
     const double z = number(c, c.points, k * c.n + j), g = c.gradients[k * c.n + j];
     const bool active = (z <= c.low[j] && g >= 0) || (z >= c.high[j] && g <= 0) || c.low[j] == c.high[j];
-    tolerance += active ? 0 : fabs(g) * c.scale[j];
+    tolerance += active ? 0 : fabs(g) * c.lengths[j];
   }
   const Word power = Word(__double_as_longlong(tolerance)) >> 54 << 54;  // less the exponent's last two bits
   const Word cell = power ? cell_of(value / __longlong_as_double(power)) : Word(__double_as_longlong(value + 0.0));
-  const bool alone = k % c.first == 0 || !(tolerance < infinity());
+  const bool alone = k % c.every == 0 || !(tolerance < infinity());
   const Word stratum = alone ? ~Word(k) : Word(k % c.strata * 64 + __clzll(c.counts[k]));
   c.keys[k] = hashed(power, -1) + hashed(cell, -2) + hashed(stratum, -3);
 }
 
-// Adds to a point's key the cells floor(point · row) for the rows of the matrix `scale`.
+// Adds to a point's key the cells floor(point · row) for the rows of the matrix `weights`.
 ROUTINE void locate_sums(const Chore& c, Size k) {
   for (Size row = 0; row < c.rows; ++row) {
     double sum = 0;
-    for (Size j = 0; j < c.n; ++j) sum += number(c, c.points, k * c.n + j) * c.scale[row * c.n + j];
+    for (Size j = 0; j < c.n; ++j) sum += number(c, c.points, k * c.n + j) * c.weights[row * c.n + j];
     c.keys[k] += hashed(cell_of(sum), c.n + row);
   }
 }
@@ -191,31 +194,34 @@ ROUTINE void locate_sums(const Chore& c, Size k) {
 // Gives a point a key of its own, unless its leader is flagged.
 ROUTINE void single_out(const Chore& c, Size k) { if (!c.flags[c.leaders[k]]) c.keys[k] = hashed(Word(k), -4); }
 
-// Stream compaction in two launches: the indices of the nonzero hits, in order. An item is a run of RUN rows. `table`
-// has the number of such hits in each run, and `totals` that in all runs and then in each group of RUNS runs.
-ROUTINE Size end_of_run(const Chore& c, Size k) { return (k + 1) * RUN < c.rows ? (k + 1) * RUN : c.rows; }
+// Stream compaction in two launches: the indices of the nonzero hits, in order, as far as their `capacity` goes.
+// An item is a run of RUN_LENGTH rows. `run_counts` has the number of such hits in each run, and `totals` that in all
+// runs and then in each group of RUNS_PER_GROUP runs.
+ROUTINE Size end_of_run(const Chore& c, Size k) { return (k + 1) * RUN_LENGTH < c.rows ? (k + 1) * RUN_LENGTH : c.rows; }
 ROUTINE void count_nonzero(const Chore& c, Size k) {
   Size count = 0;
-  for (Size row = k * RUN; row < end_of_run(c, k); ++row) count += c.hits[row] != 0;
-  c.table[k] = count;
+  for (Size row = k * RUN_LENGTH; row < end_of_run(c, k); ++row) count += c.hits[row] != 0;
+  c.run_counts[k] = count;
   add(c.totals, count);
-  add(c.totals + 1 + k / RUNS, count);
+  add(c.totals + 1 + k / RUNS_PER_GROUP, count);
 }
 ROUTINE void list_nonzero(const Chore& c, Size k) {
-  if (!c.table[k]) return;
+  if (!c.run_counts[k]) return;
   Size place = 0;
-  for (Size group = 0; group < k / RUNS; ++group) place += c.totals[1 + group];
-  for (Size run = k - k % RUNS; run < k; ++run) place += c.table[run];
-  for (Size row = k * RUN; row < end_of_run(c, k); ++row)
+  for (Size group = 0; group < k / RUNS_PER_GROUP; ++group) place += c.totals[1 + group];
+  for (Size run = k - k % RUNS_PER_GROUP; run < k; ++run) place += c.run_counts[run];
+  for (Size row = k * RUN_LENGTH; row < end_of_run(c, k) && place < c.capacity; ++row)
     if (c.hits[row]) c.indices[place++] = row;
 }
 
-// One element of the chosen rows of each column. The widest column has n in a row.
+// One element of the chosen rows of each column. The widest column has n in a row. Elements have 1, 4 or 8 bytes.
+// A negative index counts from the end, and one that is out of range is skipped.
 template <class Element> ROUTINE void copy(void* target, Size to, const void* source, Size from) {
   static_cast<Element*>(target)[to] = static_cast<const Element*>(source)[from];
 }
 ROUTINE void gather(const Chore& c, Size k) {
-  const Size row = k / c.n, j = k % c.n, chosen = c.indices[row];
+  const Size row = k / c.n, j = k % c.n, index = c.indices[row], chosen = index < 0 ? index + c.rows : index;
+  if (chosen < 0 || chosen >= c.rows) return;
 #pragma unroll
   for (int column = 0; column < COLUMNS; ++column) {
     const Size width = c.widths[column], to = row * width + j, from = chosen * width + j;

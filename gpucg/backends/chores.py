@@ -27,9 +27,10 @@ GPU_ROUTINES: tuple[str, ...] = (
     "gather",
 )
 GPU_ROUTINES += ("place", "locate_value", "locate_sums", "single_out")
-RUN = 64  # starts, numbers or rows that one item goes through
-RUNS = 256  # in a group, so that an item of a compaction adds up a few hundred counts at most
+RUN_LENGTH = 64  # starts, numbers or rows that one item goes through
+RUNS_PER_GROUP = 256  # so that an item of a compaction adds up a few hundred counts at most
 COLUMNS = 7  # that one launch can gather
+ITEMSIZES = (1, 4, 8)  # of the elements that it can gather
 MIXER = 0x9E3779B97F4A7C15  # 2⁶⁴ over the golden ratio (Knuth's multiplicative hash)
 BLOCK = 128
 WORTH_COMPILING = 2**13  # numbers; NumPy is as quick for fewer
@@ -39,12 +40,16 @@ TOTALS = ("best", "lowest", "at_floor", "evaluations", "iterations", "finished",
 CHORE = Struct(
     "Chore",
     [
-        *map(Field, ("items", "rows", "n", "first", "slots", "single", "strata")),
-        *(Field(name, "real") for name in ("limit", "rtol")),
-        *pointers("real", "starts places gradients scale shift low high"),
+        *map(Field, ("items", "rows", "n", "single", "slots", "capacity")),
+        Field("offset"),  # of the chunk's first lane in the whole sweep
+        Field("pivot"),  # the last point that `mark_up_to` keeps
+        *map(Field, ("strata", "every")),  # see `value_keys`
+        *(Field(name, "real") for name in ("gtol", "atol", "rtol")),
+        *pointers("real", "scale shift"),  # of a map x · scale + shift
+        *pointers("real", "starts places gradients units lengths weights low high"),
         *pointers("void", "points values norms"),  # float32 if `single`, or else float64
         *pointers("unsigned long long", "bits keys"),
-        *pointers("Size", "table leaders counts hits indices totals"),
+        *pointers("Size", "table leaders run_counts counts hits indices totals"),
         *pointers("int", "nit nfev"),
         *pointers("signed char", "status flags"),
         *(Field(name, "void", True, COLUMNS) for name in ("sources", "targets")),
@@ -66,7 +71,8 @@ _ENTRIES = {
 
 @functools.cache
 def source(backend: str) -> str:
-    settings = {"GPU": int(backend == "cuda"), "RUN": RUN, "RUNS": RUNS, "BLOCK": BLOCK, "MIXER": f"{MIXER}ULL"}
+    settings = {"GPU": int(backend == "cuda"), "BLOCK": BLOCK, "MIXER": f"{MIXER}ULL"}
+    settings |= {"RUN_LENGTH": RUN_LENGTH, "RUNS_PER_GROUP": RUNS_PER_GROUP}
     settings |= {"COLUMNS": COLUMNS, "CODES": CODES} | {f"TOTAL_{name.upper()}": k for k, name in enumerate(TOTALS)}
     routines = SHARED_ROUTINES + GPU_ROUTINES if backend == "cuda" else SHARED_ROUTINES
     return "\n".join(
@@ -85,7 +91,7 @@ def arrays_of(backend: str) -> Any:
     return cupy() if backend == "cuda" else np
 
 
-def takes(backend: str, numbers: int) -> bool:
+def uses_kernel(backend: str, numbers: int) -> bool:
     """Whether a chore of this size goes to a kernel. NumPy gives the same bits."""
     return backend == "cuda" or (backend == "cpu" and numbers >= WORTH_COMPILING)
 
@@ -107,7 +113,8 @@ def run(backend: str, names: Sequence[str], **fields: Any) -> None:
 def lowest_in_cell(backend: str, points: Array, values: Array, scale: np.ndarray, shift: np.ndarray) -> Array:
     """For each point, the first lowest of those that share its cell, `floor(point · scale + shift)`."""
     home, (count, n) = namespace(points), points.shape
-    if home is np and not (points.size >= WORTH_UPLOADING if backend == "cuda" else takes(backend, points.size)):
+    repaid = points.size >= WORTH_UPLOADING if backend == "cuda" else uses_kernel(backend, points.size)
+    if home is np and not repaid:
         cells = (np.floor(points * scale + shift) + 0.0).view(np.uint64) + np.arange(n, dtype=np.uint64) * MIXER
         for _ in range(2):
             cells = (cells ^ cells >> 32) * MIXER
@@ -151,14 +158,14 @@ def tally(answers: Answers, gtol: float) -> Array:
     lanes, totals = len(answers.fun), cupy().zeros(len(TOTALS) - 1 + CODES, np.int64)
     fields = {"nit": answers.nit, "nfev": answers.nfev, "status": answers.status, "totals": totals}
     fields |= _floats(cupy(), values=answers.fun, norms=answers.grad_norm)
-    run("cuda", ["tally"], items=-(-lanes // RUN), rows=lanes, limit=answers.fun.dtype.type(gtol), **fields)
+    run("cuda", ["tally"], items=-(-lanes // RUN_LENGTH), rows=lanes, gtol=answers.fun.dtype.type(gtol), **fields)
     return totals
 
 
 def mark_converged(status: Array, first_lane: int) -> tuple[Array, Array]:
     """`status == CONVERGED` as integers, and the lanes' numbers."""
     hits, lanes = (cupy().empty(len(status), np.int64) for _ in range(2))
-    run("cuda", ["mark_converged"], items=len(status), first=first_lane, status=status, hits=hits, indices=lanes)
+    run("cuda", ["mark_converged"], items=len(status), offset=first_lane, status=status, hits=hits, indices=lanes)
     return hits, lanes
 
 
@@ -172,13 +179,13 @@ def hits_by_leader(leaders: Array, counts: Array) -> Array:
 def hits_up_to(values: Array, counts: Array, last: int) -> Array:
     """The counts, with zero for each point that comes after point `last` in a stable sort by value."""
     hits = cupy().empty(len(values), np.int64)
-    run("cuda", ["mark_up_to"], items=len(hits), first=last, counts=counts, hits=hits, **_floats(cupy(), values=values))
+    run("cuda", ["mark_up_to"], items=len(hits), pivot=last, counts=counts, hits=hits, **_floats(cupy(), values=values))
     return hits
 
 
 def placed(x: Array, scale: np.ndarray, box: Box) -> Array:
     """`box.clip(x / scale)` in float64. The scale and the box's ends have an entry for each variable."""
-    z, vectors = cupy().empty(x.shape), {"scale": scale, **box._asdict()}
+    z, vectors = cupy().empty(x.shape), {"units": scale, **box._asdict()}
     fields = {name: to_device(vector) for name, vector in vectors.items()} | _floats(cupy(), points=x)
     run("cuda", ["place"], items=x.size, n=x.shape[1], places=z, **fields)
     return z
@@ -199,16 +206,16 @@ def value_keys(
 
     Such points are split further into `strata`, and by the magnitude of their counts; one in `every` is left alone.
     """
-    keys, vectors = cupy().empty(len(z), np.uint64), {"scale": within.lengths, **box._asdict()}
+    keys, vectors = cupy().empty(len(z), np.uint64), {"lengths": within.lengths, **box._asdict()}
     fields = {name: to_device(vector) for name, vector in vectors.items()} | _floats(cupy(), points=z, values=values)
-    fields |= {"limit": within.absolute, "rtol": within.relative, "strata": strata, "first": every}
+    fields |= {"atol": within.absolute, "rtol": within.relative, "strata": strata, "every": every}
     run("cuda", ["locate_value"], items=len(z), n=z.shape[1], gradients=gradients, counts=counts, keys=keys, **fields)
     return keys
 
 
 def add_cells_of_sums(keys: Array, points: Array, weights: np.ndarray) -> None:
     """Adds to each key the hash of `floor(weights @ point)`."""
-    fields = {"scale": to_device(weights), **_floats(cupy(), points=points)}
+    fields = {"weights": to_device(weights), **_floats(cupy(), points=points)}
     run("cuda", ["locate_sums"], items=len(keys), rows=len(weights), n=points.shape[1], keys=keys, **fields)
 
 
@@ -220,20 +227,30 @@ def single_out(keys: Array, leaders: Array, exempt: np.ndarray) -> None:
 
 
 def nonzero(hits: Array, count: int | None = None) -> Array:
-    """`flatnonzero(hits)`. If their `count` is known, nothing is read back."""
-    xp, runs = cupy(), -(-len(hits) // RUN)
-    table, totals = xp.empty(runs, np.int64), xp.zeros(1 + -(-runs // RUNS), np.int64)
-    fields = {"items": runs, "rows": len(hits), "hits": hits, "table": table, "totals": totals}
+    """`flatnonzero(hits)[:count]`. With a `count`, nothing is read back, and any shortfall is filled with zeros."""
+    xp, runs = cupy(), -(-len(hits) // RUN_LENGTH)
+    run_counts, totals = xp.empty(runs, np.int64), xp.zeros(1 + -(-runs // RUNS_PER_GROUP), np.int64)
+    fields = {"items": runs, "rows": len(hits), "hits": hits, "run_counts": run_counts, "totals": totals}
     run("cuda", ["count_nonzero"], **fields)
-    indices = xp.empty(int(to_host(totals[:1])[0]) if count is None else count, np.int64)
-    run("cuda", ["list_nonzero"], indices=indices, **fields)
+    indices = xp.zeros(int(to_host(totals[:1])[0]) if count is None else count, np.int64)
+    run("cuda", ["list_nonzero"], indices=indices, capacity=len(indices), **fields)
     return indices
 
 
 def gather(columns: Sequence[Array], rows: Array) -> list[Array]:
-    """`column[rows]` of each column. No index may be negative."""
+    """`column[rows]` of each of some columns of one length. A negative index counts from the end, as in NumPy.
+
+    An index out of range raises IndexError if `rows` is on the host. On the GPU, where a check would cost a
+    read-back, it gives a row of zeros.
+    """
+    length, itemsizes = len(columns[0]), [column.itemsize for column in columns]
+    assert len(columns) <= COLUMNS, "too many columns for one launch"
+    assert all(len(column) == length for column in columns), "the columns differ in length"
+    assert set(itemsizes) <= set(ITEMSIZES), f"only elements of {ITEMSIZES} bytes can be gathered"
+    if isinstance(rows, np.ndarray) and len(strays := rows[(rows < -length) | (rows >= length)]):
+        raise IndexError(f"index {strays[0]} is out of bounds for {length} rows")
     sources, widths = [*map(to_device, columns)], [math.prod(column.shape[1:]) for column in columns]
-    targets = [cupy().empty((len(rows), *column.shape[1:]), column.dtype) for column in columns]
-    fields = {"sources": sources, "targets": targets, "widths": widths, "itemsizes": [own.itemsize for own in columns]}
+    targets = [cupy().zeros((len(rows), *column.shape[1:]), column.dtype) for column in columns]
+    fields = {"sources": sources, "targets": targets, "widths": widths, "itemsizes": itemsizes, "rows": length}
     run("cuda", ["gather"], items=len(rows) * max(widths), n=max(widths), indices=to_device(rows, np.int64), **fields)
     return targets

@@ -53,7 +53,7 @@ class Landscape:
         xp = cupy() if self.backend == "cuda" and points * self.request.n > HOST_NUMBERS else np
         return self if xp is self.xp else replace(self, xp=xp)
 
-    def is_remote(self, points: int) -> bool:
+    def needs_round_trip(self, points: int) -> bool:
         """Whether evaluating so many points is a round trip from the host to a kernel on a GPU."""
         objective = self.request.objective
         by_gpu_kernel = self.backend == "cuda" and self.xp is np and isinstance(objective, Objective)
@@ -64,7 +64,7 @@ class Landscape:
 
         A ladder is left at its first decisive rung. Going beyond that saves round trips, and is otherwise a waste.
         """
-        return max(1, LADDER_NUMBERS // (points * self.request.n)) if self.is_remote(points) else 1
+        return max(1, LADDER_NUMBERS // (points * self.request.n)) if self.needs_round_trip(points) else 1
 
     @property
     def dtype(self) -> np.dtype:

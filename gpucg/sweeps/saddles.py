@@ -91,7 +91,7 @@ def _hessians(land: Landscape, z: Array, gradient: Array, hair: Array) -> np.nda
 
     It is where each product would be a round trip to a GPU, and the matrices are small.
     """
-    if not land.is_remote(len(z)) or z.size * z.shape[1] > HESSIAN_NUMBERS:
+    if not land.needs_round_trip(len(z)) or z.size * z.shape[1] > HESSIAN_NUMBERS:
         return None
     hair = _inward(land, z, hair)
     ((_, gradients),) = _gradients_along_axes(land, z, hair, HESSIAN_NUMBERS)
@@ -206,7 +206,7 @@ def _least_curved(
 def _falls_along_any(gauge: Gauge, points: _Points, ways: list[Array]) -> Array:
     """Whether f falls from each point along any of these directions."""
     land, xp, count = gauge.land, gauge.land.xp, len(points.z)
-    together = len(ways) if land.is_remote(count * len(ways)) else 1
+    together = len(ways) if land.needs_round_trip(count * len(ways)) else 1
     falls = xp.zeros(count, bool)
     for first in range(0, len(ways), together):
         repeated = (

@@ -42,19 +42,19 @@ class Sampled:
     def drawn_by(self, backend: str, start: int, stop: int) -> Array:
         """The same rows, in the back end's own memory."""
         xp, rows, n = chores.arrays_of(backend), stop - start, self.shape[1]
-        if not chores.takes(backend, rows * n):
+        if not chores.uses_kernel(backend, rows * n):
             return self[start:stop]
         if self.sampler == "sobol":
-            bits, items = _directions(n, self.seed, _bits_for(stop)), -(-rows // chores.RUN) * n
+            bits, items = _directions(n, self.seed, _bits_for(stop)), -(-rows // chores.RUN_LENGTH) * n
         else:
-            bits, items = _jumps(self.seed, start * n, rows * n), -(-rows * n // chores.RUN)
+            bits, items = _jumps(self.seed, start * n, rows * n), -(-rows * n // chores.RUN_LENGTH)
         tables = {
             "bits": bits.astype(np.uint64),
             "scale": np.full(n, self.high - self.low),
             "shift": np.full(n, self.low),
         }
         fields = {name: xp.asarray(table) for name, table in tables.items()} | {"starts": xp.empty((rows, n))}
-        chores.run(backend, [self.sampler], items=items, rows=rows, n=n, first=start, **fields)
+        chores.run(backend, [self.sampler], items=items, rows=rows, n=n, offset=start, **fields)
         return fields["starts"]
 
 

@@ -181,11 +181,34 @@ def test_lanes_are_tallied_as_on_the_host(card, dtype, statuses):
     assert progress_on_gpu(on_gpu) == (np.count_nonzero(answers.nfev), -np.inf)
 
 
-@pytest.mark.parametrize("size", [1, chores.RUN, 2 * chores.RUN * chores.RUNS + 1])
+@pytest.mark.parametrize("size", [1, chores.RUN_LENGTH, 2 * chores.RUN_LENGTH * chores.RUNS_PER_GROUP + 1])
 def test_compaction_keeps_the_order(card, size):
     hits = np.random.default_rng(0).choice([0, 0, 3], size)
     for own in (hits, 0 * hits, 1 + hits):
         np.testing.assert_array_equal(chores.nonzero(cupy().asarray(own)).get(), np.flatnonzero(own))
+
+
+def test_compaction_writes_no_further_than_its_count(card, monkeypatch):
+    xp = cupy()
+    hits, guarded, zeros = xp.asarray(np.arange(200) % 2), xp.asarray(np.full(200, -1)), xp.zeros
+    monkeypatch.setattr(xp, "zeros", lambda size, dtype: guarded[:5] if size == 5 else zeros(size, dtype))
+    chores.nonzero(hits, 5)
+    assert guarded.get().tolist() == [1, 3, 5, 7, 9] + [-1] * 195
+
+
+def test_rows_are_gathered_as_by_numpy_or_not_at_all(card):
+    xp, rows = cupy(), np.array([0, -1, 3, -5])
+    columns = [uniform((5, 3)), uniform(5).astype(np.float32), np.arange(5, dtype=np.int8)]
+    on_gpu = [*map(xp.asarray, columns)]
+    for own in (rows, xp.asarray(rows)):
+        np.testing.assert_equal([found.get() for found in chores.gather(on_gpu, own)], [c[rows] for c in columns])
+    for stray in (5, -6, 2**40):
+        with pytest.raises(IndexError, match=f"index {stray} is out of bounds"):
+            chores.gather(on_gpu, np.array([stray]))
+        assert not chores.gather(on_gpu, xp.asarray(np.array([stray])))[0].get().any()
+    for dtype in (np.float16, np.complex128):
+        with pytest.raises(AssertionError, match="bytes can be gathered"):
+            chores.gather([xp.asarray(np.ones(5, dtype))], rows)
 
 
 @pytest.mark.parametrize("values", ["distinct", "tied", "with a misleading sample"])
