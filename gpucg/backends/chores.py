@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..base.arrays import Array, cupy, moved, namespace, to_device, to_host
+from ..base.arrays import Array, all_to_host, cupy, dot, moved, namespace, to_device, to_host
 from ..base.box import Box
 from ..base.resources import folder
 from ..base.status import CODES
@@ -67,6 +67,21 @@ _ENTRIES = {
   for (Size k = 0; k < c.items; ++k) NAME(c, k);
 }""",
 }
+
+
+class ValueTolerance(NamedTuple):
+    """Σ |projected gradient|·lengths + absolute + relative·|value|. The routine `locate_value` is `at` for a GPU."""
+
+    lengths: Array
+    absolute: float
+    relative: float
+
+    def noise(self, values: Array) -> Array:
+        """The part that is due to rounding."""
+        return self.absolute + self.relative * abs(values)
+
+    def at(self, values: Array, projected_gradients: Array) -> Array:
+        return dot(abs(projected_gradients), self.lengths[None]) + self.noise(values)
 
 
 @functools.cache
@@ -153,13 +168,15 @@ def _floats(xp: Any, **arrays: Array) -> dict[str, Any]:
 # The rest is for arrays on a GPU.
 
 
-def tally(answers: Answers, gtol: float) -> Array:
-    """The `TOTALS` of some lanes: two lanes' indices, and then sums."""
+def tally(answers: Answers, gtol: float, lane: str) -> tuple[dict[str, int], np.ndarray, Answers]:
+    """By one read-back: the `TOTALS` by name, the lanes with each status, and the "best" or "lowest" lane's answer."""
     lanes, totals = len(answers.fun), cupy().zeros(len(TOTALS) - 1 + CODES, np.int64)
     fields = {"nit": answers.nit, "nfev": answers.nfev, "status": answers.status, "totals": totals}
     fields |= _floats(cupy(), values=answers.fun, norms=answers.grad_norm)
     run("cuda", ["tally"], items=-(-lanes // RUN_LENGTH), rows=lanes, gtol=answers.fun.dtype.type(gtol), **fields)
-    return totals
+    at, named = TOTALS.index(lane), TOTALS[:-1]
+    totals, *row = all_to_host([totals, *gather(answers, totals[at : at + 1])])
+    return dict(zip(named, totals.tolist(), strict=False)), totals[len(named) :], Answers(*row)
 
 
 def mark_converged(status: Array, first_lane: int) -> tuple[Array, Array]:
@@ -191,20 +208,12 @@ def placed(x: Array, scale: np.ndarray, box: Box) -> Array:
     return z
 
 
-class ValueTolerance(NamedTuple):
-    """Σ |projected gradient|·lengths + absolute + relative·|value|."""
-
-    lengths: np.ndarray
-    absolute: float
-    relative: float
-
-
 def value_keys(
     z: Array, values: Array, gradients: Array, counts: Array, box: Box, within: ValueTolerance, strata: int, every: int
 ) -> Array:
     """Keys that points share only if their values are equal `within` the tolerance of each.
 
-    Such points are split further into `strata`, and by the magnitude of their counts; one in `every` is left alone.
+    Such points are split further into `strata`, and by their counts; one in `every` is left alone.
     """
     keys, vectors = cupy().empty(len(z), np.uint64), {"lengths": within.lengths, **box._asdict()}
     fields = {name: to_device(vector) for name, vector in vectors.items()} | _floats(cupy(), points=z, values=values)

@@ -1,4 +1,8 @@
-"""A traced objective's values and gradients at many points, in float64, by a kernel where that is repaid."""
+"""A traced objective's values and gradients at many points, in float64, by a kernel where that is repaid.
+
+The kernel is a solver's whose lanes only evaluate (`methods/once.py`). So it writes a run's `Answers`, in which `fun`
+has the value, `x` has the *gradient*, and `nfev` is nonzero just for the lanes that have finished.
+"""
 
 import contextlib
 import functools
@@ -51,8 +55,8 @@ def evaluate(backend: str, objective: Objective, points: Array, lanes: int, thre
             values[at], gradients[at] = objective(points[at])
         return values, gradients
     threads = min(threads, 1 + int(len(points) * _cycles(objective) / WORTH_A_THREAD))
-    with contextlib.closing(RUNS[backend](_evaluation(objective, points, threads))) as run:
-        if on_host and isinstance(run, CudaRun) and _enqueue(run, 1):
+    with contextlib.closing(RUNS[backend](evaluation_task(objective, points, threads))) as run:
+        if on_host and isinstance(run, CudaRun) and enqueue_slices(run, 1):
             values, gradients, evaluations = all_to_host([run.answers.fun, run.answers.x, run.answers.nfev])
             if evaluations.all():
                 return values, gradients
@@ -62,31 +66,16 @@ def evaluate(backend: str, objective: Objective, points: Array, lanes: int, thre
     return values, gradients
 
 
-def solve_and_evaluate(task: Task, times: int) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-    """Solves on a GPU, `times` in succession, and returns the points reached with their values and gradients.
-
-    All the launches are queued at once, and one read-back follows. Returns None if they did not suffice.
-    """
-    assert isinstance(task.objective, Objective)
-    runs: list[CudaRun] = []
-    for _ in range(times):
-        runs.append(CudaRun(replace(task, x0=runs[-1].answers.x) if runs else task))
-        if not _enqueue(runs[-1], task.settings.maxfev):
-            return None
-    last = CudaRun(_evaluation(task.objective, runs[-1].answers.x))
-    if not _enqueue(last, 1):
-        return None
-    wanted = runs[-1].answers.x, last.answers.fun, last.answers.x, *(run.answers.nfev for run in (*runs, last))
-    points, values, gradients, *evaluations = all_to_host(wanted)
-    return (points, values, gradients) if np.all(evaluations) else None
-
-
-def _evaluation(objective: Objective, points: Array, threads: int = 1) -> Task:
+def evaluation_task(objective: Objective, points: Array, threads: int = 1) -> Task:
+    """The task whose answers have the values at these points in `fun`, and the gradients in `x`."""
     return Task(objective, _settings(objective.n), points, len(points), threads=threads)
 
 
-def _enqueue(run: CudaRun, steps: int) -> bool:
-    """Launches, without waiting, slices that should end lanes of at most so many steps. Returns False if it cannot.
+def enqueue_slices(run: CudaRun, steps: int) -> bool:
+    """Launches, without waiting, slices that should end lanes of at most so many steps.
+
+    True means only that they were launched, not that they suffice: the caller must find every `nfev` nonzero. False
+    means that nothing was launched, because the kernel is staged and needs the host between its passes.
 
     The first slices have steps enough to empty the queue. Slots do not keep pace with each other, so one that has
     used up its steps may still hold a lane; the last slice is for that.

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backends import choice, cuda, transfers
+from ..backends import choice, chores, cuda, transfers
 from ..backends.task import Answers, Run, Task
 from ..base.arrays import Array, all_to_host, copy_into, moved, namespace, to_host
 from ..base.resources import TooLarge
@@ -23,6 +23,7 @@ from .result import NAN_IN_DATA, Result, Trace
 from .units import to_user_points
 
 SLICE_SECONDS = 0.1
+WORTH_TALLYING = 256  # lanes on a GPU; the progress of fewer is read back, which needs no further module
 WAY_OUT_OF_MEMORY = "free some of it, or use float32 or backend='cpu'"
 
 
@@ -60,9 +61,15 @@ def ask(callback: Callable[[Progress], object], progress: Progress) -> bool:
 
 def progress_of(run: Run) -> tuple[int, float]:
     """The lanes finished, and the lowest value so far."""
-    fun, nfev = all_to_host([run.answers.fun, run.answers.nfev])
+    answers = run.answers
+    if run.backend == "cuda" and len(answers.fun) > WORTH_TALLYING:
+        totals, _, row = chores.tally(answers._replace(x=answers.fun), np.inf, "lowest")  # x is not wanted
+        finished, fun = totals["finished"], row.fun
+    else:
+        fun, nfev = all_to_host([answers.fun, answers.nfev])
+        finished = int(np.count_nonzero(nfev))
     lowest = float(np.fmin.reduce(fun, initial=np.inf))
-    return int(np.count_nonzero(nfev)), lowest if lowest < np.inf else np.nan
+    return finished, lowest if lowest < np.inf else np.nan
 
 
 def solve(

@@ -19,7 +19,8 @@ from ..solving.result import Result, Trace
 from ..solving.solve import Watcher, solve_on
 from ..store.journal import Arrays
 from .merging import Merger, Table
-from .minima import Minima, converged
+from .minima import Minima
+from .selecting import converged
 from .starts import Sampled
 from .totals import totals_of
 
@@ -80,7 +81,8 @@ class Plan:
         """The table of minima of a chunk that has so many lanes with each status."""
         table = Table(Minima.none(self.request.n, self.request.dtype))
         if self.merger:
-            table = self.merger.reduce(backend, converged(answers, start, int(statuses[Status.CONVERGED])))
+            hits = int(statuses[Status.CONVERGED])
+            table = self.merger.reduce(backend, converged(answers, start, hits), hits)
         columns = {f"minima/{name}": value for name, value in vars(table.points).items()}
         return columns | {name: np.array(getattr(table, name)) for name in Table._fields[1:]}
 

@@ -14,8 +14,9 @@ from ..backends import chores
 from ..backends.evaluation import evaluate
 from ..base.box import Box
 from ..objectives.traced import Objective
-from .gauge import NOISE_ULPS, SHARP, Gauge
-from .minima import Minima, absorbed, moved_to
+from .gauge import Gauge
+from .minima import Minima, moved_to
+from .selecting import absorbed
 from .symmetry import merging_by_invariants
 
 STRATA = 4  # groups for each value, so that the sample has rivals at every value
@@ -34,7 +35,7 @@ def condensed(gauge: Gauge, points: Minima, only_flat: bool) -> Minima:
     box = Box(*(np.full((1, request.n), end, np.float64) for end in request.box or (-np.inf, np.inf)))
     z = chores.placed(points.x, land.scale, box)
     values, gradients = evaluate(land.backend, request.objective, z, request.lanes, request.threads)
-    tolerance = chores.ValueTolerance(SHARP * gauge.step, gauge.rounding, NOISE_ULPS * land.eps)
+    tolerance = gauge.value_tolerance()
     keys = chores.value_keys(z, values, gradients, points.count, box, tolerance, STRATA, len(points) // SPREAD + 1)
     leaders = chores.lowest_with_key(land.backend, keys, points.fun)
     if not only_flat:

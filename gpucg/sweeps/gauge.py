@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..base.arrays import Array, dot, to_host
+from ..backends.chores import ValueTolerance
+from ..base.arrays import Array, to_host
 from ..methods.few import FEW
 from .landscape import Landscape
 from .minima import Minima, evenly, moved_to
@@ -54,8 +55,13 @@ class Gauge:
         """For differences of the gradient."""
         return self.land.xp.maximum(self.step * self.land.eps ** (1 / 3), self.land.eps**0.75 * abs(z))
 
+    def value_tolerance(self, loose: bool = False) -> ValueTolerance:
+        """For ends that are as near the bottom of their wells as a sharp one is; or if `loose`, for any."""
+        lengths = 0.05 * self.size if loose else SHARP * self.step
+        return ValueTolerance(lengths, self.rounding, NOISE_ULPS * self.land.eps)
+
     def noise(self, value: Array) -> Array:
-        return self.rounding + NOISE_ULPS * self.land.eps * abs(value)
+        return self.value_tolerance().noise(value)
 
     def ends(self, points: Minima) -> Ends:
         z = self.land.place(points.x)
@@ -70,15 +76,14 @@ class Gauge:
 
     def excess(self, ends: Ends, loose: bool = False) -> Array:
         """How far each may lie above the bottom of its well: if it is as near as a sharp end is, or else at worst."""
-        return dot(abs(ends.slope), (0.05 * self.size if loose else SHARP * self.step)[None]) + self.noise(ends.value)
+        return self.value_tolerance(loose).at(ends.value, ends.slope)
 
 
-def gauge(land: Landscape, points: Minima) -> Gauge:
+def gauge(land: Landscape, points: Minima, hits: int) -> Gauge:
     """Up to n = 32 each variable is gauged by itself, and above that with all of like size. The ends' median counts.
 
-    The points are on the host; or on a GPU, each with one hit. The gauge has the host's arrays.
+    `hits` is the sum of the points' counts. The points may be on a GPU, but the gauge has the host's arrays.
     """
-    hits = int(points.count.sum()) if isinstance(points.count, np.ndarray) else len(points)
     z, region, box = land.place(_typical(points, hits)), land.region, land.request.box
     sizes = np.maximum(abs(z), np.maximum(region.high - region.low, abs(region.high)))
     sizes = np.where(sizes > 0, sizes, 1)
@@ -103,7 +108,8 @@ def gauge(land: Landscape, points: Minima) -> Gauge:
 def _typical(points: Minima, hits: int) -> np.ndarray:
     """The places of a few from the lower half of the hits. The upper may hold lanes that ran off."""
     rows = evenly(hits, 8 * SAMPLE)
-    rows = rows if hits == len(points) else np.searchsorted(np.cumsum(points.count), 1 + rows)
+    if hits > len(points):  # or else each point has one hit, and the counts need not be read
+        rows = np.searchsorted(np.cumsum(to_host(points.count)), 1 + rows)
     sample = moved_to(points[rows], np)
     lower = np.argsort(sample.fun, kind="stable")[: (len(sample) + 1) // 2]
     return np.asarray(sample.x[lower[evenly(len(lower), SAMPLE)]])

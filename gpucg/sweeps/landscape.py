@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..backends.evaluation import evaluate, solve_and_evaluate, uses_kernel
+from ..backends.chaining import solve_and_evaluate
+from ..backends.evaluation import evaluate, uses_kernel
 from ..base.arrays import Array, cupy, moved, to_host
 from ..base.box import Box
 from ..objectives.traced import Objective

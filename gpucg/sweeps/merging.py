@@ -14,8 +14,9 @@ from .condensing import condensed
 from .gauge import Gauge, gauge
 from .invariants import Fingerprint
 from .landscape import Landscape, Region
-from .minima import Minima, best_first, lowest, moved_to
+from .minima import Minima, best_first, moved_to
 from .saddles import are_saddles
+from .selecting import lowest
 
 MOST_MINIMA = 10_000
 TABLE_NUMBERS = 2**21
@@ -58,28 +59,28 @@ class Merger:
         return max(4, min(MOST_MINIMA, TABLE_NUMBERS // self.request.n))
 
     @np.errstate(all="ignore")
-    def reduce(self, backend: str, points: Minima) -> Table:
+    def reduce(self, backend: str, points: Minima, hits: int) -> Table:
         """Few enough to pass on. The table has room to spare, because some points may yet turn out to be one.
 
-        The points are on the host; or on a GPU, each with one hit. The table is on the host.
+        `hits` is the sum of the points' counts, which a GPU is thus not asked for. The table is on the host.
         """
         if len(points) <= HANDFUL:
             return Table(moved_to(points, np))
-        return self._merge(self._gauge(backend, points), points, self.table_size * 9 // 8 + 1, last=False)
+        return self._merge(self._gauge(backend, points, hits), points, self.table_size * 9 // 8 + 1, last=False)
 
     @np.errstate(all="ignore")
-    def finish(self, backend: str, points: Minima) -> tuple[Table, Kinds]:
+    def finish(self, backend: str, points: Minima, hits: int) -> tuple[Table, Kinds]:
         """The table, best first."""
         if not len(points):
             return Table(points), Kinds()
-        scales = self._gauge(backend, points)
+        scales = self._gauge(backend, points, hits)
         table = self._merge(scales, points, self.table_size, last=True)
         scales = scales.suited_to(len(table.points))
         z = scales.land.place(scales.land.here(table.points.x))
         return table, Kinds(*map(to_host, (*are_saddles(scales, z), (abs(z) > RAN_OFF * scales.size).any(1))))
 
-    def _gauge(self, backend: str, points: Minima) -> Gauge:
-        return gauge(Landscape(self.request, backend, self.region), points)
+    def _gauge(self, backend: str, points: Minima, hits: int) -> Gauge:
+        return gauge(Landscape(self.request, backend, self.region), points, hits)
 
     def _merge(self, scales: Gauge, points: Minima, keep: int, last: bool) -> Table:
         points, flat = positions.by_cell(scales, points), False
@@ -95,13 +96,16 @@ class Merger:
         return Table(points, dropped, float(points.fun.max()) if dropped else math.inf, flat)
 
     def _distinct(self, scales: Gauge, points: Minima, sharp: bool, last: bool) -> tuple[Minima, bool]:
-        given, too_many = len(points), scales.land.suited_to(len(points)).xp is not np
-        if too_many and not isinstance(points.x, np.ndarray) and self.how in ("auto", "value"):
+        """The points, merged; and whether any were merged along flat directions."""
+        on_gpu, too_many = not isinstance(points.x, np.ndarray), scales.land.suited_to(len(points)).xp is not np
+        given = len(points)
+        if on_gpu and too_many and self.how in ("auto", "value"):
             points = condensed(scales, points, only_flat=self.how == "auto")
         scales = scales.suited_to(len(points))
         ends, flat = scales.ends(moved_to(points, scales.land.xp)), False
         if self.how == "auto":
             ends, flat = symmetry.along_flat_directions(scales, ends)
+            # Here `condensed` merges only along flat directions, and may have left too few ends to show them again.
             flat |= len(points) < given
         elif self.how == "value":
             ends = positions.merged(scales, ends, invariants.by_value(scales, ends))

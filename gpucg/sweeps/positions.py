@@ -10,7 +10,8 @@ import numpy as np
 from ..backends.chores import lowest_in_cell
 from ..base.arrays import Array, dot, to_host
 from .gauge import Ends, Gauge
-from .minima import Minima, absorbed
+from .minima import Minima
+from .selecting import absorbed
 
 SLACK = 4  # a convex well needs 1
 STOPS = (0.381966, 0.707107)  # fractions of the way; irrational, so that no lattice of minima hides there

@@ -31,7 +31,6 @@ from .reopening import REACHED, reopen
 from .starts import Sampled
 from .summary import Sweep, read_run, write_lanes, write_summary
 from .tally import Tally
-from .totals import progress_on_gpu
 
 SOLVING_PER_SAVING = 5  # at least, in time, however often checkpoints are asked for
 
@@ -181,7 +180,7 @@ class Sweeper(Chunked[Sweep]):
                 save(run)
             if not self._is_watched:
                 return False
-            finished, lowest = progress_on_gpu(run.answers) if run.backend == "cuda" else progress_of(run)
+            finished, lowest = progress_of(run)
             ends = self._report(tally.lanes + len(kept) + before + finished, float(np.fmin(lowest, lowest_before)))
             if ends:
                 save(run)

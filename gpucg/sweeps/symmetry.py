@@ -6,7 +6,8 @@ where they were put, at the value that they had.
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from enum import Enum, auto
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from .positions import merged, thinned
 from .saddles import curvatures
 
 MOST_TRIED = 24  # of each kind: lowest of their value, most hit, and any
+THOROUGH = 4  # times as many, in a second survey
 NUDGES = 3  # of each length; one may happen to have no part along a flat direction
 LONG = 1 / 32  # of the way to the farthest end of the same value
 MOST_SUMMED = 200  # variables, among which sums that no flat direction changes are looked for
@@ -54,20 +56,29 @@ class Invariants(NamedTuple):
     sums: np.ndarray  # a row of weights for each
 
 
-class _Flats(NamedTuple):
+class _Finding(Enum):
     """What trials show of some ends."""
 
+    NO_SLIDE = auto()  # no end slid along a flat direction
+    NO_RIVALS = auto()  # some slid, but a second survey left nothing to merge by value
+    FLATS = auto()  # some slid, and the ends that are flagged are to be merged
+
+
+class _Flats(NamedTuple):
+    """A finding, with its evidence. The last two fields are given only with `FLATS`."""
+
+    finding: _Finding
     ends: Ends  # in order of value
     rough: Array  # labels for values that may be equal
-    trial: Trial | None  # None if nothing is to be merged
-    flat: Array = None  # flags for the ends that lie on flat directions; None if no end slid
+    trial: Any = None  # the Trial
+    flat: Array = None  # flags for the ends that lie on flat directions
 
 
 def along_flat_directions(gauge: Gauge, ends: Ends) -> tuple[Ends, bool]:
     """The ends, merged; and whether any lay on such directions."""
-    xp, (ends, rough, trial, flat) = gauge.land.xp, _find_flats(gauge, ends)
-    if trial is None:
-        return ends, flat is not None
+    xp, (finding, ends, rough, trial, flat) = gauge.land.xp, _find_flats(gauge, ends)
+    if finding is not _Finding.FLATS:
+        return ends, finding is _Finding.NO_RIVALS
     labels = _split_by_invariants(gauge, ends, by_value(gauge, ends), _invariants(gauge, rough, trial))
     for unit, which in _differently_curved(gauge, rough, trial):
         column = xp.zeros(len(ends))
@@ -81,8 +92,8 @@ def merging_by_invariants(gauge: Gauge, sample: Ends) -> tuple[Ends, Invariants]
 
     A value is left out if it is also that of an isolated minimum, or of minima that only their curvature tells apart.
     """
-    ends, rough, trial, flat = _find_flats(gauge, sample)
-    if trial is None:
+    finding, ends, rough, trial, flat = _find_flats(gauge, sample)
+    if finding is not _Finding.FLATS:
         return None
     plain = np.bincount(rough, weights=~flat)[rough] == 0
     for _, which in _differently_curved(gauge, rough, trial):
@@ -94,17 +105,17 @@ def _find_flats(gauge: Gauge, ends: Ends) -> _Flats:
     xp = gauge.land.xp
     ends, rough, trial = _survey(gauge, ends, thorough=False)
     if trial is None or not trial.slides.any():
-        return _Flats(ends, rough, None)
+        return _Flats(_Finding.NO_SLIDE, ends, rough)
     if not trial.returns.any():
-        return _Flats(ends, rough, trial, xp.full(len(ends), True))
+        return _Flats(_Finding.FLATS, ends, rough, trial, xp.full(len(ends), True))
     # Each value has to show what it is. Where it is both flat and isolated, twins are gathered first.
     mixed = xp.bincount(rough[trial.which], weights=1.0 * trial.returns)[rough[trial.which]] * trial.slides
     ends, rough, trial = _survey(gauge, thinned(gauge, ends) if mixed.any() else ends, thorough=True)
     if trial is None:
-        return _Flats(ends, rough, None, xp.zeros(len(ends), bool))
+        return _Flats(_Finding.NO_RIVALS, ends, rough)
     flat = xp.bincount(rough[trial.which], weights=1.0 * trial.stays, minlength=len(ends))[rough] > 0
     flat[trial.which[trial.returns]] = False
-    return _Flats(ends, rough, trial, flat)
+    return _Flats(_Finding.FLATS, ends, rough, trial, flat)
 
 
 def _survey(gauge: Gauge, ends: Ends, thorough: bool) -> tuple[Ends, Array, Trial | None]:
@@ -123,7 +134,7 @@ def _affordable(gauge: Gauge) -> int:
 
 def _chosen(gauge: Gauge, ends: Ends, rough: Array, thorough: bool) -> Array:
     land, xp, rivals = gauge.land, gauge.land.xp, shared(rough)
-    most = _affordable(gauge) * (4 if thorough else 1)
+    most = _affordable(gauge) * (THOROUGH if thorough else 1)
     if len(rivals) <= 3 * most:
         return rivals
     lowest = rivals[firsts(rough[rivals])]
@@ -182,8 +193,10 @@ def _pairs(gauge: Gauge, rough: Array, trial: Trial) -> tuple[Array, Array]:
 
 
 def _invariants(gauge: Gauge, rough: Array, trial: Trial) -> Invariants:
-    """Variables that no flat direction moves, and sums of them, tell minima apart; unless they go with the others,
-    as the heights of atoms on a surface do. Then one end cannot take another's.
+    """The variables, and the weighted sums of variables, that no flat direction changes and that tell minima apart.
+
+    There are none if they go with the other variables, as the heights of atoms on a surface do. That shows when one end
+    is given another's values of them, and f changes.
     """
     land, near, (a, b) = gauge.land, trial.near, _pairs(gauge, rough, trial)
     none = Invariants(np.zeros(land.request.n, bool), np.zeros((0, land.request.n)))

@@ -77,9 +77,10 @@ class Tally:
             return Table(points), Kinds()
         ceiling = min(table.ceiling for table in self.tables)
         hits, points = int(points.count.sum()), points[np.flatnonzero(points.fun <= ceiling)]
+        kept = int(points.count.sum())
 
         def merge(backend: str, reasons: Reasons) -> tuple[Table, Kinds]:
-            return merger.finish(backend, points) if last else (merger.reduce(backend, points), Kinds())
+            return merger.finish(backend, points, kept) if last else (merger.reduce(backend, points, kept), Kinds())
 
         # A cluster's client need not have what its workers have.
         own, kinds = on_first_that_works(self.plan.request, merge, preferring=self.ran_on[0])

@@ -1,5 +1,7 @@
 """Sweeps on a GPU: what they ask of the host, and that each way of merging there gives the host's table."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from helpers import uniform
@@ -8,12 +10,12 @@ from scipy.spatial.distance import pdist
 
 import gpucg
 from gpucg import Status
-from gpucg.backends import choice, chores, evaluation
+from gpucg.backends import chaining, choice, chores, evaluation
 from gpucg.backends.task import Answers
 from gpucg.base.arrays import cupy
 from gpucg.solving import solve
-from gpucg.sweeps import landscape, merging, minima
-from gpucg.sweeps.totals import progress_on_gpu, totals_of
+from gpucg.sweeps import landscape, merging, minima, selecting
+from gpucg.sweeps.totals import totals_of
 
 CAMEL = {"fun": "six-hump-camel", "starts": 2000}
 ATOMS = {"fun": cluster(7), "n": 21, "box": (-1, 1), "starts": 400}
@@ -143,6 +145,22 @@ def test_descents_that_outlast_their_queued_slices_are_waited_for(card, monkeypa
     assert queued.minima.count.tolist() == [200]
 
 
+@pytest.mark.parametrize("fitting", [0, 1])
+def test_descents_that_lack_the_memory_to_be_chained_lose_nothing(card, monkeypatch, fitting):
+    options = {"n": 2, "box": (-2, 2), "starts": 200, "backend": "cuda"}
+    chained, begun, begin = gpucg.multistart(ring, **options), [], chaining.CudaRun
+
+    def short_of_memory(task):
+        begun.append(task)
+        if len(begun) % (fitting + 1) == 0:
+            raise cupy().cuda.memory.OutOfMemoryError(1, 0)
+        return begin(task)
+
+    monkeypatch.setattr(chaining, "CudaRun", short_of_memory)
+    assert_same_table(gpucg.multistart(ring, **options), chained)
+    assert len(begun) > fitting
+
+
 def test_a_cut_table_has_the_lowest_minima_with_all_their_hits(card, monkeypatch):
     monkeypatch.setattr(merging, "MOST_MINIMA", 81)  # the origin and its first six shells
     starts = uniform((3000, 3), -5, 5)
@@ -178,7 +196,10 @@ def test_lanes_are_tallied_as_on_the_host(card, dtype, statuses):
     answers = Answers(*floats, *random.choice([0, 5, 2**31 - 1], (2, lanes)).astype(np.int32), status)
     on_gpu = Answers(*map(cupy().asarray, answers))
     np.testing.assert_equal(totals_of(on_gpu, 1e-6), totals_of(answers, 1e-6))
-    assert progress_on_gpu(on_gpu) == (np.count_nonzero(answers.nfev), -np.inf)
+    assert solve.progress_of(SimpleNamespace(backend="cuda", answers=on_gpu)) == (
+        np.count_nonzero(answers.nfev),
+        -np.inf,
+    )
 
 
 @pytest.mark.parametrize("size", [1, chores.RUN_LENGTH, 2 * chores.RUN_LENGTH * chores.RUNS_PER_GROUP + 1])
@@ -215,7 +236,7 @@ def test_rows_are_gathered_as_by_numpy_or_not_at_all(card):
 def test_the_lowest_points_are_those_of_a_stable_sort(card, values):
     fun = uniform(5000).round(0 if values == "tied" else 15)
     if values == "with a misleading sample":
-        fun[minima.evenly(5000, minima.QUANTILE_SAMPLE)] -= 10
+        fun[minima.evenly(5000, selecting.QUANTILE_SAMPLE)] -= 10
     points = minima.Minima(uniform((5000, 2)), fun, np.ones(5000, np.int64), np.arange(5000))
-    found = minima.lowest(minima.moved_to(points, cupy()), 300)
+    found = selecting.lowest(minima.moved_to(points, cupy()), 300)
     np.testing.assert_array_equal(found.lane.get(), np.sort(np.argsort(fun, kind="stable")[:300]))
