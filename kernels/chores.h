@@ -165,7 +165,7 @@ ROUTINE void place(const Chore& c, Size k) {
 
 // A key that only points of equal value share. A value's tolerance is a `ValueTolerance` of backends/chores.py,
 //   Σ |projected gradient|·lengths + atol + rtol·|value|,
-// and its cell is as wide as the largest power of 16 within that. Points are told apart further, by the magnitude of
+// and its cell is as wide as the largest power of 16 within that. Points are told apart further, by
 // their counts and by their index modulo `strata`; and one point in `every` has a key of its own.
 ROUTINE void locate_value(const Chore& c, Size k) {
   const double value = number(c, c.values, k);
@@ -178,7 +178,7 @@ ROUTINE void locate_value(const Chore& c, Size k) {
   const Word power = Word(__double_as_longlong(tolerance)) >> 54 << 54;  // less the exponent's last two bits
   const Word cell = power ? cell_of(value / __longlong_as_double(power)) : Word(__double_as_longlong(value + 0.0));
   const bool alone = k % c.every == 0 || !(tolerance < infinity());
-  const Word stratum = alone ? ~Word(k) : Word(k % c.strata * 64 + __clzll(c.counts[k]));
+  const Word stratum = alone ? ~Word(k) : Word(c.counts[k] * c.strata + k % c.strata);
   c.keys[k] = hashed(power, -1) + hashed(cell, -2) + hashed(stratum, -3);
 }
 

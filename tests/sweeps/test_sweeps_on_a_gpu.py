@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from helpers import uniform
-from landscapes import LANDSCAPES, cluster, ring, wells
+from landscapes import LANDSCAPES, cluster, radius2, ring, wells
 from scipy.spatial.distance import pdist
 
 import gpucg
@@ -70,10 +70,30 @@ def test_a_small_sweep_takes_few_modules_launches_and_read_backs(card, monkeypat
     assert len(card.downloads) <= 30
 
 
+# The bytes that may leave the card, however many the starts, where n = 2 and the host takes tables of 1000 rows.
+SHARP = 16_000  # progress, totals, the gauge's trials and the distinct points: less than a byte for each start
+SCATTERED = SHARP + 1024 * 8 + 1000 * 40  # and a sample of values for a quantile, and one table that the host may take
+FLAT = SCATTERED + 2 * 72 * 6 * 52  # and two surveys, each of 72 ends nudged 6 times, at 52 bytes for a descent
+
+
+def test_only_distinct_points_leave_the_card(card):
+    gpucg.multistart(wells, n=2, box=(-2, 2), starts=100, backend="cuda")
+    card.downloads.clear()
+    sweep = gpucg.multistart(wells, n=2, box=(-2, 2), starts=16_000, backend="cuda", callback=lambda progress: False)
+    assert len(sweep.minima) == 4
+    assert sum(card.downloads) < SHARP
+
+
 @pytest.mark.parametrize(
-    ("name", "merge"), [("four wells", "auto"), ("a ring", "auto"), ("a ring", "value"), ("four quartic wells", "auto")]
+    ("name", "merge", "cap"),
+    [
+        ("four wells", "auto", SHARP),
+        ("a ring", "auto", FLAT),
+        ("a ring", "value", SCATTERED),
+        ("four quartic wells", "auto", SCATTERED),
+    ],
 )
-def test_what_leaves_the_card_does_not_grow_with_the_starts(card, monkeypatch, name, merge):
+def test_what_leaves_the_card_does_not_grow_with_the_starts(card, monkeypatch, name, merge, cap):
     monkeypatch.setattr(landscape, "HOST_NUMBERS", 2000)
     monkeypatch.setattr(merging, "MOST_MINIMA", 100)
     fun, n, reach, count, _ = LANDSCAPES[name]
@@ -83,7 +103,7 @@ def test_what_leaves_the_card_does_not_grow_with_the_starts(card, monkeypatch, n
         sweep = gpucg.multistart(fun, starts=starts, backend="cuda", **options)
         copied.append(sum(card.downloads))
         assert (len(sweep.minima), sweep.minima.count.sum()) == (count, starts)
-    assert copied[2] < 2 * copied[1]
+    assert copied[2] < min(2 * copied[1], cap)
     if name != "four quartic wells":  # whose scattered ends are thinned by CuPy's array code
         assert all(launch.name.startswith("gpucg_") for launch in card.launches)
 
@@ -107,6 +127,18 @@ def test_a_table_too_large_for_the_host_is_merged_alike_on_the_card(card, monkey
     monkeypatch.setattr(landscape, "HOST_NUMBERS", 500 * n)
     assert_same_table(gpucg.multistart(fun, **options), on_host)
     assert len(on_host.minima) == (2 if "merge" in options else count)
+
+
+@pytest.mark.parametrize(("ring_hits", "centre_hits"), [(1, 2), (2, 3), (4, 7)])
+def test_an_isolated_minimum_at_the_value_of_a_ring_is_kept_as_on_the_host(card, monkeypatch, ring_hits, centre_hits):
+    """The centre is not the lowest of its value, and only its few more hits draw a trial to it."""
+    turns = np.linspace(0, 2 * np.pi, 1200, endpoint=False)
+    on_ring = np.repeat(np.stack([np.cos(turns), np.sin(turns)], 1), ring_hits, 0)
+    starts = np.insert(on_ring, [603 * ring_hits] * centre_hits, 0, 0)
+    monkeypatch.setattr(landscape, "HOST_NUMBERS", 1000)
+    for backend in ("numpy", "cuda"):
+        sweep = gpucg.multistart(lambda x: 1 + radius2(x) * ring(x), starts=starts, backend=backend)
+        assert sorted(sweep.minima.count) == [centre_hits, len(on_ring)], backend
 
 
 @pytest.mark.parametrize("how", ["by NumPy", "by round trips", "by CuPy"])
