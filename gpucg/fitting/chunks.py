@@ -8,9 +8,10 @@ import numpy as np
 from ..backends.task import Answers
 from ..base.arrays import Array, namespace
 from ..methods import errors
+from ..solving.fallback import Reasons
 from ..solving.request import Request
 from ..solving.result import Result, count_at_floor, status_counts
-from ..solving.solve import Watcher, solve
+from ..solving.solve import Watcher, solve, solve_on
 from ..store.journal import Arrays
 from ..sweeps.chunks import trace_arrays
 from .called import Called
@@ -28,11 +29,12 @@ class Plan:
     points: int
     absolute_sigma: bool
     spread: Spread | None = None
+    reasons: Reasons | None = None  # why not a faster back end, if the caller chose this one and handles its failure
 
     def run(
         self, start: int, stop: int, p0: np.ndarray, data: Sequence[Array], watcher: Watcher | None = None
     ) -> Arrays:
-        """The summary first and the fits last, so that a resumed run can read the summary alone."""
+        """Solves these fits. Their summary comes first in the arrays, so that a resumed run can read it alone."""
         request = replace(self.request, box=self.request.box and self.request.box.of_lanes(slice(start, stop)))
         if request.trace_lanes is not None:
             request = replace(request, trace_lanes=request.trace_lanes - start)
@@ -63,18 +65,22 @@ class Plan:
         """The result of all starts; and each fit's answer, with the reports of its errors if the method makes them."""
         spread, fits, x0 = self.spread, len(data[0]), p0
         request = self._with_errors(request, p0, data)
+        totals = _totals_from_host(request)  # by fit, so taken before the starts multiply the lanes
         if spread:
             lanes = np.repeat(np.arange(fits), spread.count)
             box, inputs = request.box and request.box.of_lanes(lanes), request.fit and request.fit.of_lanes(lanes)
             request, x0 = replace(request, box=box, fit=inputs), spread.around(p0, start, start + fits)
             data = [namespace(rows).repeat(rows, spread.count, axis=0) for rows in data]
-        result = solve(request, x0, data, watcher)
-        answers, reports = result._answers, _reports_of(result, request)
+        if self.reasons is None:
+            result = solve(request, x0, data, watcher)
+        else:
+            result = solve_on(request.backend, request, x0, data, watcher, reasons=self.reasons)
+        answers, reports = result._answers, result._reports
         if spread:
             best, nfev = spread.best(answers), np.einsum("ij->i", answers.nfev.reshape(fits, -1))
             answers = Answers(*(column.take(best, 0) for column in answers))._replace(nfev=nfev)
             reports = {name: rows.take(best, 0) for name, rows in reports.items()}
-        return result, answers, reports
+        return result, answers, totals | reports
 
     def _errors_at(
         self, answers: Answers, request: Request, p0: np.ndarray, data: Sequence[Array]
@@ -84,7 +90,7 @@ class Plan:
         request = replace(request, given=given, tracing=None, preconditioner=None)
         request = self._with_errors(request, p0, data, answers.status)
         result = solve(request, answers.x, data)
-        return answers._replace(status=result._answers.status), _reports_of(result, request)
+        return answers._replace(status=result._answers.status), _totals_from_host(request) | result._reports
 
     def _with_errors(
         self, request: Request, p0: np.ndarray, data: Sequence[Array], status: np.ndarray | None = None
@@ -106,7 +112,7 @@ class Plan:
         return replace(request, objective=objective, fit=inputs)
 
     def _doubts_of_jac(self, answers: Answers, data: Sequence[Array]) -> list[str]:
-        """From the first fit."""
+        """A note if the user's `jac` disagrees with differences of the model at the first fit's answer."""
         objective, scale, box = self.request.objective, self.request.x_scale, self.request.box
         if not (isinstance(objective, Called) and callable(objective.jac)):
             return []
@@ -115,7 +121,7 @@ class Plan:
         return [f"jac is not the model's slope by {', '.join(wrong)}, so the errors are wrong"] * bool(wrong)
 
 
-def _reports_of(result: Result, request: Request) -> Arrays:
-    """What the lanes reported, with any totals that the host gave them."""
+def _totals_from_host(request: Request) -> Arrays:
+    """The `DATA_TOTALS` that the lanes are given and so do not report, with a row for each fit."""
     given = request.fit.rows if request.fit else {}
-    return {name: given[name] for name in errors.DATA_TOTALS if name in given} | result._reports
+    return {name: given[name] for name in errors.DATA_TOTALS if name in given}

@@ -23,7 +23,7 @@ def data_totals(misfit: Misfit, data: Sequence[Array], fits: slice | np.ndarray 
 
 @dataclass(frozen=True)
 class Reports:
-    """On the host, with a row for each fit. Its methods change `status` and `ports` in place."""
+    """The statuses and reports of a chunk, on the host, with a row for each fit. Its methods change them in place."""
 
     status: np.ndarray
     ports: Arrays
@@ -53,16 +53,16 @@ class Reports:
         return np.count_nonzero(self.ports[errors.UNDETERMINED][fits], 0)  # type: ignore[no-any-return]
 
     def fill_stopped(self, misfit: Misfit, data: Sequence[Array]) -> None:
-        """Reports for the fits that were stopped, since their lanes may never have begun."""
+        """Fills in the reports of the fits that were stopped, since their lanes may never have begun."""
         if len(stopped := np.flatnonzero(self.status == Status.STOPPED.value)):
             self.ports[errors.MISSING][stopped] = data_totals(misfit, data, stopped)[errors.MISSING]
             self._clear_errors(stopped)
 
     def mark_underflows(self, y: Array, flushes_subnormals: bool) -> bool:
-        """Returns whether any fit's squares were too small for its type.
+        """Fails the fits whose data underflowed to zero, and returns whether any fit's data or squares underflowed.
 
-        A lane cannot tell a dark frame from data that vanished on their way to it, as they were narrowed to float32 or
-        flushed to zero. Such fits fail here.
+        A lane cannot tell a dark fit, whose y is all zero, from one whose y vanished on its way to the lane, by being
+        narrowed to float32 or flushed to zero. The host can, since it has the original.
         """
         tiny_squares = self.ports[errors.TINY_SQUARES][:, 0]
         tiny = np.flatnonzero(tiny_squares != 0)

@@ -12,7 +12,7 @@ from ..backends.task import Run
 from ..base.arrays import as_array, on_gpu, to_host
 from ..base.resources import check_memory
 from ..base.status import CODES, Status
-from ..solving.fallback import starts_on_gpu
+from ..solving.fallback import Reasons, on_first_that_works
 from ..solving.result import Trace, by_status, describe_tests
 from ..solving.solve import Watcher, progress_of
 from ..store import hdf
@@ -51,22 +51,40 @@ class Fitter(Chunked[Fit]):
             raise ValueError(f"out names {options.out}, which holds the data; choose another file")
         self.plan, self.subject, self.each = plan, subject, plan.spread.count if plan.spread else 1
         self.size = options.chunk or max(1, self.size // self.each)
-        if not (options.chunk or options.out or options.client or options.may_end_early) and self._reads_in_place():
-            self.size = self.lanes  # so that no result is copied, and the solve can overlap a GPU's copies
         self.finished, self.lowest = 0, np.nan
 
-    def _reads_in_place(self) -> bool:
-        """Whether all the fits can be solved as one chunk without a copy of all their data on the host."""
+    def run(self) -> Fit:
+        """Makes one chunk of all the fits where it can, so that no result is copied and a GPU's copies can overlap.
+
+        Whether it can depends on the back end, so one that takes over from another decides afresh.
+        """
+        if not self._only_memory_divides():
+            return super().run()
+        plan, ordinary = self.plan, self.size
+
+        def attempt(backend: str, reasons: Reasons) -> Fit:
+            self.plan = replace(plan, request=replace(plan.request, backend=backend), reasons=reasons)
+            self.size, self.finished = self.lanes if self._reads_in_place(backend) else ordinary, 0
+            return self._without_file()
+
+        return on_first_that_works(self.request, attempt)
+
+    def _only_memory_divides(self) -> bool:
+        """Whether there are several chunks for no other reason than to bound the copies of data that are in memory."""
+        request, how = self.request, self.options
+        asked = how.chunk or how.out or how.client or how.may_end_early
+        if asked or self.lanes <= self.size or self.plan.spread or request.calls_back or request.tracing:
+            return False
+        return all(map(_is_in_memory, self.data))
+
+    def _reads_in_place(self, backend: str) -> bool:
+        """Whether this back end can take all the fits at once without a copy of all their data on the host."""
         request = self.request
-        if self.lanes <= self.size or self.plan.spread or request.calls_back or request.tracing:
-            return False
-        if not all(map(_is_in_memory, self.data)):
-            return False
-        if starts_on_gpu(request):
+        if backend == "cuda":
             return True
         if any(on_gpu(item.source) for item in self.data):
             return False
-        packed = self.plan.points <= cpu.FITTED_WIDEST
+        packed = backend == "cpu" and self.plan.points <= cpu.FITTED_WIDEST
         return all(
             item.dtype == request.dtype or (packed and cpu.type_code(item.dtype, request.dtype)) for item in self.data
         )

@@ -2,10 +2,28 @@
 
 With H = JᵀWJ, the Gauss-Newton Hessian of f among the parameters that are off their bounds, the covariance is
 
-    C = s²·H⁻¹,    s² = 2·f/χ², times χ²/dof if the errors are scaled by the scatter of the residuals
+    C = s²·H⁻¹,    s² = 2/c, where χ² = c·f; times χ²/dof if the errors are scaled by the residuals' scatter
 
 (Bates and Watts 1988, section 2.2). dₖ = √Hₖₖ is the norm of the weighted Jacobian's column k, and the variance
 inflation factor dₖ²·(H⁻¹)ₖₖ (Marquardt 1970) says how nearly the other columns span that one, whatever the units.
+
+With ε the machine epsilon, x the answer and x⁰ the start, write
+
+    VIFₖ = dₖ²·(H⁻¹)ₖₖ, at most 1/ε     aₖ = max(|xₖ|, |x⁰ₖ|), the parameter's size     ν = ε·Σₖ dₖ·|xₖ|
+
+ν is the `noise`: to first order, a bound on how far rounding x moves the residuals' norm. A fit is *dark* if its y is
+all zero, as in a camera's dark frame. Its x may then tend to zero and show no scale, so ν₀ = ε·Σₖ dₖ·aₖ stands for ν in
+the second test below if ν₀ > SHRUNK·ν. A parameter off its bounds is undetermined if it is any of these:
+
+    confounded (collinear)    max VIF ≥ 1/(ρ·ε)  and  VIFₖ > √ε·max VIF,    ρ = max(ROUNDINGS, SUM_GROWTH·√points)
+    unfelt (insensitive)      dₖ = 0,  or  dₖ·aₖ ≤ ROUNDINGS·ν
+    adrift (on a plateau)     √Cₖₖ > ADRIFT·aₖ,  in a fit that ended at the limit of precision
+
+ρ·ε is the relative error of an entry of H, since that of a sum grows as the root of its length (Higham 2002, section
+2.8). So the first inequality says that H is singular to within its rounding. The second says that the parameter has a
+share in the null vector v, for VIFₖ/max VIF ≈ vₖ²/max v²: its cut, √ε, lies midway on a logarithmic scale between a
+full share, 1, and rounding's, ε. The tests with aₖ are skipped where x⁰ₖ = 0. The constants are margins chosen here,
+not results from the literature.
 """
 
 from collections.abc import Mapping
@@ -22,15 +40,19 @@ from .walls import Walls
 
 ROUNDINGS = 32  # at which a pivot, or what a parameter does to the curve, is taken for nothing
 ADRIFT = 100  # an error of so many times a parameter's size, in a fit that could get no further, shows a plateau
+SUM_GROWTH = 2  # a sum of m terms is taken to be wrong by this many times √m·ε
+SHRUNK = 2  # the parameters of a dark fit are tending to zero if they have shrunk by more than this factor
+NOISE_PER_SCATTER = 8  # √χ² ≥ ν/this: well below ν, since that bound has every rounding at its worst and of one sign
+EPS_PER_ERROR = 4  # √Cₖₖ ≥ ε·|xₖ|/this: about the standard deviation of rounding xₖ, its spacing over √12
 
-# Ports that the host fills. The last two, and the data's totals, are there only if `FitInputs.rows` has them.
+# Ports that the host fills. X_SCALE, GIVEN_STATUS and the DATA_TOTALS are there only if `FitInputs.rows` has them.
 P0 = "p0"  # in the solver's variables
 X_SCALE = "x_scale"
 GIVEN_STATUS = "given_status"  # how the fit ended, if another method made it
 
 # Totals of a lane's data. A traced objective gives them after JᵀWJ, and the host gives them for a called one.
 MISSING = "missing"  # the number of points left out
-Y_NORM = "y_norm"  # Σ|y| over the numbers of y; zero in a dark frame
+Y_NORM = "y_norm"  # Σ|y| over the numbers of y; zero in a dark fit
 DATA_TOTALS = MISSING, Y_NORM
 
 # Ports that a lane reports.
@@ -53,10 +75,11 @@ class FitInputs(NamedTuple):
             "points": self.points,
             "chi2 per f": self.chi2_per_f,
             "by scatter": self.by_scatter,
-            "sum roundings": max(ROUNDINGS, 2 * self.points**0.5),  # in an entry of H, which is a sum over the points
+            "sum roundings": max(ROUNDINGS, SUM_GROWTH * self.points**0.5),  # ρ
         }
 
     def of_lanes(self, which: slice | np.ndarray) -> "FitInputs":
+        """The inputs of these lanes. A single row stays single, even a lone fit's, so index no result by lane."""
         return self._replace(rows={name: rows[which] if len(rows) > 1 else rows for name, rows in self.rows.items()})
 
 
@@ -65,8 +88,8 @@ def input_ports(names: tuple[str, ...], n: int) -> dict[str, int]:
     return {name: n if name in (P0, X_SCALE) else 1 for name in names}
 
 
-def report_ports(inputs: tuple[str, ...], n: int) -> dict[str, int]:
-    """The numbers in each of the ports that a lane reports."""
+def output_ports(inputs: tuple[str, ...], n: int) -> dict[str, int]:
+    """The numbers in each of the ports that a lane reports, given which ports the host fills."""
     totals = {name: 1 for name in DATA_TOTALS if name not in inputs}
     return {COVARIANCE: n * n, STDERR: n, UNDETERMINED: n, TINY_SQUARES: 1} | totals
 
@@ -104,7 +127,7 @@ class FitErrors:
         sums = {"of x": dot(self.column_norms, self.magnitude), "of size": dot(self.column_norms, self.size)}
         sums |= {} if self.fixed is None else {"fixed": ("add", 1.0 * (self.fixed & self.on_bound))}
         found = m.sweep(worst=peak(inflation), **sums)
-        noise, noise_at_start = eps * found["of x"], eps * found["of size"]  # the rounding in the residuals' norm
+        noise, noise_at_start = eps * found["of x"], eps * found["of size"]  # ν and ν₀
 
         least = m.param("points") * m.param("tiny")
         tiny_squares = at_rest & (s.best_f < least) & (noise < np.sqrt(least))
@@ -113,7 +136,7 @@ class FitErrors:
         factor = np.where(has_errors, self._variance_factor(noise, m.n - found.get("fixed", 0)), np.nan)
 
         # Data that are all zero round nothing, so then the start sets the scale.
-        unfelt = self._is_unfelt(np.where(dark & (noise_at_start > 2 * noise), noise_at_start, noise))
+        unfelt = self._is_unfelt(np.where(dark & (noise_at_start > SHRUNK * noise), noise_at_start, noise))
         stuck = status == Status.PRECISION_LIMIT
         adrift = stuck & self.has_size & (factor * self.variance > np.square(ADRIFT * self.size))
         undetermined = has_errors & (self._is_confounded(inflation, found["worst"]) | unfelt | adrift)
@@ -131,7 +154,9 @@ class FitErrors:
         """s². The scatter counts as no less than the residuals' rounding, and is infinite where dof is not positive."""
         m, chi2_per_f = self.m, self.m.param("chi2 per f")
         dof = m.param("points") - self._scalar(MISSING) - free
-        scatter = np.where(dof > 0, np.maximum(chi2_per_f * m.state.best_f, np.square(noise / 8)) / dof, np.inf)
+        has_dof = dof > 0
+        chi2 = np.maximum(chi2_per_f * m.state.best_f, np.square(noise / NOISE_PER_SCATTER))
+        scatter = np.where(has_dof, chi2 / dof, np.inf)
         return 2 / chi2_per_f * np.where(m.param("by scatter") != 0, scatter, 1)
 
     def _is_confounded(self, inflation: Value, worst: Value) -> Value:
@@ -150,7 +175,7 @@ class FitErrors:
         """
         m, covariance = self.m, self.m.port(COVARIANCE)
         scale = m.port(X_SCALE)[Index()] if X_SCALE in self.inputs else None
-        variance, rounding = self.variance, self.eps / 4 * self.magnitude  # no value is surer than its last digit
+        variance, rounding = self.variance, self.eps / EPS_PER_ERROR * self.magnitude
         if scale is not None:
             variance, rounding = variance * scale * scale, rounding * scale
         unbounded = (m.port(UNDETERMINED)[Index()] != 0) | (factor == np.inf)

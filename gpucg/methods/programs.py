@@ -45,7 +45,7 @@ def ports(recipe: Recipe, n: int) -> dict[str, int]:
 def report_ports(recipe: Recipe, n: int) -> dict[str, int]:
     """The numbers in each port that the host reads once a lane has ended."""
     if recipe.fit_inputs:
-        return errors.report_ports(recipe.fit_inputs, n)
+        return errors.output_ports(recipe.fit_inputs, n)
     return {INVERSE: n * (2 * recipe.pairs or n)} if recipe.reports else {}
 
 

@@ -102,3 +102,19 @@ def test_data_of_any_type_give_the_bits_of_their_conversion(dtype):
         assert found.success.all()
         np.testing.assert_array_equal(found.x, expected.x, err_msg=own)
         np.testing.assert_array_equal(found.covariance, expected.covariance, err_msg=own)
+
+
+@pytest.mark.parametrize("method", ["lm", "hz"])
+@pytest.mark.parametrize(("fits", "chunk"), [((), None), ((3,), 2)])
+def test_a_lone_fit_of_a_called_model_keeps_the_errors_of_its_best_start(method, fits, chunk):
+    def wave(t, w):
+        return np.sin(w * t)
+
+    y = wave(T, 3) + np.random.default_rng(0).normal(0, 0.05, (*fits, len(T)))
+    y[..., 5] = np.nan
+    options = {"starts": 8, "box": (0.1, 4), "chunk": chunk, "method": method}
+    found = gpucg.fit(wave, T, y, [0.3], jac="central", backend="numpy", **options)
+    x, covariance = optimize.curve_fit(wave, T, y.reshape(-1, len(T))[-1], [3], nan_policy="omit")
+    np.testing.assert_allclose(found.x.ravel()[-1], x[0], rtol=1e-6)
+    np.testing.assert_allclose(found.covariance.ravel()[-1], covariance[0, 0], rtol=1e-4)
+    assert np.all(found.dof == len(T) - 2)

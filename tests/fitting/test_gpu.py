@@ -10,6 +10,7 @@ import gpucg
 from gpucg import Status
 from gpucg.backends import choice, cuda, transfers
 from gpucg.base.arrays import cupy, to_host
+from gpucg.base.resources import Unavailable
 from gpucg.sweeps import chunks
 
 T = np.linspace(0, 6, 40)
@@ -129,3 +130,26 @@ def test_copies_overlap_with_solving(card, monkeypatch):
     assert_same(gpucg.fit(decay, T, y, p0, backend="cuda"), whole)
     assert whole.status[45] == Status.UNDETERMINED
     assert [task.uploaded_columns is not None for task in runs] == [False] + [True] * (transfers.MOST_CHUNKS - 1)
+
+
+@pytest.mark.parametrize("on_device", [False, True])
+def test_the_cpu_takes_over_from_one_chunk_in_ordinary_chunks(card, monkeypatch, on_device):
+    y, sizes = np.nan_to_num(noisy(100), nan=20).astype(np.float16), []  # a type that the host has to convert
+    expected, cpu_run = gpucg.fit(decay, T, y, P0, dtype="float64", backend="cpu"), choice.RUNS["cpu"]
+
+    def fails(task):
+        sizes.append(task.lanes)
+        raise Unavailable("the card is lost")
+
+    def counted(task):
+        sizes.append(task.lanes)
+        return cpu_run(task)
+
+    assert not choice.cuda_trouble(None)  # tests the card while it still works
+    monkeypatch.setattr(chunks, "CHUNK_NUMBERS", 4 * (len(T) + 7))
+    monkeypatch.setitem(choice.RUNS, "cuda", fails)
+    monkeypatch.setitem(choice.RUNS, "cpu", counted)
+    found = gpucg.fit(decay, T, cupy().asarray(y) if on_device else y, P0, dtype="float64", device=0)
+    assert sizes == [100, 32, 32, 32, 4]
+    assert (found.backend, found.fallback) == ("cpu", {"cuda": "the card is lost"})
+    assert_same(found, expected)
