@@ -29,20 +29,23 @@ ROUTINE void refill(Lane* to, int place, const real* row, Offset size) {
   set_row<real>(to, place, row, size);
 }
 
-// A row of another type is converted as it is taken in, so that the host need not copy all rows first.
-// `type` is as type_code of backends/cpu.py gives it.
+template <class T> ROUTINE void gather_row(Lane* to, int place, const T* row, Size stride, Offset size) {
+  if (stride == 1) {
+    prefetch_ahead(row, size * Offset(sizeof(T)));
+    return set_row<T>(to, place, row, size);
+  }
+  ROLLED for (Offset i = 0; i < size; ++i) set(to[i], place, real(row[i * stride]));
+}
+
+// A row of another type, or a strided one, is converted as it is taken in, so that the host need not copy all rows.
+// `format` is as row_format of backends/structs.py gives it, and ROW_TYPES comes from there too.
 #define CONVERTS 1
-APART void convert_row(Size type, Lane* to, int place, const void* rows, Size first, Offset size) {
-  static constexpr Offset BYTES[] = {0, 1, 2, 2, 4, 8, BY_TYPE(4, 8)};
-  const void* const row = static_cast<const char*>(rows) + first * BYTES[type];
-  prefetch_ahead(row, size * BYTES[type]);
-  switch (type) {
-    case 1: return set_row<unsigned char>(to, place, row, size);
-    case 2: return set_row<unsigned short>(to, place, row, size);
-    case 3: return set_row<short>(to, place, row, size);
-    case 4: return set_row<int>(to, place, row, size);
-    case 5: return set_row<long long>(to, place, row, size);
-    default: return set_row<BY_TYPE(float, double)>(to, place, row, size);
+APART void convert_row(Size format, Lane* to, int place, const void* rows, Size first, Offset size) {
+  const Size stride = format / TYPE_CODES;
+  switch (format % TYPE_CODES) {
+#define GATHER(code, T) case code: return gather_row(to, place, static_cast<const T*>(rows) + first, stride, size);
+    ROW_TYPES(GATHER)
+#undef GATHER
   }
 }
 

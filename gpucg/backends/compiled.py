@@ -55,6 +55,10 @@ class KernelRun(Run):
         """One of the objective's arrays of data, as the kernel reads it."""
         return self._resident(rows, self.task.dtype)
 
+    def _data_strides(self) -> list[int]:
+        """For each array of data, the elements from one lane's row to the next's."""
+        return list(self.task.data_sizes)
+
     def _address(self, array: Array) -> int:
         raise NotImplementedError
 
@@ -77,7 +81,7 @@ class KernelRun(Run):
             "x0_stride": task.n * (len(self.x0) > 1),
             "next": self.next,
             "data": [*self.data, *self.ports.values()],
-            "data_size": [*task.data_sizes, *(port.shape[1] * (len(port) > 1) for port in self.ports.values())],
+            "data_size": [*self._data_strides(), *(port.shape[1] * (len(port) > 1) for port in self.ports.values())],
             "rows": shape.rows,
             "scratch_start": padded(shape.rows),
             "rows_start": padded(shape.rows) + shape.scratch,

@@ -12,7 +12,7 @@ from . import compiler
 from .compiled import KernelRun
 from .kernel import Kernel, build
 from .layouts import Layout, Shape
-from .structs import PROGRESS
+from .structs import PROGRESS, row_format
 from .task import Task
 
 VECTOR_BYTES = 32  # for estimates, whatever the machine has
@@ -26,7 +26,6 @@ STAGED_FROM = 2**18
 PART = 2**15  # elements that one thread takes from a pass at a time
 OWN_BYTES = 2**26  # of a staged lane, up to which each thread may hold one
 FOLDED_FROM, TILE = 2**20, 2**12  # vectors of this length come from memory, not from a cache
-CONVERTED_TYPES = (np.uint8, np.uint16, np.int16, np.int32, np.int64)  # and the other float; kernels/cpu.cpp has them
 
 
 def looped_layout(shape: Shape) -> Layout:
@@ -76,10 +75,14 @@ def _workers(task: Task, kernel: Kernel) -> int:
     return min(task.threads, -(-task.lanes // (64 if kernel.layout.packed else 1)))
 
 
-def type_code(dtype: np.dtype, real: np.dtype) -> int:
-    """The number by which a packed kernel knows a type of data that it converts to `real`, or else zero."""
-    types = (*CONVERTED_TYPES, np.float32 if real == np.float64 else np.float64)
-    return types.index(dtype) + 1 if dtype in types else 0
+def is_native(rows: np.ndarray, real: np.dtype) -> bool:
+    """Whether every kernel reads these rows in place. A packed one also reads any that have a `row_format`."""
+    return rows.dtype == real and rows.flags.c_contiguous
+
+
+def _origin(rows: np.ndarray, real: np.dtype) -> np.ndarray:
+    """An empty array of `real` at the address of these rows, which is all that a kernel that converts them needs."""
+    return np.ndarray(0, real, rows if rows.flags.c_contiguous else rows[:1, :1])
 
 
 def _address(array: np.ndarray) -> int:
@@ -99,9 +102,8 @@ class CpuRun(KernelRun):
         task.check_memory(workers * slots * shape.memory + task.exchanges * 4 * task.lanes * task.n)
         self.library = _declared(compiler.load(kernel.source))
         super().__init__(task, kernel)
-        data_types = [type_code(rows.dtype, task.dtype) for rows in self.data]
-        # The kernel needs only the address of the rows that it converts.
-        data = [np.ndarray(0, task.dtype, rows) if rows.dtype != task.dtype else rows for rows in self.data]
+        formats = [0 if is_native(rows, task.dtype) else row_format(rows) for rows in self.data]
+        data = [rows if is_native(rows, task.dtype) else _origin(rows, task.dtype) for rows in self.data]
         self.first_steps = max(1, 2**21 // (100 + shape.widest + shape.cost.steps + shape.rows * task.n))
         parts = min(max(shape.widest // PART, 16), 1024) * staged
         for _ in range(workers):
@@ -114,14 +116,20 @@ class CpuRun(KernelRun):
                 parts=np.zeros(parts * kernel.code.width, task.dtype),
                 part_count=parts,
                 data=[*data, *self.ports.values()],
-                data_type=data_types,
+                data_type=formats,
             )
         self.progress = [worker["slots"][: PROGRESS.dtype.itemsize].view(PROGRESS.dtype) for worker in self.workers]
         self.pointers = [_address(record) for record in (*self.jobs, self.params)]
 
     def _resident_data(self, rows: np.ndarray) -> np.ndarray:
-        converts = self.kernel.layout.packed and type_code(rows.dtype, self.task.dtype) and rows.flags.aligned
-        return self._resident(rows, rows.dtype if converts else self.task.dtype)
+        in_place = self.kernel.layout.packed and isinstance(rows, np.ndarray) and row_format(rows)
+        return rows if in_place else self._resident(rows, self.task.dtype)
+
+    def _data_strides(self) -> list[int]:
+        strided = {
+            k: rows.strides[0] // rows.itemsize for k, rows in enumerate(self.data) if not rows.flags.c_contiguous
+        }
+        return [strided.get(k, size) for k, size in enumerate(self.task.data_sizes)]
 
     def _launch(self) -> bool:
         return any(self._together(self._advance, len(self.workers)))

@@ -21,7 +21,7 @@ from ..methods.recipe import Recipe
 from ..objectives.traced import Objective, Roots
 from .fusion import evaluation_cost, fuse
 from .layouts import SHARED_BYTES, Layout, Shape
-from .structs import ANY_PASS, JOB, OTHER_PASSES, PROGRESS, Field, Struct, pointers
+from .structs import ANY_PASS, JOB, OTHER_PASSES, PROGRESS, Field, Struct, pointers, row_types_declaration
 from .task import TRACE_SCALARS, Task
 
 NARROW_EXTENT = 2**30  # half the range of an int, so that the sum of two indices, or an index and a stride, fits too
@@ -177,6 +177,7 @@ def _head(code: Code, shape: Shape, layout: Layout, traced: bool, data_sizes: tu
         f"enum {{ {', '.join(f's_{name}' for name in code.state)} }};",
         *[f"#define USUAL_PASSES(X) {' '.join(f'X({k})' for k in code.itinerary.distinct())}"] * layout.staged,
         *[f"#define data_start(which) Offset({starts})"] * layout.packed,
+        *row_types_declaration() * (layout.packed and layout.skeleton == "cpu.cpp"),
     ]
 
 

@@ -75,6 +75,30 @@ JOB = [
     *pointers("void", "slots"),
 ]
 
+# The types of data that a packed CPU kernel converts as it reads them, with their names in C.
+_C_NAMES = {"u1": "unsigned char", "u2": "unsigned short", "i2": "short", "i4": "int", "i8": "long long"}
+_C_NAMES |= {"f4": "float", "f8": "double"}
+_TYPE_CODES = {np.dtype(name): code for code, name in enumerate(_C_NAMES, 1)}
+_CODES = len(_TYPE_CODES) + 1  # with zero, which no type has
+
+
+def row_types_declaration() -> list[str]:
+    """The lines of C by which a kernel reads a `row_format`."""
+    cases = " ".join(f"X({_TYPE_CODES[np.dtype(name)]}, {c_name})" for name, c_name in _C_NAMES.items())
+    return [f"#define ROW_TYPES(X) {cases}", f"enum {{ TYPE_CODES = {_CODES} }};"]
+
+
+def row_format(rows: np.ndarray) -> int:
+    """The type of these rows and the stride along each, as one number; or zero if no kernel can read them in place."""
+    if rows.dtype not in _TYPE_CODES or not rows.flags.aligned:
+        return 0
+    if rows.flags.c_contiguous:
+        return _TYPE_CODES[rows.dtype] + _CODES
+    if rows.ndim != 2 or any(stride < 0 or stride % rows.itemsize for stride in rows.strides):
+        return 0
+    return _TYPE_CODES[rows.dtype] + _CODES * (rows.strides[1] // rows.itemsize)
+
+
 # A staged job's `launched_pass` is the number of a pass, or one of these.
 ANY_PASS, OTHER_PASSES = 0, -1
 

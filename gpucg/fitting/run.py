@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backends import cpu
+from ..backends.structs import row_format
 from ..backends.task import Run
 from ..base.arrays import as_array, on_gpu, to_host
 from ..base.resources import check_memory
@@ -79,15 +80,13 @@ class Fitter(Chunked[Fit]):
 
     def _reads_in_place(self, backend: str) -> bool:
         """Whether this back end can take all the fits at once without a copy of all their data on the host."""
-        request = self.request
+        arrays = [as_array(item.source) for item in self.data]
         if backend == "cuda":
-            return True
-        if any(on_gpu(item.source) for item in self.data):
+            return all(rows.flags.c_contiguous for rows in arrays)
+        if any(map(on_gpu, arrays)):
             return False
         packed = backend == "cpu" and self.plan.points <= cpu.FITTED_WIDEST
-        return all(
-            item.dtype == request.dtype or (packed and cpu.type_code(item.dtype, request.dtype)) for item in self.data
-        )
+        return all(cpu.is_native(rows, self.request.dtype) or (packed and row_format(rows)) for rows in arrays)
 
     def _describe(self, digests: bool = True) -> tuple[Record, Record]:
         """The `problem` and `options` records. Only a file needs the digests of the problem, to be resumed."""
@@ -218,10 +217,10 @@ class Fitter(Chunked[Fit]):
 
 
 def _is_in_memory(item: Flat) -> bool:
-    """Whether any stretch of its rows is a view of contiguous memory, on the host or a GPU."""
+    """Whether any stretch of its rows is a view of memory, on the host or a GPU."""
     source = item.source
     plain = (type(source) is np.ndarray and item.path is None) or on_gpu(source)
-    return plain and bool(as_array(source).flags.c_contiguous)
+    return plain and (len(item.leading) == 1 or bool(as_array(source).flags.c_contiguous))
 
 
 def _joined(traces: Sequence[Arrays]) -> Trace | None:

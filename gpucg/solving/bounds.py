@@ -104,8 +104,8 @@ def in_solvers_units(box: Box, x_scale: np.ndarray | None, dtype: np.dtype) -> B
     exact = Box(*(end if x_scale is None or (not end.ndim and np.isinf(end)) else end / x_scale for end in box))
     with np.errstate(over="ignore"):
         near = [np.asarray(end, dtype) for end in exact]
-    low = np.where(near[0] < exact.low, np.nextafter(near[0], dtype.type(np.inf)), near[0])
-    high = np.where(near[1] > exact.high, np.nextafter(near[1], dtype.type(-np.inf)), near[1])
+    low = np.nextafter(near[0], dtype.type(np.inf), out=near[0].copy(), where=near[0] < exact.low)
+    high = np.nextafter(near[1], dtype.type(-np.inf), out=near[1].copy(), where=near[1] > exact.high)
     if (crossed := low > high).any():
         low, high = np.where(crossed, near[0], low), np.where(crossed, near[0], high)
     return Box(

@@ -118,3 +118,17 @@ def test_a_lone_fit_of_a_called_model_keeps_the_errors_of_its_best_start(method,
     np.testing.assert_allclose(found.x.ravel()[-1], x[0], rtol=1e-6)
     np.testing.assert_allclose(found.covariance.ravel()[-1], covariance[0, 0], rtol=1e-4)
     assert np.all(found.dof == len(T) - 2)
+
+
+@pytest.mark.parametrize("own", ["f8", "f4", "u2"])
+def test_strided_data_give_the_bits_of_their_copy(own):
+    y, sigma = (10 * noisy(38)).astype(own), np.linspace(1, 3, 19)[:, None]
+    records = np.zeros((19, len(T)), [("flag", "u1"), ("y", own)])  # its strides are no multiple of an element
+    records["y"] = y[:19]
+    views = np.asfortranarray(y)[:19], y[::2], y[::-2], y.repeat(3, 1)[19:, 1::3], np.broadcast_to(y[0], (19, len(T)))
+    for rows in *views, records["y"]:
+        found = gpucg.fit(decay, T, rows, P0, sigma=sigma, dtype="float64", backend="cpu")
+        expected = gpucg.fit(decay, T, rows.astype(float, "C"), P0, sigma=sigma.repeat(len(T), 1), backend="cpu")
+        assert found.success.all()
+        for name in "x", "chi2", "covariance":
+            np.testing.assert_array_equal(getattr(found, name), getattr(expected, name))
