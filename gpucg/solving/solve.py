@@ -198,12 +198,14 @@ class _Job:
         watcher = self.watcher
         watcher.started(run)
         steps = 1 if watcher.eager else run.first_steps
+        # A kernel's first slice is short by design. If it is slow, the card is busy, and shorter ones only add waits.
+        fewest = steps if self.on_gpu and not run.task.exchanges else 1
         try:
             while not self.stopped:
                 began = time.perf_counter()
                 more = run.advance(1 if watcher.stepwise else steps)
                 growth = SLICE_SECONDS / (time.perf_counter() - began + 1e-9)
-                steps = int(max(1, min(steps * min(growth, 2 if watcher.eager else 16), run.most_steps)))
+                steps = int(min(max(fewest, steps * min(growth, 2 if watcher.eager else 16)), run.most_steps))
                 self.stopped = watcher.wants_stop(run, start)
                 if not more:
                     break

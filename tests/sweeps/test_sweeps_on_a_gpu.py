@@ -70,6 +70,16 @@ def test_a_small_sweep_takes_few_modules_launches_and_read_backs(card, monkeypat
     assert len(card.downloads) <= 30
 
 
+def test_a_busy_card_is_not_asked_for_ever_shorter_slices(card, monkeypatch):
+    monkeypatch.setattr(solve, "SLICE_SECONDS", 0)  # so every slice seems too long
+    assert choice.cuda_trouble(None) is None
+    card.launches.clear()
+    card.downloads.clear()
+    assert len(gpucg.multistart(**ATOMS | {"starts": 300}, backend="cuda").minima) == 4
+    assert len(card.launches) <= 100
+    assert len(card.downloads) <= 30
+
+
 # The bytes that may leave the card, however many the starts, where n = 2 and the host takes tables of 1000 rows.
 SHARP = 16_000  # progress, totals, the gauge's trials and the distinct points: less than a byte for each start
 SCATTERED = SHARP + 1024 * 8 + 1000 * 40  # and a sample of values for a quantile, and one table that the host may take
