@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..backends.task import Answers, Run
-from ..base.arrays import device_of, namespace, to_host
+from ..base.arrays import as_number, device_of, host_copies, namespace, to_host
 from ..base.box import Box
 from ..base.progress import bar
 from ..fitting.result import Fit
@@ -32,7 +32,6 @@ from ..sweeps.options import SweepOptions
 from ..sweeps.run import Sweeper
 from ..sweeps.starts import sampled
 from ..sweeps.summary import Sweep, default_gtol_of, read_run, stored_trace
-from ..tracing.cupy_names import host_copies
 from .keywords import with_hints
 
 PathLike = str | os.PathLike[str]
@@ -201,7 +200,7 @@ def multistart(
     box, bounds = host_copies((box, bounds))
     given, problem = Options.among(locals()), as_problem(fun)
     n = whole("n", n, 1) if n is not None else problem.n if problem else None
-    starts, tables = opened(starts, Reading(width=n)), [*map(opened, named(given.data)[0])]
+    starts, tables = opened(as_number(starts), Reading(width=n)), [*map(opened, named(given.data)[0])]
     labelled, data = [*map(labels_of, (*tables, starts))], [left_in_place("data", item) for item in tables]
     if isinstance(starts, Real):
         starts = sampled(starts, *_place_of_starts(n, box, problem, given), sampler, seed)

@@ -7,7 +7,7 @@ from dataclasses import replace
 from numbers import Real
 from typing import Any
 
-from ..base.arrays import is_pandas
+from ..base.arrays import host_copies, is_pandas, on_gpu
 from ..base.box import Box
 from ..fitting.chunks import Plan
 from ..fitting.files import from_files
@@ -26,7 +26,6 @@ from ..solving.request import Options
 from ..store.arrays import labels_of
 from ..store.reading import Loaded, Reading
 from ..sweeps.options import SweepOptions
-from ..tracing.cupy_names import host_copies
 from .calls import Callback, PathLike
 from .keywords import with_hints
 
@@ -128,7 +127,7 @@ def fit(
 
     given = replace(given, bounds=read_bounds(Box(low, high), n))
     posing = Posing.of(given, n, x0, inputs.items)
-    objective, curve = pose(posed, misfit, x0, inputs.items, posing, given.jac, given.batched)
+    objective, curve = pose(posed, misfit, x0, inputs.items, posing, given.jac, given.batched, on_gpu(y))
     request = posing._replace(lanes=posing.lanes * int(starts)).request(title, n, objective, given, [x0, y])
     plan = Plan(request, misfit, posed.points, bool(absolute_sigma), spread)
     how = SweepOptions.of(

@@ -51,7 +51,10 @@ def is_pandas(value: Any) -> bool:
 
 
 def as_array(value: Any) -> Array:
-    """A NumPy array, or a CuPy array if `value` is on a GPU. No copy is made if none is needed."""
+    """A NumPy array, or a CuPy array if `value` is on a GPU. No copy is made if none is needed.
+
+    A list gives a NumPy array, even if its items are CuPy's.
+    """
     if type(value) is np.ndarray:
         return value
     if is_masked(value):
@@ -61,7 +64,10 @@ def as_array(value: Any) -> Array:
         return value.to_numpy(float, na_value=np.nan) if kinds <= set("biuf") else array
     value = value.detach() if hasattr(value, "detach") else value
     if not on_gpu(value):
-        return np.asarray(value)
+        try:
+            return np.asarray(value)
+        except TypeError:  # as CuPy raises for its arrays in a list
+            return np.asarray(host_copies(value))
     xp = cupy()
     if isinstance(value, xp.ndarray):  # `asarray` would copy it to the current device
         return value
@@ -69,6 +75,11 @@ def as_array(value: Any) -> Array:
         return xp.asarray(value)
     with xp.cuda.Device(int(value.__dlpack_device__()[1])):
         return xp.from_dlpack(value)
+
+
+def as_number(value: Any) -> Any:
+    """The Python number that an array of no dimensions holds, as CuPy's reductions give. All else is left as it is."""
+    return value.item() if (type(value) is np.ndarray or is_cupy_array(value)) and not value.ndim else value
 
 
 def device_of(array: Array) -> contextlib.AbstractContextManager[Any]:
@@ -108,6 +119,22 @@ def to_host(array: Array) -> np.ndarray:
         return cupy().asnumpy(array)  # type: ignore[no-any-return]
     copy = np.empty(array.shape, array.dtype)
     staging.download(cupy(), array, copy)
+    return copy
+
+
+def host_copies(nest: Any) -> Any:
+    """The same lists, tuples and dicts, with each device array copied to the host.
+
+    The copies are read-only, since a write to one would not reach the device.
+    """
+    if type(nest) in (list, tuple):
+        return type(nest)(map(host_copies, nest))
+    if type(nest) is dict:
+        return {key: host_copies(item) for key, item in nest.items()}
+    if not is_cupy_array(nest):
+        return nest
+    copy = to_host(nest)
+    copy.flags.writeable = False
     return copy
 
 

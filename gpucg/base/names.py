@@ -6,10 +6,13 @@ from typing import TypeVar
 
 T = TypeVar("T")
 
+MEANT = {"gpu": "cuda", "cupy": "cuda"}  # where the nearest spelling would mislead
+
 
 def unknown(kind: str, name: object, known: Iterable[str], see: str = "") -> ValueError:
     names = list(known)
-    nearest = difflib.get_close_matches(str(name).lower()[:100], names, 1, 0.5)
+    meant = MEANT.get(canonical(name))
+    nearest = [meant] if meant in names else difflib.get_close_matches(str(name).lower()[:100], names, 1, 0.5)
     hint = f"did you mean {nearest[0]!r}? " if nearest else ""
     return ValueError(f"unknown {kind} {name!r:.80}; {hint}{see or 'choose from: ' + (', '.join(names) or 'none')}")
 

@@ -5,12 +5,12 @@ import traceback
 from pathlib import PurePath
 
 CUPY_PACKAGES = frozenset({"cupy", "cupyx", "cupy_backends"})
-_NOT_THE_USERS = frozenset({"gpucg", "numpy", *sys.stdlib_module_names})
+NOT_THE_USERS = frozenset({"gpucg", "numpy", *sys.stdlib_module_names})
 
 
 def raiser_of(error: BaseException) -> str:
     """Who raised it: "gpucg" itself, "cupy" in a call of gpucg's, or the "user" in a function of theirs."""
-    first = next((package for package in packages_of(error) if package not in _NOT_THE_USERS), None)
+    first = next((package for package in packages_of(error) if package not in NOT_THE_USERS), None)
     return "gpucg" if first is None else "cupy" if first in CUPY_PACKAGES else "user"
 
 

@@ -58,7 +58,8 @@ def main(arguments: list[str] | None = None) -> None:
     except Exception as error:
         if os.environ.get("GPUCG_DEBUG"):
             raise
-        clues = [f"({record.getMessage()})" for record in said.waiting if record.levelno > logging.DEBUG]
+        clues = [f"({note})" for note in getattr(error, "__notes__", ())]
+        clues += [f"({record.getMessage()})" for record in said.waiting if record.levelno > logging.DEBUG]
         click.echo(" ".join(" ".join(["error:", _describe(error), *clues]).split()), err=True)
         sys.exit(2)
     finally:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..base.arrays import as_array, is_masked, is_pandas, on_gpu, to_host
+from ..base.arrays import as_array, as_number, is_masked, is_pandas, on_gpu, to_host
 from ..base.names import choose
 from ..solving.posing import named
 from ..store.arrays import left_in_place
@@ -102,6 +102,7 @@ class Inputs:
 
     def misfit(self, y: Any, sigma: Any, loss: str, f_scale: Any) -> Misfit:
         loss = choose("loss", SPELLINGS.get(loss, loss) if isinstance(loss, str) else loss, LOSSES)
+        f_scale = as_number(f_scale)
         if not isinstance(f_scale, Real) or not 0 < float(f_scale) < math.inf:
             raise ValueError(f"f_scale must be a positive number, not {f_scale!r}")
         if f_scale != 1 and loss not in ROBUST:

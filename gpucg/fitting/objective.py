@@ -43,7 +43,14 @@ class TracedMisfit(Objective):
 
 
 def pose(
-    model: Model, misfit: Misfit, starts: np.ndarray, data: Sequence[Flat], posing: Posing, jac: Any, batched: bool
+    model: Model,
+    misfit: Misfit,
+    starts: np.ndarray,
+    data: Sequence[Flat],
+    posing: Posing,
+    jac: Any,
+    batched: bool,
+    y_on_gpu: bool,
 ) -> tuple[Objective | Batched, Curve]:
     if not (jac is None or callable(jac) or canonical(jac) in DIFFERENCES):
         raise ValueError(f"jac must be None, a function jac(t, a, b, ...), or 'central', not {jac!r:.40}")
@@ -59,7 +66,7 @@ def pose(
             f" because it cannot be traced{cause}",
             stacklevel=4,
         )
-    gpu = posing.backend == "cuda"
+    gpu = y_on_gpu or posing.backend == "cuda"
     called = Called(
         model.function, jac if callable(jac) else "central", batched, (model, misfit), posing.x_scale, gpu=gpu
     )

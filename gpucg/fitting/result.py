@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..backends.task import Answers
-from ..base.arrays import cupy
+from ..base.arrays import cupy, host_copies
 from ..base.display import SHOWN_ROWS, Columns, frame, status_names
 from ..base.resources import require
 from ..base.status import Status
@@ -38,6 +38,7 @@ class Fit(Answered):
     _labels: Any = None
     _device: int | None = None  # the GPU that held y, if one did
     path: Path | None = None
+    _on_device: dict[str, Any] = field(default_factory=dict, init=False, compare=False)  # the columns asked for so far
 
     @classmethod
     def in_file(cls, file: Any, path: Path) -> "Fit":
@@ -66,8 +67,10 @@ class Fit(Answered):
             return Status(values.item()) if name == "status" else values.item()
         if self._device is None:
             return np.asarray(values)
-        with cupy().cuda.Device(self._device):
-            return cupy().asarray(values)
+        if name not in self._on_device:
+            with cupy().cuda.Device(self._device):
+                self._on_device[name] = cupy().asarray(values)
+        return self._on_device[name]
 
     stderr = property(lambda self: self._column("stderr"))
     covariance = property(lambda self: self._column("covariance"))
@@ -127,6 +130,7 @@ class Fit(Answered):
     def history(self, fit: int | tuple[int, ...] = 0) -> History:
         if self._trace is None:
             raise ValueError("no trace was kept; fit with trace='scalars' or trace='x'")
+        fit = host_copies(fit)
         return self._trace.history(int(np.ravel_multi_index(fit, self.shape)) if isinstance(fit, tuple) else fit)
 
     def close(self) -> None:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..base.arrays import as_number
 from ..base.names import canonical, choose, look_up
 from ..tracing.errors import TraceError
 from ..tracing.symbolic import lift
@@ -172,6 +173,7 @@ def _wolfe(c1: float | None, c2: float | None, scale_free: bool) -> tuple[float,
 
 
 def whole(name: str, value: Any, least: int) -> int:
+    value = as_number(value)
     if isinstance(value, bool) or not isinstance(value, Real) or not least <= value < math.inf or value % 1:  # type: ignore[operator]
         raise ValueError(f"{name} must be a whole number, at least {least}, not {value!r}")
     return int(value)  # type: ignore[call-overload, no-any-return]

@@ -11,7 +11,7 @@ from ..base.resources import TooLarge, check_memory
 from ..graph import Node
 from ..graph.evaluate import Evaluator
 from ..tracing.recording import Recording
-from .refusals import refusal
+from .refusals import BY_KIND, refusal
 from .sample import Sample
 from .traced import Objective, evaluator
 
@@ -20,6 +20,7 @@ SLACK = 16  # times what that showed
 TEMPORARIES = 8  # arrays of the largest size that NumPy may hold at once
 MOST_STEPS = 20_000  # of recurrences; Python takes a few seconds over them
 NUDGE = 2.0**-10  # the most by which a zero of the start is moved, for a second look
+FAR_NUDGE = 0.618  # likewise on a card: so far that a term of second order shows even in float32
 
 _OTHERWISE = "it may test type(x), write through an array that NumPy would share, or rely on the sign of a zero"
 _CAUGHT = "an `except` for NumPy's own error, such as LinAlgError, is not followed; start where none is raised"
@@ -43,8 +44,12 @@ def check_value(
     sample: Sample,
     x_scale: np.ndarray | None,
     record: Recording,
+    on_card: bool = False,
 ) -> None:
-    """A zero can hide any fault in what it multiplies, so a start that holds one is also looked at from nearby."""
+    """Refuses if `call` and the trace differ. `on_card` says that `call` gives the function device arrays.
+
+    A zero can hide any fault in what it multiplies, so a start that holds one is also looked at from nearby.
+    """
     assert sample.starts is not None
     nodes = graph.walk([raw])
     widest = max(node.size for node in nodes if node.op != "array" or node is raw)
@@ -56,10 +61,14 @@ def check_value(
         return
     for place in ["the start"] + ["a point near the start"] * (not sample.starts[0].all()):
         near = place != "the start"
-        found = _difference(objective, call, sample.nudged(NUDGE) if near else sample, x_scale, record, widest)
+        at = sample.nudged(FAR_NUDGE if on_card else NUDGE) if near else sample
+        found = _difference(objective, call, at, x_scale, record, widest)
+        if found and on_card and not np.isfinite(found).all():  # CuPy raises no error outside a function's domain
+            continue
         if found and not (near and not np.isfinite(found).all()):
             caught = record.pivots and np.isnan(found[1])
             cause, where = (_CAUGHT, []) if caught else record.suspects[-1] if record.suspects else (_OTHERWISE, [])
+            cause, where = (BY_KIND, []) if on_card else (cause, where)
             raise refusal(f"at {place} it gives {found[0]:.12g}, but its trace {found[1]:.12g}; {cause}", where)
 
 

@@ -8,8 +8,18 @@ import numpy as np
 
 from ..base.arrays import Array, as_array, cupy, moved, namespace
 from ..base.box import Box
-from .cupy_calls import call_as_given
+from .cupy_calls import call_as_given, note_mixed_arrays
 from .differences import Line
+
+GIVEN_HOST_ARRAYS = (
+    "was given NumPy arrays, because none of x0 (or the array of starts), args and data is on a GPU. For CuPy arrays,"
+    " put one of them there, or pass backend='cuda' (--backend cuda on the command line, and in options= for"
+    " scipy_method); or begin the function with x = cp.asarray(x)"
+)
+GIVEN_DEVICE_ARRAYS = (
+    "was given CuPy arrays, because backend='cuda', or x0 (or the array of starts), args or data is on a GPU. Move"
+    " the NumPy arrays that it uses there with cp.asarray, or begin the function with x = x.get()"
+)
 
 
 @dataclass(frozen=True)
@@ -51,9 +61,14 @@ class Batched:
     def _call(self, function: Callable[..., Any], x: Array, rows: Sequence[Array]) -> Any:
         # A line search steps outside the domain as a matter of course, which deserves no warning.
         with np.errstate(**{kind: "ignore" for kind, how in np.geterr().items() if how == "warn"}):  # type: ignore[arg-type]
-            if self.names:
-                return call_as_given(function, x, *self.args, **dict(zip(self.names, rows, strict=True)))
-            return call_as_given(function, x, *self.args, *rows)
+            try:
+                if self.names:
+                    return call_as_given(function, x, *self.args, **dict(zip(self.names, rows, strict=True)))
+                return call_as_given(function, x, *self.args, *rows)
+            except Exception as error:
+                role = "The objective" if function is self.fun else "The function given as jac"
+                note_mixed_arrays(error, f"{role} {GIVEN_DEVICE_ARRAYS if self.gpu else GIVEN_HOST_ARRAYS}.")
+                raise
 
     def _both(self, x: Array, rows: Sequence[Array], size: Any, box: Sequence[Array]) -> tuple[Array, Array]:
         if self.jac is True:

@@ -10,12 +10,16 @@ import numpy as np
 from ..base.arrays import Array, as_array, cupy, moved, namespace, real_array, to_host
 from ..graph import Node
 from ..tracing.tracer import is_sparse
-from .cupy_calls import call_as_given, call_from_host
+from .cupy_calls import call_as_given, call_from_host, note_mixed_arrays
 from .record import trace_map
 from .traced import evaluator
 
 MOST_FACTORED = 2000  # rows of a dense matrix whose definiteness is proved beforehand
 NOT_DEFINITE = "the preconditioner is not positive definite"
+GIVEN_DEVICE_ARRAY = (
+    "The function given as precondition was given a CuPy array, because x0 is on a GPU or the function uses CuPy. Move"
+    " the NumPy arrays that it uses there with cp.asarray, or begin the function with g = g.get()."
+)
 
 
 @dataclass(frozen=True)
@@ -41,7 +45,11 @@ class Preconditioner:
         return moved(rows, namespace(gradients))
 
     def _image_of(self, gradient: Array) -> Array:
-        found = as_array((call_as_given if self.gpu else call_from_host)(self.function, gradient))
+        try:
+            found = as_array((call_as_given if self.gpu else call_from_host)(self.function, gradient))
+        except Exception as error:
+            note_mixed_arrays(error, GIVEN_DEVICE_ARRAY)
+            raise
         if found.dtype.kind not in "biuf" or found.size != gradient.size:
             raise ValueError(
                 f"the preconditioner must return {gradient.size} real numbers, not shape {found.shape} of {found.dtype}"

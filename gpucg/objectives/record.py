@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import graph
+from ..base.arrays import on_gpu
 from ..graph import Node
 from ..graph.evaluate import Evaluator
 from ..tracing import errors
@@ -24,6 +25,7 @@ from ..tracing.reroll import reroll
 from ..tracing.symbolic import lift
 from ..tracing.tracer import Traced, real
 from . import comparing, refusals
+from .cupy_uses import refers_to_cupy
 from .sample import Sample
 from .traced import Objective, variable
 
@@ -38,7 +40,7 @@ class _Checked(NamedTuple):
     """A function's last trace. The same again needs no second one, and from the same start no real call."""
 
     trace: object
-    start: bytes
+    start: tuple[bytes, int | None]  # its first numbers, and the card that it was also called on
     value: Node  # with its Python loops rolled up
     arrays: tuple[np.ndarray, ...]  # that this took
 
@@ -60,11 +62,16 @@ def trace(
     With `array`, the value is the array that this makes of what `fun` returns.
     """
     sample, origin = sample or Sample(), origin or fun
+    names_cupy = refers_to_cupy(origin, *(item for item in args if not on_gpu(item)))
+    with_cupy = names_cupy or sample.card is not None
+    if not names_cupy or any(sample.masked):  # a plain NumPy function is never run on a card, and CuPy has no masks
+        sample = replace(sample, card=None)
     origin, before = getattr(origin, "__func__", origin), None
     with contextlib.suppress(TypeError):  # not every callable can be a key
         before = _checked.get(origin)
     for borrow in (True, False):
         tracer = _Tracer(fun, n, args, sample, x_scale, Recording(borrow))
+        tracer.record.with_cupy = with_cupy
         if array:
             tracer.result = lambda returned: graph.number(real(array(returned)).node)
         if found := tracer.steady(before and before.trace):
@@ -81,11 +88,15 @@ def trace(
         rolled, before = reroll(raw, record), None
     objective = Objective(n, halve_pair_sums(rolled, record.arrays), tuple(record.arrays), columns)
     if sample.starts is not None:
-        start = b"".join(array[0].flat[:64].tobytes() for array in (sample.starts, *sample.data))
+        start = b"".join(array[0].flat[:64].tobytes() for array in (sample.starts, *sample.data)), sample.card
         checked = replace(objective, value=comparing.folded(objective.value)) if array else objective
         called = (lambda *given: comparing.fold(array(fun(*given)))) if array else fun
         if not before or before.start != start:
             comparing.check_value(checked, raw, lambda at, lane: at.call(called, args, lane), sample, x_scale, record)
+            if sample.card is not None:
+                comparing.check_value(
+                    checked, raw, lambda at, lane: at.call_on_card(called, args, lane), sample, x_scale, record, True
+                )
         comparing.check_ties(checked, sample, x_scale, record)
         with contextlib.suppress(TypeError):
             _checked[origin] = _Checked(key, start, rolled, objective.arrays[own:])
@@ -154,7 +165,8 @@ class _Tracer:
             return self._explored()
         self.leave_plain_values()
         real_call = None if self.sample.starts is None else lambda: self.sample.call(self.fun, self.args, 0)
-        refusals.explain(failure, noted, self.record.suspects, real_call, self.n)
+        card_call = None if self.sample.card is None else lambda: self.sample.call_on_card(self.fun, self.args, 0)
+        refusals.explain(failure, noted, self.record.suspects, real_call, card_call, self.n)
 
     def _once(self, noted: list[TraceError]) -> Node:
         with self.record.running(), np.errstate(all="ignore"):

@@ -1,5 +1,6 @@
 """Saying why a function cannot be traced: the user's line, the true cause, and a way out."""
 
+import contextlib
 import linecache
 import re
 import sys
@@ -18,6 +19,11 @@ _ON_DEVICES = {"cupy", "cupyx", "jax", "torch"}
 _DRAW = re.compile(r"\.(normal|lognormal|uniform|exponential|poisson|binomial|gauss)\(")  # these leave no frame
 _OPENING = "cannot trace the objective"
 _JAC = ". Or pass its gradient with jac=, or jac='central' for finite differences"
+_ON_CUDA = "; a function that needs CuPy's arrays then also needs backend='cuda', or x0 on the GPU"
+BY_KIND = (
+    "it treats device arrays differently from others, as by isinstance(x, cp.ndarray), and a traced array passes for"
+    " NumPy's; leave that test out, since CuPy's functions are traced too"
+)
 _PROBING = {"pandas", "xarray", "logging", "gpucg"}  # an error that these catch changes no result
 
 
@@ -82,12 +88,13 @@ def refusal(reason: str, where: Sequence[Call], offer_jac: bool = True) -> Trace
         reason = f"it calls {library}, which takes only plain numbers{way_out(library)}"
     elif reason == AS_NUMBER and (own := _own_line(where)) is not None and _DRAW.search(_text(where[own])):
         reason = "it draws random numbers whose law depends on x; draw z once outside it, and write mean + sd * z"
-    return TraceError(f"{_OPENING}{_at(where)}: {reason}{_JAC * offer_jac}", [])
+    advice = _JAC + _ON_CUDA * ("cupy" in sys.modules)
+    return TraceError(f"{_OPENING}{_at(where)}: {reason}{advice * offer_jac}", [])
 
 
 def place_and_cause(error: TraceError) -> str:
     """What a refusal says, for a caller that has its own way out."""
-    return str(error).removeprefix(_OPENING).removesuffix(_JAC)
+    return str(error).removeprefix(_OPENING).removesuffix(_ON_CUDA).removesuffix(_JAC)
 
 
 def _was_a_probe(error: TraceError) -> bool:
@@ -110,9 +117,10 @@ def explain(
     noted: Sequence[TraceError],
     suspects: Sequence[tuple[str, list[Call]]],
     real_call: Callable[[], object] | None,
+    card_call: Callable[[], object] | None,
     n: int,
 ) -> NoReturn:
-    """Raise the function's own error if NumPy's arrays give one too, and otherwise a refusal."""
+    """Raise the function's own error if plain arrays give one too, on the host and any card; otherwise a refusal."""
     if isinstance(error, BadResult):
         raise error.args[0] from None
     if isinstance(error, TraceError) or (
@@ -125,11 +133,21 @@ def explain(
         try:
             real_call()
         except Exception as own:
+            if card_call and not isinstance(own, IndexError) and _succeeds(card_call):  # CuPy wraps a bad index
+                reason = f"it runs on device arrays, but on traced ones raises {error!r:.200}; {BY_KIND}"
+                raise refusal(reason, where) from None
             _raise_own(error if type(own) is type(error) is ValueError and _package(where[-1]) == "gpucg" else own, n)
     elif not real_call:
         _raise_own(error, n)
     blamed = f"; {AS_OBJECTS}" if "ufunc" in str(error) else f"; {suspects[-1][0]}" if suspects else ""
     raise refusal(f"it runs on plain arrays, but on traced ones raises {error!r:.200}{blamed}", where) from None
+
+
+def _succeeds(call: Callable[[], object]) -> bool:
+    with contextlib.suppress(Exception):
+        call()
+        return True
+    return False
 
 
 def _raise_own(error: Exception, n: int) -> NoReturn:

@@ -1,4 +1,4 @@
-"""The first few lanes of a solve, and the user's function called on them as plain NumPy."""
+"""The first few lanes of a solve, and the user's function called on them with plain arrays."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..base.arrays import as_array, on_gpu, to_host
+from ..base.arrays import as_array, cupy, on_gpu, to_device, to_host
 from ..base.box import Box
-from .cupy_calls import call_from_host
+from .cupy_calls import call_from_host, call_with_device_arrays
 
 LANES = 4  # so that one lane's bad numbers decide nothing
 NUMBERS = 2**16  # fewer lanes are taken if they would hold more
@@ -22,6 +22,7 @@ class Sample:
     data: Sequence[np.ndarray] = ()
     masked: Sequence[bool] = ()  # for each item of the data: whether it was masked where it now holds NaN
     box: Box | None = None
+    card: int | None = None  # that holds the caller's arrays, if one does
 
     @classmethod
     def of(cls, dtype: np.dtype, starts: Any, data: Sequence[Any], masked: Sequence[bool], box: Box | None) -> "Sample":
@@ -53,3 +54,10 @@ class Sample:
         with np.errstate(all="ignore"):
             shared = [to_host(as_array(a)) if on_gpu(a) else a for a in args]
             return call_from_host(lambda x, *others: fun(x.copy(), *others), self.starts[lane], *shared, *rows)
+
+    def call_on_card(self, fun: Callable[..., Any], args: Sequence[Any], lane: int) -> Any:
+        """As `call`, with x and the rows of data on the caller's card, and `args` as they were given."""
+        assert self.starts is not None
+        with cupy().cuda.Device(self.card), np.errstate(all="ignore"):
+            x, *rows = (to_device(item[lane, ...]) for item in (self.starts, *self.data))
+            return call_with_device_arrays(fun, x, *args, *rows)

@@ -11,6 +11,7 @@ from ..backends.fusion import evaluation_cost
 from ..backends.kernel import expected_shape
 from ..base.origins import CUPY_PACKAGES, packages_of, raiser_of
 from ..base.resources import Unavailable, warn_once
+from ..objectives.cupy_calls import is_from_users_function
 from ..objectives.traced import Objective
 from .request import BACKENDS, Request
 
@@ -63,7 +64,7 @@ def starts_on_gpu(request: Request) -> bool:
 
 def _is_failure_of_gpu_path(error: Exception, request: Request) -> bool:
     """Whether the CPU might succeed. It would not mend bad input, a bad file, or an error in a user's function."""
-    raiser = raiser_of(error)
+    raiser = "user" if is_from_users_function(error) else raiser_of(error)
     if raiser == "cupy" or not isinstance(request.objective, Objective):
         return raiser == "cupy"
     if isinstance(error, RuntimeError | MemoryError) and not CUPY_PACKAGES.isdisjoint(packages_of(error)):

@@ -69,7 +69,6 @@ class Posing(NamedTuple):
     ) -> Request:
         """`arrays` are the caller's, which may be on a GPU. The starts come first."""
         dtype, backend, x_scale, box, lanes = self
-        card = next((as_array(array).device.id for array in arrays if on_gpu(array)), None)
         counts: dict[str, Any] = {
             name: settings.whole(name, getattr(given, name), least)
             for name, least in (("threads", 1), ("device", 0), ("trace_every", 1))
@@ -81,7 +80,7 @@ class Posing(NamedTuple):
             inverse = preconditioner(given.precondition, n, dtype, x_scale, on_gpu(arrays[0]), shared)
         box = box and in_solvers_units(box, x_scale, dtype)
         posed = name, n, dtype, objective, light, backend, x_scale
-        request = Request(*posed, *_tracing(light), box, inverse, lanes, card)
+        request = Request(*posed, *_tracing(light), box, inverse, lanes, _card_of(arrays))
         request.settings("cpu")  # bad options are refused before any work
         return request
 
@@ -117,7 +116,7 @@ def prepare(fun: Any, n: int, like: Array, data: Sequence[Array], given: Options
         if given.batched:
             raise ValueError("batched=True needs jac: True, a function, or 'central'")
         masked = [not problem and _was_masked(item) for item in named(given.data)[0]]
-        sample = posing.sample(like, data, masked)
+        sample = replace(posing.sample(like, data, masked), card=_card_of(arrays))
         sample = replace(sample, starts=None) if problem else sample  # a formula is nothing but its trace
         objective = trace(_by_name(fun, len(args), data_names), n, args, sample, posing.x_scale, origin)
     else:
@@ -125,6 +124,11 @@ def prepare(fun: Any, n: int, like: Array, data: Sequence[Array], given: Options
         adaptive = given.gtol is None and settings.is_auto(given.protocol)
         objective = Batched(fun, jac, bool(given.batched), args, posing.x_scale, data_names, gpu, adaptive=adaptive)
     return posing.request(name, n, objective, given, arrays)
+
+
+def _card_of(arrays: Sequence[Any]) -> int | None:
+    """The GPU that holds the first of them that is on one."""
+    return next((as_array(array).device.id for array in arrays if on_gpu(array)), None)
 
 
 def with_bounds_read(problem: Problem | None, given: Options, n: int) -> Options:

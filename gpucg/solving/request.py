@@ -1,5 +1,6 @@
 """A caller's options, and the request that turns them into a task for a back end."""
 
+import sys
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 from ..backends.cuda_layouts import lane_threads
 from ..backends.kernel import expected_shape
 from ..backends.task import Task, Tracing
-from ..base.arrays import Array, to_host
+from ..base.arrays import Array, as_number, to_host
 from ..base.box import OPEN, Box
 from ..base.names import unknown
 from ..base.resources import TooLarge, check_memory, cores
@@ -25,6 +26,7 @@ from ..objectives.traced import Objective
 from .units import solver_starts
 
 BACKENDS = ("cuda", "cpu", "numpy")
+NUMBERS = ("gtol", "norm", "maxiter", "maxfev", "threads", "device", "trace_every")  # among the options
 DENSE_LIMIT = 20_000  # beyond this n, a dense matrix takes gigabytes for each lane in hand
 
 
@@ -55,6 +57,15 @@ class Options:
     trace_lanes: Any = None
     bounds: Any = None
     precondition: Any = None
+
+    def __post_init__(self) -> None:
+        """A number may be given as an array of no dimensions, and a card as CuPy's `Device`."""
+        plain = {name: as_number(getattr(self, name)) for name in NUMBERS}
+        if isinstance(self.device, getattr(sys.modules.get("cupy.cuda"), "Device", ())):
+            plain["device"] = plain["device"].id
+        if isinstance(self.options, Mapping):
+            plain["options"] = {name: as_number(value) for name, value in self.options.items()}
+        vars(self).update(plain)
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Options":

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backends.task import TRACE_SCALARS, Answers, Tracing
-from ..base.arrays import Array, all_to_host, copy_into, namespace, to_host
+from ..base.arrays import Array, all_to_host, as_number, copy_into, namespace, to_host
 from ..base.display import SHOWN_ROWS, SHOWN_VARIABLES, Columns, Shown, frame, status_names, variables
 from ..base.status import CODES, Status
 
@@ -56,7 +56,7 @@ class Trace(NamedTuple):
         return cls(offsets, columns | ({"x": table[:, len(TRACE_SCALARS) :]} if tracing.with_x else {}))
 
     def history(self, lane: int) -> History:
-        lanes = len(self.offsets) - 1
+        lane, lanes = as_number(lane), len(self.offsets) - 1
         if not -lanes <= lane < lanes:
             raise ValueError(f"there is no lane {lane}; the run has {lanes:,}")
         start, stop = self.offsets[lane % lanes : lane % lanes + 2]

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..base.arrays import Array, namespace, to_host
+from ..base.arrays import Array, host_copies, namespace, to_host
+from ..objectives.cupy_calls import note_mixed_arrays
 from .gauge import Ends, Gauge
 from .minima import evenly
 from .positions import merged
@@ -16,6 +17,10 @@ from .positions import merged
 Fingerprint = Callable[[np.ndarray], Any]
 
 SAMPLE = 9
+GIVEN_HOST_ARRAY = (
+    "The function given as merge was given a NumPy array, as it is on every back end. Write it with NumPy, or begin it"
+    " with x = cp.asarray(x)."
+)
 
 
 def split(labels: Array, column: Array, tolerance: Array) -> Array:
@@ -94,7 +99,11 @@ def _told_apart(gauge: Gauge, labels: np.ndarray, z: Array, fingerprint: Fingerp
 
 
 def checked(fingerprint: Fingerprint, x: np.ndarray) -> Any:
-    found = fingerprint(x)
+    try:
+        found = host_copies(fingerprint(x))
+    except Exception as error:
+        note_mixed_arrays(error, GIVEN_HOST_ARRAY)
+        raise
     if found is None:
         raise TypeError("the function given as merge returned None; it must return a point's fingerprint")
     return np.stack([found.real, found.imag]) if isinstance(found, np.ndarray) and found.dtype.kind == "c" else found

@@ -7,6 +7,7 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
+from ..base.arrays import as_number
 from ..methods.settings import whole
 from ..solving.solve import Progress
 from .invariants import Fingerprint
@@ -36,7 +37,7 @@ class SweepOptions:
     def of(cls, *, out: Any, chunk: Any, **others: Any) -> "SweepOptions":
         """From what a caller gave."""
         path, size = None if out is None else Path(out), None if chunk is None else whole("chunk", chunk, 1)
-        return cls(out=path, chunk=size, **others)
+        return cls(out=path, chunk=size, **{name: as_number(value) for name, value in others.items()})
 
     def __post_init__(self) -> None:
         for name, least in (("target", -math.inf), ("time_limit", 0), ("checkpoint", 0)):

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from ..base.arrays import is_cupy_array, to_host
+from ..base.arrays import host_copies, is_cupy_array
 from .errors import TraceError, way_out
 
 COUNTERPARTS = {
@@ -58,22 +58,6 @@ def import_namesake(function: Any) -> Any:
 
 def call_namesake(function: Any, /, *args: Any, **options: Any) -> Any:
     return call_on_host(import_namesake(function), args, options)
-
-
-def host_copies(nest: Any) -> Any:
-    """The same lists, tuples and dicts, with each device array copied to the host.
-
-    The copies are read-only, since a write to one would not reach the device.
-    """
-    if type(nest) in (list, tuple):
-        return type(nest)(map(host_copies, nest))
-    if type(nest) is dict:
-        return {key: host_copies(item) for key, item in nest.items()}
-    if not is_cupy_array(nest):
-        return nest
-    copy = to_host(nest)
-    copy.flags.writeable = False
-    return copy
 
 
 _mixing = contextvars.ContextVar("mixing", default=False)

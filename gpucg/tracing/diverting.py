@@ -70,6 +70,7 @@ def _cupy_substitutes(count: int) -> dict[Any, Callable[..., Any]]:
         found[type(cupy.matmul).__call__] = _as_namesake  # of a generalised ufunc, which comes as `self`
         found |= dict.fromkeys((cupy.asarray, cupy.asanyarray), _as_array)
         found[cupy.ascontiguousarray] = lambda a, dtype=None: np.atleast_1d(_as_array(a, dtype, "C"))
+        found[cupy.full_like] = lambda a, *args, **options: np.full_like(lift(a), *args, **options)
         found[cupy.array] = _new_array
         found[cupy.asnumpy] = lambda a, stream=None, order="C": lift(a).copy(order)
     return found

@@ -44,6 +44,7 @@ class Recording:
         self.operations = 0
         self.coarsest = np.dtype(np.float64)  # of the floats in which NumPy would have computed
         self.suspects: list[tuple[str, list[Call]]] = []  # what to blame, should NumPy's value be another
+        self.with_cupy = False  # whether the function or its arrays are CuPy's, so that a traced array has `.get()`
         self._borrow = borrow
         self._leaves: dict[bytes, list[graph.Node]] = defaultdict(list)
         self._borrowed: list[tuple[np.ndarray, bytes]] = []

@@ -9,9 +9,9 @@ from typing import Any, ClassVar, NoReturn, TypeVar
 
 import numpy as np
 
-from ..base.arrays import is_cupy_array
+from ..base.arrays import host_copies, is_cupy_array
 from ..graph.maps import Shape
-from .cupy_names import call_namesake, host_copies
+from .cupy_names import call_namesake
 from .errors import MissingAttribute, TraceError, way_out
 from .lanewise import mapped
 from .recording import recording
@@ -368,6 +368,8 @@ class Symbolic:
             return lambda *args, **options: call(function, self, *args, **options)
         if name in ("real", "imag"):
             return call(function, self)
+        if name == "get" and (record := recording.get()) and record.with_cupy:  # CuPy's copy to the host
+            return lambda stream=None, order="C", blocking=True: self.copy(order)
         if name[0] != "_" and hasattr(np.ndarray, name):
             raise MissingAttribute(f"an array's .{name} is not supported")
         raise AttributeError(f"a traced array has no attribute {name!r}")

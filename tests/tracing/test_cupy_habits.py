@@ -1,15 +1,19 @@
 """Objectives and models as a CuPy user writes them, under the real CuPy."""
 
+import functools
 import threading
 
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.special
 from helpers import uniform
 
 import gpucg
 from gpucg import Status
 from gpucg.base.arrays import cupy, to_host
+from gpucg.cli import main
+from gpucg.objectives.cupy_uses import refers_to_cupy
 from gpucg.objectives.record import trace
 
 X = uniform(4, 0.2, 0.9)
@@ -244,3 +248,138 @@ def test_a_missing_cuda_library_is_named_with_the_way_to_get_it(cp, library, ter
         pytest.skip(f"{library} is installed")
     with pytest.raises(ImportError, match=rf'needs {library}.*pip install "cuda-toolkit\[{library.lower()}\]==1\d'):
         gpucg.minimize(lambda x: (term(cp, x).sum(1), x), cp.zeros((2, 4)), jac=True, batched=True)
+
+
+def bowl(x):
+    return np.sum((x - W) ** 2)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_branch_for_device_arrays_is_refused_if_the_start_is_one(cp, dtype):
+    def two_faced(x):
+        return cp.sum((x - 3) ** 2) + (cp.sum(x**2) if isinstance(x, cp.ndarray) else 0)
+
+    def guarded(x):
+        assert isinstance(x, cp.ndarray)
+        return cp.sum(x**2)
+
+    def either(x):
+        return (cp if isinstance(x, cp.ndarray) else np).sum((x - 3) ** 2)
+
+    def branching(x):
+        return ((x - 3) ** 2).sum() + ((x**2).sum() if isinstance(x, cp.ndarray) else 0)
+
+    assert gpucg.value_and_grad(branching, np.zeros(4, dtype))[0] == 36
+    assert gpucg.value_and_grad(either, cp.zeros(4, dtype))[0] == 36
+    for objective in (two_faced, branching, guarded):
+        with pytest.raises(TypeError, match=r"isinstance\(x, cp.ndarray\).*leave that test out"):
+            gpucg.minimize(objective, cp.zeros(4, dtype), backend="numpy")
+
+
+def test_only_a_function_that_can_refer_to_cupy_is_called_with_device_arrays(cp):
+    kinds = set()
+
+    def plain(x, w):
+        kinds.add(type(x))
+        return np.sum(w * x)
+
+    def importing(x):
+        import cupy
+
+        return cupy.sum(x)
+
+    class Energy:
+        def __call__(self, x):
+            return importing(x)
+
+    gpucg.value_and_grad(plain, cp.asarray(X), args=cp.asarray(W))
+    assert np.ndarray in kinds
+    assert cp.ndarray not in kinds
+    assert not refers_to_cupy(bowl, scipy.optimize.rosen, functools.partial(bowl))
+    for function in (importing, Energy(), Energy().__call__, functools.partial(bowl, xp=cp), lambda x, f=cp.exp: f(x)):
+        assert refers_to_cupy(function)
+
+
+def test_an_error_from_the_other_kind_of_array_says_what_was_given_and_why(cp):
+    w = cp.asarray(W)
+
+    def on_device(x):
+        return float(cp.sum((x - w) ** 2))
+
+    for run, note in [
+        (lambda: gpucg.minimize(on_device, X, jac="central", backend="numpy"), "objective was given NumPy.*'cuda'"),
+        (lambda: gpucg.minimize(bowl, X, jac=lambda x: x - w, backend="numpy"), "jac was given NumPy.*cp.asarray"),
+        (lambda: gpucg.minimize(bowl, w, jac="central", backend="numpy"), r"objective was given CuPy.*x.get\(\)"),
+        (lambda: gpucg.multistart(bowl, starts=A, merge=cp.abs, backend="numpy"), "merge was given a NumPy"),
+        (lambda: gpucg.scipy_method(on_device, X, backend="numpy"), "given NumPy.*options= for scipy_method"),
+    ]:
+        with pytest.raises(TypeError, match=note) as caught:  # which looks in the notes too
+            run()
+        assert str(caught.value) == "Unsupported type <class 'numpy.ndarray'>"
+    with pytest.raises(TypeError, match=r"jac='central'.*backend='cuda'"):
+        gpucg.minimize(on_device, X)
+    with pytest.raises(ValueError, match="broadcast") as caught:
+        gpucg.minimize(lambda x: cp.sum(x - w[:3]), w, jac="central", backend="numpy")
+    assert not hasattr(caught.value, "__notes__")
+
+
+def test_the_command_line_prints_which_arrays_a_function_was_given(cp, tmp_path, capsys):
+    (tmp_path / "on_device.py").write_text("import cupy\n\ndef f(x):\n    return cupy.exp(x).sum()\n")
+    with pytest.raises(SystemExit):
+        main(["solve", f"{tmp_path}/on_device.py:f", "--x0", "1,2", "--jac", "central", "--backend", "numpy"])
+    assert "--backend cuda" in capsys.readouterr().err
+
+
+def test_lists_of_device_values_serve_as_arrays(cp):
+    w = cp.asarray(W)
+    np.testing.assert_allclose(gpucg.minimize(bowl, [w[3], 0, 0, 0], backend="numpy").x, W, atol=1e-6)
+    np.testing.assert_allclose(gpucg.fit("a*t", w, [w, 2 * w], [1], backend="numpy").x, [[1], [2]])
+    found = gpucg.minimize(lambda x: (cp.sum((x - w) ** 2), [*2 * (x - w)]), cp.zeros(4), jac=True, backend="numpy")
+    np.testing.assert_allclose(found.x.get(), W, atol=1e-6)
+
+
+def test_a_mistake_in_calling_one_of_cupys_functions_is_not_blamed_on_the_gpu(cp, recwarn):
+    with pytest.raises(TypeError, match="argument"):
+        gpucg.minimize(cp.add, cp.zeros(2), jac="central")
+    assert not [warning for warning in recwarn if "please report" in str(warning.message)]
+
+
+def test_get_is_traced_as_a_copy_and_checked(cp):
+    def written(x):
+        copy = x.get()
+        copy[0] = 0
+        return (cp.sum(cp.exp(x)) + cp.asarray(np.sum(copy * W))).get()
+
+    assert_same_function(written, lambda x: np.sum(np.exp(x)) + x[1:] @ W[1:])
+    assert gpucg.value_and_grad(lambda x: x.sum().get(), cp.asarray(W))[0] == 10
+    assert gpucg.value_and_grad(lambda x: x.sum() + hasattr(x, "get"), W)[0] == 10
+    with pytest.raises(TypeError, match="but its trace"):
+        gpucg.value_and_grad(lambda x: x.get().sum() * (2 if type(x) is cp.ndarray else 1), X)
+
+
+def test_full_like_a_device_array_takes_a_traced_value(cp):
+    w = cp.asarray(W)
+    assert_same_function(lambda x: cp.sum(cp.full_like(w, x[0]) * x), lambda x: x[0] * x.sum())
+
+
+def test_options_may_be_device_scalars(cp):
+    one, two = cp.asarray(1.0), cp.asarray(2)
+    found = gpucg.minimize(
+        lambda x: np.cosh(W * x).sum(), A, gtol=one, maxiter=two, device=one.device, trace="x", backend="numpy"
+    )
+    assert found.nit.tolist() == [2] * 4
+    np.testing.assert_array_equal(found.history(two).x, found.history(2).x)
+    sweep = gpucg.multistart(bowl, starts=two, n=4, box=(0, 1), target=one, chunk=1, backend="numpy")
+    assert sweep.counts[Status.CONVERGED] == 1  # and the other start is not needed
+    fits = [gpucg.fit("a*t", W, W**2, [1], loss="huber", f_scale=scale, backend="numpy") for scale in (two, 2)]
+    assert fits[0].x == fits[1].x
+    with pytest.raises(ValueError, match="did you mean 'cuda'"):
+        gpucg.minimize(bowl, X, backend="gpu")
+
+
+def test_a_called_model_is_fitted_where_y_is_and_edits_to_the_fit_last(cp):
+    y = cp.asarray(np.exp(-np.outer([0.7, 0.3], T)))
+    found = gpucg.fit(lambda t, k: cp.exp(-k * t), cp.asarray(T), y, [1], jac="central", batched=True)
+    assert (found.backend, found.fallback) == ("cuda", {})
+    found.params["k"][0] = 5
+    np.testing.assert_allclose(found.params["k"].get(), [5, 0.3], rtol=1e-6)
