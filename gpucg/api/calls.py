@@ -14,6 +14,7 @@ from ..backends.task import Answers, Run
 from ..base.arrays import as_number, device_of, host_copies, namespace, to_host
 from ..base.box import Box
 from ..base.progress import bar
+from ..base.sources import note_read, tracked
 from ..fitting.result import Fit
 from ..methods.rule import Rule
 from ..methods.settings import whole
@@ -39,6 +40,7 @@ Callback = Callable[[Progress], object]
 
 
 @with_hints
+@tracked
 def minimize(
     fun: Any,
     x0: Any = None,
@@ -140,6 +142,7 @@ def _as_result(sweep: Sweep, xp: Any, single: bool) -> Result:
 
 
 @with_hints
+@tracked
 def multistart(
     fun: Any,
     *,
@@ -231,7 +234,7 @@ def _common_labels(found: list[list[str] | None], lanes: int) -> list[str] | Non
     """Rows are paired by their places, so tables that list the same labels in another order are a mistake."""
     whole = [own for own in found if own and len(own) == lanes]
     if any(own != whole[0] and sorted(own) == sorted(whole[0]) for own in whole):
-        warnings.warn("two tables list the same labels in different orders, but rows are paired by place", stacklevel=4)
+        warnings.warn("two tables list the same labels in different orders, but rows are paired by place", stacklevel=5)
     return whole[0] if whole else None
 
 
@@ -258,6 +261,7 @@ def _place_of_starts(n: int | None, box: Any, problem: Problem | None, given: Op
 def load(path: PathLike) -> Sweep | Study | Fit:
     """Reopen a run, a study or a fit. Lanes and traces are read only when asked for."""
     file, kind = hdf.open_own(Path(path))
+    note_read(Path(path))
     try:
         if kind == "run":
             return read_run(file, Path(path))

@@ -9,6 +9,7 @@ from typing import Any
 
 from ..base.arrays import host_copies, is_pandas, on_gpu
 from ..base.box import Box
+from ..base.sources import tracked
 from ..fitting.chunks import Plan
 from ..fitting.files import from_files
 from ..fitting.inputs import Inputs, read_y
@@ -31,6 +32,7 @@ from .keywords import with_hints
 
 
 @with_hints
+@tracked
 def fit(
     model: Any,
     t: Any,

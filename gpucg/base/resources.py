@@ -2,10 +2,13 @@
 
 import functools
 import importlib
+import math
 import os
 import warnings
 from pathlib import Path
 from typing import Any
+
+from . import cgroups
 
 __version__ = "0.1.0"
 
@@ -33,8 +36,13 @@ def warn_once(message: str, kind: type[Warning]) -> None:
     warnings.warn(message, kind, stacklevel=2)
 
 
+_cpu_quota = functools.cache(cgroups.cpu_quota)  # every solve asks
+
+
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """How many threads can run at once, within this process's affinity mask and CPU quota."""
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return math.ceil(min(allowed, _cpu_quota()))
 
 
 def readable(size: float) -> str:
@@ -47,10 +55,7 @@ def check_memory(needed: float, what: str, way_out: str) -> None:
         return
     import psutil
 
-    free = psutil.virtual_memory().available
-    limit = Path("/sys/fs/cgroup/memory.max")
-    if limit.exists() and (text := limit.read_text().strip()).isdigit():
-        free = min(free, int(text))
+    free = min(psutil.virtual_memory().available, cgroups.free_memory())
     if needed > free:
         raise TooLarge(f"{what} needs {readable(needed)} of memory, and {readable(free)} is free; {way_out}")
 

@@ -14,6 +14,7 @@ from typing import Any
 import click
 
 from ..base.resources import TooLarge, __version__
+from ..base.sources import tracking
 from ..store.arrays import log
 from . import bench, doctor, fit, kernel, methods, plot, problems, reproduce, show, solve
 
@@ -44,7 +45,7 @@ def main(arguments: list[str] | None = None) -> None:
     log.addHandler(said)
     log.setLevel(logging.DEBUG)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), tracking():
             warnings.showwarning = lambda message, *_, **__: click.echo(f"note: {message}", err=True)
             code = group.main(arguments, "gpucg", standalone_mode=False)
         said.show()

@@ -9,6 +9,7 @@ import click
 
 from ..base.names import look_up
 from ..objectives.catalogue import suites
+from ..solving.posing import as_problem
 from ..studies import plots, tables
 from ..studies.study import bench
 from . import common
@@ -39,15 +40,16 @@ def command(
     """Compare methods over problems and sizes."""
     if not suite and not problems:
         raise ValueError("give --suite or --problems")
-    if plot:
-        plots.check_target(plot)
     found = look_up("suite", suite, suites()) if suite else None
     members: list[Any] = [
         *(found.members() if found else ()),
         *(name.strip() for name in (problems or "").split(",") if name.strip()),
     ]
     chosen: Any = common.numbers("--sizes", sizes) if sizes else found.sizes if found else [100]
-    study = bench(dict(map(_method, methods.split(","))), members, chosen, **common.present(flags))
+    rules, members = dict(map(_method, methods.split(","))), [*map(as_problem, members)]
+    if plot:
+        plots.check_target(plot)
+    study = bench(rules, members, chosen, **common.present(flags))
     tables.write(tables.report(study), style, sys.stdout)
     if plot:
         plots.plot_study(study, plot)

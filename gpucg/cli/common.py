@@ -16,6 +16,7 @@ import numpy as np
 
 from ..base.box import Box
 from ..base.names import choose
+from ..base.sources import note_read
 from ..methods.recipe import RESTARTS
 from ..methods.rule import Rule
 from ..methods.settings import whole
@@ -153,6 +154,7 @@ def from_python(spec: str) -> Any:
     path = Path(found[1])
     if not path.is_file():
         raise FileNotFoundError(f"there is no file {path}")
+    note_read(path)
     sys.path.insert(0, str(path.resolve().parent))  # as when Python runs it
     names = {name: item for name, item in runpy.run_path(str(path)).items() if callable(item)}
     if not found[2]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..api.calls import load
 from ..base.display import Columns
+from ..base.sources import check_not_read
 from ..fitting.result import Fit
 from ..studies import tables
 from ..studies.study import Study
@@ -30,8 +31,7 @@ def command(file: Path, top: int, csv_path: Path | None, lanes: bool, style: str
     """Summarise the run, fits or study in FILE."""
     found = load(file)
     if csv_path:
-        if csv_path.exists() and csv_path.samefile(file):
-            raise ValueError("--csv names the run file itself; choose another name")
+        check_not_read(csv_path, "--csv")
         with csv_path.open("w", encoding="utf-8", newline="") as target:
             tables.write_csv(tables.runs(found) if isinstance(found, Study) else _export(found, lanes), target)
     if isinstance(found, Fit):

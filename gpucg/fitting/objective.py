@@ -64,7 +64,7 @@ def pose(
         warnings.warn(
             f"the model is called {'with its jac' if jac else 'with differences'}, which is far slower than a kernel,"
             f" because it cannot be traced{cause}",
-            stacklevel=4,
+            stacklevel=5,
         )
     gpu = y_on_gpu or posing.backend == "cuda"
     called = Called(

@@ -48,8 +48,6 @@ class Fitter(Chunked[Fit]):
 
     def __init__(self, plan: Plan, subject: Subject, p0: np.ndarray, data: list[Flat], options: SweepOptions) -> None:
         super().__init__(plan.request, p0, data, options)
-        if options.out and options.out.exists() and any(item.path and item.path.samefile(options.out) for item in data):
-            raise ValueError(f"out names {options.out}, which holds the data; choose another file")
         self.plan, self.subject, self.each = plan, subject, plan.spread.count if plan.spread else 1
         self.size = options.chunk or max(1, self.size // self.each)
         self.finished, self.lowest = 0, np.nan

@@ -13,6 +13,7 @@ import numpy as np
 from ..base.box import Box
 from ..base.names import choose, look_up
 from ..base.resources import check_memory, folder
+from ..base.sources import note_read
 from ..base.text import read_text
 from ..graph.evaluate import fixed_value
 from ..tracing.tracer import Traced
@@ -78,6 +79,7 @@ class Problem:
     note: str = ""
     n: int | None = None
     bounds: Any = None
+    source_file: Path | None = field(default=None, compare=False, repr=False)
 
     def at(self, n: int | None) -> "Problem":
         """This problem with n variables."""
@@ -148,7 +150,8 @@ def read_problem(path: Path) -> Problem:
                 raise ValueError(f"{key} cannot be {value!r:.40}")
         if "formula" not in entries:
             raise ValueError('it has no `formula = "..."`')
-        return _from_entries(path.stem, entries)
+        note_read(path)
+        return replace(_from_entries(path.stem, entries), source_file=path.absolute())
     except (ValueError, TypeError, RecursionError) as error:
         raise ValueError(f"{path.name}: {error}") from None
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..base.arrays import check_real, is_pandas, real_array
 from ..base.resources import check_memory
+from ..base.sources import files_of, note_read
 from ..base.text import decoded
 from . import formats
 from .hdf import open_hdf
@@ -26,6 +27,7 @@ NUMPY = b"\x93NUMPY"
 def read_file(spec: str | os.PathLike[str], how: Reading | None = None, quietly: bool = False) -> Loaded:
     """`spec` is a file, and what `parse_spec` takes after it. What was read goes to the log."""
     path, how = parse_spec(os.fspath(spec), how or Reading())
+    note_read(path)
     how = replace(how, columns=how.instead, transpose=False) if how.instead else how
     try:
         found = _by_its_kind(path, how)
@@ -109,7 +111,10 @@ def _picked(found: Loaded, how: Reading) -> Loaded:
 def _from_hdf(path: Path, member: str | None) -> Any:
     file, names = open_hdf(path), []
     file.visititems(lambda name, item: names.append(name) if hasattr(item, "dtype") else None)
-    return file[formats.member(path, member, names)]
+    dataset = file[formats.member(path, member, names)]
+    for source in files_of(dataset):  # a virtual or linked dataset has its numbers in other files
+        note_read(Path(source))
+    return dataset
 
 
 def _from_archive(path: Path, member: str | None) -> Any:

@@ -1,5 +1,6 @@
 """What every HDF5 file of gpucg's shares: its marks, and opening it with clear errors."""
 
+import errno
 import json
 import platform
 from collections.abc import Mapping, Sequence
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..base.resources import __version__
-from .journal import cannot_resume, partial_folder
+from .journal import NO_LOCKS, cannot_resume, link_target, stored_manifest
 
 FORMAT_VERSIONS = {"run": 1, "study": 1, "fit": 2}  # a new kind begins above all that earlier releases read
 
@@ -35,16 +36,30 @@ def open_hdf(path: Path) -> Any:
     import h5py
 
     if not path.is_file():
-        if partial_folder(path).is_dir():
+        if stored_manifest(path) or stored_manifest(link_target(path)):
             raise FileNotFoundError(f"{path} is not finished; repeat its command with --resume")
         raise FileNotFoundError(f"there is no file {path}")
-    if not h5py.is_hdf5(path):
-        raise ValueError(f"{path} is not an HDF5 file")
+    with path.open("rb"):  # so that a lack of permission is called that
+        pass
     try:
-        return h5py.File(path, "r")
+        try:
+            return h5py.File(path, "r")
+        except OSError as error:
+            if error.errno not in NO_LOCKS:
+                raise
+            return h5py.File(path, "r", locking=False)
     except OSError as error:
-        cause = "truncated" if "truncated" in str(error) else f"unreadable ({error})"
-        raise ValueError(f"{path} is {cause}; copy or make it again") from None
+        raise ValueError(f"{path} is {_why_not_opened(error)}") from None
+
+
+def _why_not_opened(error: OSError) -> str:
+    """The cause of HDF5's error, and the way out."""
+    text = str(error)
+    if error.errno == errno.EAGAIN or "unable to lock" in text or "already open" in text:
+        return "locked by a program that has it open for writing; close it there, or wait for that to end"
+    if "signature not found" in text:
+        return "not an HDF5 file"
+    return f"{'truncated' if 'truncated' in text else f'unreadable ({error})'}; copy or make it again"
 
 
 def open_own(path: Path) -> tuple[Any, str]:

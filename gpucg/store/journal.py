@@ -6,9 +6,12 @@ atomic rename, into `OUT.partial/`, and OUT itself appears by one more rename on
 
 import contextlib
 import errno
+import functools
 import json
 import os
+import re
 import shutil
+import warnings
 from collections.abc import Callable, Container, Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
@@ -16,13 +19,32 @@ from typing import IO, Any
 import numpy as np
 
 from ..base.resources import readable
+from ..base.sources import check_not_read
 
 Arrays = dict[str, np.ndarray]
 MANIFEST = "run.json"
+DRAFT = ".draft"  # ends the name of a file until it is whole
+PIECE_NAME = re.compile(r"checkpoint|[a-z]+-\d{6,}")  # in every release
+NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)  # from file systems that have none
 
 
 def partial_folder(out: Path) -> Path:
     return out.with_name(out.name + ".partial")
+
+
+def link_target(out: Path) -> Path:
+    """The file that writing to `out` writes. It need not exist."""
+    return Path(os.path.realpath(out)) if out.is_symlink() else out
+
+
+def stored_manifest(out: Path) -> dict[str, Any]:
+    """The record of the unfinished run beside `out`. Empty if there is none, or if the file is not gpucg's."""
+    try:
+        found = json.loads((partial_folder(out) / MANIFEST).read_bytes())
+    except (FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError):
+        return {}
+    is_ours = isinstance(found, dict) and "starts" in found and any(key.endswith(" digest") for key in found)
+    return found if is_ours else {}
 
 
 def cannot_resume(out: Path, reason: str) -> ValueError:
@@ -42,6 +64,44 @@ def check_same(out: Path, stored: Mapping[str, Any], wanted: Mapping[str, Any], 
         raise cannot_resume(out, "; ".join(differences))
 
 
+@contextlib.contextmanager
+def _locked(out: Path) -> Iterator[None]:
+    """Hold OUT for this process."""
+    import filelock
+
+    path = out.with_name(out.name + ".lock")
+    if path.is_file() and path.stat().st_size and not _is_soft_lock(path):  # locking would empty it
+        raise FileExistsError(f"{path} is in the way, and gpucg did not make it; move it, or choose another file")
+    lock = filelock.FileLock(path)
+    try:
+        lock.acquire(timeout=0)
+    except filelock.Timeout:
+        stale = f". If that run was killed, delete {path}" if isinstance(lock, filelock.SoftFileLock) else ""
+        raise FileExistsError(f"another run is writing {out}; wait for it, or choose another file{stale}") from None
+    except OSError as error:
+        if error.errno not in NO_LOCKS:
+            raise
+        warnings.warn(f"the file system of {out} has no locks, so let no other run write that file", stacklevel=1)
+    try:
+        yield
+    finally:
+        with contextlib.suppress(OSError):  # while it is held, so that no one can lock the old one
+            os.unlink(path)
+        lock.release()
+
+
+def _is_soft_lock(path: Path) -> bool:
+    """Whether it begins with a process's number, as filelock writes where there is no `flock`."""
+    with path.open("rb") as file:
+        return bool(re.match(rb"\d+\r?\n", file.read(32)))
+
+
+def _is_piece(path: Path) -> bool:
+    """Whether it begins as `Journal.write` begins a piece: with an array of names."""
+    with path.open("rb") as file:
+        return bool(re.match(rb"\x93NUMPY.{4}\{'descr': '[<>]U", file.read(32), re.DOTALL))
+
+
 class Journal:
     def __init__(self, out: Path) -> None:
         self.out, self.folder = out, partial_folder(out)
@@ -51,35 +111,60 @@ class Journal:
     @classmethod
     @contextlib.contextmanager
     def open(cls, out: Path, resume: bool, overwrite: bool) -> Iterator["Journal"]:
-        """Hold OUT for this process."""
-        import filelock
-
+        """Hold OUT, or the file that it links to, for this process."""
         if resume and overwrite:
             raise ValueError("resume and overwrite exclude each other")
-        if not out.parent.is_dir() or out.is_dir():
-            raise FileNotFoundError(
-                f"cannot write {out}: " + ("it is a folder" if out.is_dir() else "its folder does not exist")
-            )
-        journal = cls(out)
-        lock = filelock.FileLock(out.with_name(out.name + ".lock"))
-        try:
-            lock.acquire(timeout=0)
-        except filelock.Timeout:
-            raise FileExistsError(f"another run is writing {out}; wait for it, or choose another file") from None
-        try:
+        target = link_target(out)
+        if not target.parent.is_dir():
+            raise FileNotFoundError(f"cannot write {target}: its folder does not exist")
+        if os.path.lexists(target) and not target.is_file():
+            raise FileNotFoundError(f"cannot write {out}: it is {'a folder' if target.is_dir() else 'no plain file'}")
+        check_not_read(out, "out")
+        journal = cls(target)
+        with _locked(target):
+            journal._check_folder()
+            if target != out and stored_manifest(out) and not stored_manifest(target):
+                journal._take_over(cls(out))
             journal.published = not journal._begin(resume, overwrite)
             yield journal
-        finally:
-            with contextlib.suppress(OSError):  # while it is held, so that no one can lock the old one
-                os.unlink(lock.lock_file)
-            lock.release()
+
+    def _own_files(self) -> list[Path]:
+        """The files of the folder that gpucg wrote, with the manifest first."""
+        declared = bool(stored_manifest(self.out))
+
+        def is_own(path: Path) -> bool:
+            if path.name.endswith(DRAFT):
+                name = path.name.removesuffix(DRAFT)
+                return name in (MANIFEST, self.out.name) or bool(PIECE_NAME.fullmatch(name))
+            return bool(PIECE_NAME.fullmatch(path.name)) and (declared or _is_piece(path))
+
+        pieces = [path for path in self.folder.glob("*") if path.is_file() and is_own(path)]
+        return [self.folder / MANIFEST, *pieces] if declared else pieces
+
+    def _check_folder(self) -> None:
+        """Refuse a folder that is another's. Hidden files count for nothing, as file managers leave them anywhere."""
+        if not os.path.lexists(self.folder) or stored_manifest(self.out):
+            return
+        if not self.folder.is_dir() or set(self.folder.glob("[!.]*")) - set(self._own_files()):
+            raise FileExistsError(
+                f"{self.folder} is where the unfinished run would go, but it holds what gpucg did not write;"
+                " move it, or choose another file"
+            )
+
+    def _take_over(self, other: "Journal") -> None:
+        """Move its files here, the manifest last. Earlier releases kept them beside a link, not its target."""
+        self._discard()
+        for path in reversed(other._own_files()):
+            if not path.name.endswith(DRAFT):
+                with path.open("rb") as source:
+                    self._commit(self.folder / path.name, functools.partial(shutil.copyfileobj, source))
+        other._discard()
 
     def _begin(self, resume: bool, overwrite: bool) -> bool:
-        manifest = self.folder / MANIFEST
-        if manifest.exists() and not overwrite:
+        if not overwrite and (manifest := stored_manifest(self.out)):
             if not resume:
                 raise FileExistsError(f"{self.out} has an unfinished run; continue it with resume, or use overwrite")
-            self.manifest = json.loads(manifest.read_bytes())
+            self.manifest = manifest
             return True
         if self.out.exists() and not overwrite:
             if not resume:
@@ -97,12 +182,13 @@ class Journal:
             self.manifest = json.loads(text)
 
     def _discard(self) -> None:
-        (self.folder / MANIFEST).unlink(missing_ok=True)  # first, so that what is left counts for nothing
-        if self.folder.exists():
-            shutil.rmtree(self.folder)
+        for path in self._own_files():  # the manifest first, so that what is left counts for nothing
+            path.unlink()
+        with contextlib.suppress(OSError):  # it stays if it holds anything else
+            self.folder.rmdir()
 
     def _commit(self, path: Path, write: Callable[[IO[bytes]], object]) -> None:
-        draft = self.folder / (path.name + ".draft")
+        draft = self.folder / (path.name + DRAFT)
         try:
             self.folder.mkdir(exist_ok=True)
             with open(draft, "w+b") as file:

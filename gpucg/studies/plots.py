@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..base.resources import require
+from ..base.sources import check_not_read
 from ..sweeps.summary import Sweep, default_gtol_of, stored_trace
 from ..sweeps.tally import FLAT
 from .study import MEASURES, Study
@@ -22,6 +23,7 @@ MOST_CURVES = 2_000
 def check_target(path: Path) -> None:
     if path.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise ValueError(f"{path.name} must end in .png, .svg or .pdf")
+    check_not_read(path, "the plot")
     require("matplotlib", "plot")
 
 

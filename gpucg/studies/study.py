@@ -17,6 +17,7 @@ from ..base.display import Columns, Shown, frame, status_names
 from ..base.names import choose, look_up
 from ..base.progress import bar
 from ..base.resources import cores
+from ..base.sources import tracked
 from ..base.text import counted
 from ..methods.rule import Rule
 from ..methods.settings import find_rule, is_auto, whole
@@ -114,6 +115,7 @@ class Study(Shown):
 MEASURES = {"iterations": "nit", "evaluations": "nfev", "time": "seconds"}
 
 
+@tracked
 def bench(
     methods: Iterable[str | Rule] | Mapping[str, Method],
     problems: str | Iterable[str | os.PathLike[str] | Problem],

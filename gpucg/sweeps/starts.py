@@ -88,9 +88,7 @@ def _read_box(box: Any, n: int) -> Box:
     own, other = (np.count_nonzero(high - low) for low, high in (ends, pairs))
     doubt, tuples = "this box can be read as (low, high) or as a pair for each variable", isinstance(items[0], tuple)
     if own == other and not isinstance(box, tuple) and not all(map(np.array_equal, ends, pairs)):
-        if tuples:
-            raise ValueError(f"{doubt}; give scipy.optimize.Bounds(low, high)")
-        warnings.warn(f"{doubt}, and is taken as (low, high); scipy.optimize.Bounds is never in doubt", stacklevel=5)
+        warnings.warn(f"{doubt}, and is taken as (low, high); scipy.optimize.Bounds is never in doubt", stacklevel=6)
     return pairs if other > own and (tuples or not own or not isinstance(box, tuple)) else ends
 
 

@@ -71,7 +71,6 @@ def test_the_forms_of_a_box(box, low, high):
 @pytest.mark.parametrize(
     ("box", "message"),
     [
-        ([(0, 1), (2, 3)], "can be read as"),
         ([(1, 0), (0, -1)], "low ≤ high"),
         ([(0, 1), (0, np.inf), (0, 1)], "finite"),
     ],
@@ -81,10 +80,11 @@ def test_a_box_that_is_unclear_is_refused(box, message):
         gpucg.multistart("sum(x^2)", starts=2, box=box)
 
 
-def test_a_box_of_lists_that_is_unclear_is_read_as_low_and_high_with_a_warning():
-    with pytest.warns(UserWarning, match="taken as"):
-        sweep = gpucg.multistart("sum(x^2)", starts=2, box=[[0, 1], [2, 3]], backend="numpy")
-    assert sweep.problem["box"] == [[0, 1], [2, 3]]
+@pytest.mark.parametrize("box", [[[0, 1], [2, 3]], [(0, 1), (2, 3)]])
+def test_a_box_that_reads_both_ways_is_low_and_high_with_a_warning(box):
+    with pytest.warns(UserWarning, match="taken as") as said:
+        sweep = gpucg.multistart("sum(x^2)", starts=2, box=box, backend="numpy")
+    assert sweep.problem["box"] == [[0, 1], [2, 3]] and said[0].filename == __file__
 
 
 def test_a_sweep_never_shows_the_lanes_of_a_later_one(tmp_path):
