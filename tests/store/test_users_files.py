@@ -36,7 +36,7 @@ def sweep(out="run.h5", **options):
 
 def interrupted(out="run.h5"):
     def interrupt(progress):
-        if progress.finished >= 2:
+        if progress.finished > 2:
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
@@ -119,7 +119,7 @@ def test_out_never_replaces_a_problem_or_a_function():
     ],
 )
 def test_no_command_replaces_what_it_reads(command, capsys):
-    Path("v.csv").write_text("1,2\n")
+    Path("v.csv").write_text("1.0,2.0\n")
     Path("f.py").write_text("def f(x):\n    return x @ x")
     sweep()
     os.symlink("run.h5", "run.png")
