@@ -29,6 +29,11 @@ class Complex(Symbolic):
     def __init__(self, real: Traced, imag: Traced) -> None:
         super().__init__()
         self._real, self._imag = real, imag
+        real.interleave()
+        imag.interleave()
+
+    def ravel(self, order: Any = "C") -> "Complex":
+        return Complex(self._real.raveled(order), self._imag.raveled(order))
 
     @staticmethod
     def claims(value: Any) -> bool:

@@ -41,11 +41,12 @@ def _node_of(known: Known) -> Node:
 class Storage:
     """Elements in the order of memory: a node, or a known value whose node is made when the graph first needs it."""
 
-    __slots__ = ("_bytes", "_node", "known", "size", "watcher")
+    __slots__ = ("_bytes", "_node", "interleaved", "known", "size", "watcher")
 
     def __init__(self, node: Node | None, known: Known | None, size: int) -> None:
         self._node, self.known, self.size = node, known, size
         self._bytes: np.ndarray | None = None
+        self.interleaved = False  # NumPy would hold it as every other number: it is a complex array's part
         self.watcher: Any = None  # the arrays of objects that stand for it, if there are any
 
     @property

@@ -169,6 +169,14 @@ class Traced(Symbolic):
         return self.rearranged(lambda a: a.reshape(*shape, order=order, **options))
 
     def ravel(self, order: Any = "C") -> "Traced":
+        return (self.copy(order) if self._storage.interleaved and self.size > 1 else self).raveled(order)
+
+    def interleave(self) -> None:
+        """Makes it a complex array's real or imaginary part, which is never contiguous in NumPy."""
+        self._storage.interleaved = True
+
+    def raveled(self, order: Any) -> "Traced":
+        """As `ravel`, for an array that has its memory to itself."""
         source = self.copy() if order == "C" and not self.layout.flags.c_contiguous else self
         return source.rearranged(lambda a: a.ravel(order))
 

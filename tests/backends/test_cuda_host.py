@@ -6,7 +6,7 @@ from emulator import leave_free
 from helpers import assert_same_bits, compiled_value_and_grad, kernel_of, planted, rosen, rosen_rows, uniform
 
 import gpucg
-from gpucg.backends import choice, cuda
+from gpucg.backends import choice
 from gpucg.codegen import program as ir
 from gpucg.codegen.nests import work
 from gpucg.solving import fallback
@@ -85,13 +85,6 @@ def test_an_error_in_a_callback_is_not_taken_for_the_gpus(kind, any_job_repays):
     with pytest.raises(kind, match=r"^mine$"):
         gpucg.minimize(rosen, uniform((4, 2)), callback=callback)
     assert len(calls) == 1
-
-
-def test_a_fault_of_ours_falls_back_with_a_warning(any_job_repays, monkeypatch):
-    assert choice.cuda_trouble(None) is None
-    monkeypatch.setattr(cuda, "LANES_SHARE", None)
-    with pytest.warns(RuntimeWarning, match="please report TypeError"):
-        assert gpucg.minimize(rosen, [0, 0]).backend == "cpu"
 
 
 def test_a_host_function_stays_on_the_host():

@@ -9,11 +9,17 @@ from helpers import rosen, rosen_rows
 import gpucg
 from gpucg.backends import choice, cuda
 from gpucg.base.arrays import cupy, to_host
+from gpucg.base.resources import warn_once
 
 
 @pytest.fixture
 def proven_card(card):
     assert choice.cuda_trouble(0) is None
+
+
+def warns_of_our_fault():
+    warn_once.cache_clear()
+    return pytest.warns(RuntimeWarning, match="please report TypeError")
 
 
 CALLS = {
@@ -26,7 +32,8 @@ CALLS = {
 @pytest.mark.parametrize("call", CALLS)
 def test_the_cpu_takes_over_when_cupy_refuses_a_call_of_ours(proven_card, monkeypatch, call):
     monkeypatch.setattr(cuda.CudaRun, "advance", staticmethod(functools.partial(cupy().add, np.zeros(2))))
-    result = CALLS[call]()
+    with warns_of_our_fault():
+        result = CALLS[call]()
     assert result.backend == "cpu"
     np.testing.assert_allclose(to_host(result.best.x), [1, 1], atol=1e-4)
     with pytest.raises(TypeError, match="Unsupported type"):
@@ -35,7 +42,8 @@ def test_the_cpu_takes_over_when_cupy_refuses_a_call_of_ours(proven_card, monkey
 
 def test_the_cpu_takes_over_from_a_fault_in_our_own_host_code(proven_card, monkeypatch):
     monkeypatch.setattr(cuda.CudaRun, "_launch", None)
-    result = CALLS["device starts"]()
+    with warns_of_our_fault():
+        result = CALLS["device starts"]()
     assert (result.backend, result.success) == ("cpu", True)
     assert result.fallback["cuda"].startswith("TypeError")
 

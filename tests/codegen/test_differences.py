@@ -1,11 +1,12 @@
 """Random programs must give one value and gradient in NumPy itself, in the graph, in lowered loops and in kernels."""
 
 import functools
+import itertools
 
 import numpy as np
 import pytest
 from conftest import LAYOUTS
-from helpers import compiled_value_and_grad, complex_step, exhaustive
+from helpers import compiled_value_and_grad, complex_step, exhaustive, kernel_of
 from programs import random_program
 
 import gpucg
@@ -18,6 +19,8 @@ from gpucg.codegen.lower import lower
 from gpucg.graph.derive import gradient
 from gpucg.objectives.record import trace
 from gpucg.objectives.traced import variable
+
+THREAD_STACK = 512 * 1024  # bytes; no card launches a kernel that needs more, so such a program is drawn again
 
 
 @functools.cache
@@ -76,8 +79,11 @@ def test_the_graph_and_its_loops(seed, strain):
 @pytest.mark.parametrize("turn", [0, 1, 2, *map(exhaustive, range(3, 30))])
 @pytest.mark.parametrize("shape", LAYOUTS)
 def test_kernels(shape, turn, card, force, strain):
-    fun, x, expected = case(1000 + 100 * turn + list(LAYOUTS).index(shape), terms=3)
     backend = force(shape)
     if turn % 2:
         strain()
+    for seed in itertools.count(1000 + 100 * turn + list(LAYOUTS).index(shape), 10_000):
+        fun, x, expected = case(seed, terms=3)
+        if shape != "thread" or 8 * kernel_of(fun, len(x), backend, method="sd").shape.memory < THREAD_STACK:
+            break
     check(compiled_value_and_grad(fun, x, backend), expected, 1e-8)

@@ -26,7 +26,7 @@ def check_random(seed, found):
     )
 
 
-@pytest.mark.parametrize("seed", [*range(150), *map(exhaustive, range(150, 1500))])
+@pytest.mark.parametrize("seed", [*range(150), 3107, *map(exhaustive, range(150, 1500))])
 def test_random_objectives(seed):
     check_random(seed, gpucg.value_and_grad)
 
