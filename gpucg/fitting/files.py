@@ -10,7 +10,7 @@ import numpy as np
 
 from ..store.arrays import log, read_file
 from ..store.cells import number
-from ..store.grid import NAMES_AN_AXIS
+from ..store.headers import NAMES_AN_AXIS
 from ..store.reading import Loaded, Reading, column_numbers, parse_spec
 
 Spec = str | os.PathLike[str]

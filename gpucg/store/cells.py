@@ -1,8 +1,9 @@
 """What a table's cell holds: a number in some spelling, a sign that it is missing, or text."""
 
+import itertools
 import math
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 _MISSING = {"", "-", "--", "—", ".", "na", "n/a", "n.a.", "<na>", "nan", "null", "none", "missing"}
 _ERROR = re.compile(r"#(?:N/A|NV|[A-Z/0]+[!?])")  # a spreadsheet's, in any language
@@ -11,6 +12,7 @@ _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([,'’ \u202f])\d{3}(?:\1\d{3})*(?:\.\
 _SWAP_MARKS = str.maketrans(".,", ",.")
 _DATE = re.compile(r"\d{4}-\d\d(-\d\d)?\b.*|\d{1,4}([./-])\d\d?\2\d{1,4}\b.*|\d+:\d\d.*")
 _NUMERAL = re.compile(r"[\W_]*\d[\d\W]*(?:\w[\d\W]*)?")  # a number with a slip, or one cut at the wrong places
+_KEYED = re.compile(r"[^\W\d][^:=]*[:=](?:\s.*)?|.*=.*")
 
 
 class Misfit(ValueError):
@@ -51,20 +53,25 @@ def is_word(cell: str) -> bool:
 
 
 class Row(NamedTuple):
+    """A line's cells. A value is NaN where a cell is missing, and None where it is text."""
+
     line: int
     cells: list[str]
     values: list[float | None]
     spaced: bool = False  # an empty line comes before it
     quoted: bool = False
+    delimited: bool = True  # by a sign, and not by blanks
+    is_comment: bool = False
+    comments: tuple["Row", ...] = ()  # between the row before and this one
 
     @classmethod
-    def of(cls, line: int, cells: list[str], mark: str, spaced: bool = False, quoted: bool = False) -> "Row":
+    def of(cls, line: int, cells: list[str], mark: str, **more: Any) -> "Row":
         try:
             plain = mark == "." and (whole := "".join(cells)).isascii() and "_" not in whole
             values: list[float | None] = [*map(float, cells)] if plain else []
         except ValueError:
             values = []
-        return cls(line, cells, values or [number(cell, mark) for cell in cells], spaced, quoted)
+        return cls(line, cells, values or [number(cell, mark) for cell in cells], **more)
 
     @property
     def filled(self) -> int:
@@ -73,10 +80,37 @@ class Row(NamedTuple):
 
     @property
     def numbers(self) -> int:
-        return sum(value is not None and value == value for value in self.values)
+        return len(self.number_columns())
+
+    def number_columns(self) -> list[int]:
+        return [k for k, value in enumerate(self.values) if value is not None and value == value]
 
     def words(self) -> list[int]:
         """The columns that hold one."""
         if None not in self.values:
             return []
         return [k for k, value in enumerate(self.values) if value is None and is_word(self.cells[k])]
+
+    @property
+    def is_numeric(self) -> bool:
+        """Whether it has a number, or nothing but signs that numbers are missing."""
+        return None not in self.values or self.numbers > 0
+
+    @property
+    def begins_with_word(self) -> bool:
+        return self.values[0] is None and is_word(self.cells[0])
+
+    @property
+    def is_keyed(self) -> bool:
+        """Whether it is like `name = value` or `name: value`."""
+        leading = itertools.takewhile(lambda pair: pair[1] is None, zip(self.cells, self.values, strict=True))
+        return any(_KEYED.fullmatch(cell) for cell, _ in leading)
+
+    def padded(self, width: int) -> "Row":
+        """The same with empty cells up to that width."""
+        more = width - len(self.cells)
+        return self._replace(cells=self.cells + [""] * more, values=self.values + [math.nan] * more)
+
+    def without_cells(self, count: int) -> "Row":
+        """The same with its first cells emptied."""
+        return self._replace(cells=[""] * count + self.cells[count:], values=[math.nan] * count + self.values[count:])

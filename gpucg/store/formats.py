@@ -18,7 +18,9 @@ import numpy as np
 from ..base.names import choose
 from ..base.resources import readable, require
 from ..base.text import plain
+from .blocks import without_margin
 from .cells import Row
+from .choosing import blocks_to_read, choose_block
 from .grid import find_grid
 from .reading import Loaded, Reading, column_numbers
 
@@ -107,8 +109,11 @@ def from_workbook(path: Path, how: Reading) -> Loaded:
             rows.append(row)
     if not rows:
         raise ValueError(f"its sheet {title!r:.40} is empty")
-    found = find_grid(rows, how).whole()
-    return replace(found, notes=(f"sheet {title!r:.40}", *found.notes))
+    first, last = how.lines or (1, len(table))
+    rows = without_margin([row for row in rows if row.line <= last] or rows[:1])
+    grid = find_grid(*choose_block(blocks_to_read(rows, how), how), how=how)
+    found = grid.whole(row.line for row in rows if row.line >= first)
+    return replace(found, notes=(f"sheet {title!r:.40}", *found.notes), settled={"lines": grid.lines, "table": None})
 
 
 @contextlib.contextmanager

@@ -1,110 +1,134 @@
-"""Which of a table's cells are its header, its labels and its numbers. A doubt is an error that names a flag."""
+"""Which of a block's columns are its labels and its numbers. A doubt is an error that names a flag."""
 
 import itertools
 import re
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .blocks import Block
 from .cells import Doubt, Misfit, Row, is_word
-from .extent import find_extent
+from .choosing import PICK_LINES
+from .headers import NAMES_AN_AXIS, NAMES_LABELS, corner, split_header
 from .reading import Loaded, Reading, column_numbers
 
-_NAMES_LABELS = re.compile(r"(.*[\W_])?(wells?|id|index|labels?|names?|samples?|rows?)(\W.*)?", re.IGNORECASE)
-NAMES_AN_AXIS = re.compile(r"(t|x|time|wavelength|dose|cycle)(\W.*)?", re.IGNORECASE)
 _UNNAMED = re.compile(r"|Unnamed: \d+|\.\.\.1")
-_UNIT = re.compile(r"[\[(].*[\])]|[kmµμunpf]?(s|m|V|A|M|g|l|L|Hz|K|W|Pa)|min|h|°C|%|a\.?u\.?|counts|-|")
 _WELL = re.compile(r"\d+([DE])\d+")
+MOST_SPANS = 6  # of lines that a note lists one by one
 
 
 @dataclass(frozen=True)
 class Grid:
+    """A table's rows, and what each of their columns is."""
+
     rows: list[Row]
     names: list[str]  # one for each column, empty where it has none
     header: Row | None
     label_columns: list[int]
     columns: list[int]  # of the numbers
-    left_out: list[int]  # lines
     remarks: list[str]
+    lines: tuple[int, int]  # the first and last of its block
 
     def values(self) -> np.ndarray:
         return np.array([[row.values[k] for k in self.columns] for row in self.rows], np.float64)
 
-    def loaded(self, values: np.ndarray, labels: Sequence[Sequence[str]], more_left_out: Sequence[int] = ()) -> Loaded:
-        """`labels` has the cells of each column of them."""
+    def loaded(self, values: np.ndarray, labels: Sequence[Sequence[str]], left_out: Iterable[int]) -> Loaded:
+        """`labels` has the cells of each column of them. `left_out` are lines, among which the header's may be."""
         named = [f"{self.names[k]!r:.30}" if self.names[k] else str(k + 1) for k in self.label_columns]
         notes = ["no header"]
         if self.header:
-            notes = [f"the header is line {self.header.line}" if self.header.line > 0 else "a comment is the header"]
+            notes = ["a comment is the header" if self.header.is_comment else f"the header is line {self.header.line}"]
         notes += [f"the labels are column {' and '.join(named)}"] * bool(named)
-        if left_out := [*self.left_out, *more_left_out]:
-            notes.append(f"left out line{'s' * (len(left_out) > 1)} {_spans(left_out)}")
+        if lines := sorted({*left_out} - {self.header.line if self.header else 0}):
+            notes.append(f"left out line{'s' * (len(lines) > 1)} {_spans(lines)}")
         names = [self.names[k] for k in self.columns]
         joined = [" ".join(filter(None, parts)) for parts in zip(*labels, strict=True)] if len(labels) > 1 else None
-        own = joined or (list(labels[0]) if labels else None)
         return Loaded(
             values,
             names if any(names) else None,
-            own,
+            joined or (list(labels[0]) if labels else None),
             (*notes, *self.remarks),
             labels_name=" ".join(self.names[k] for k in self.label_columns),
+            column_numbers=[k + 1 for k in self.columns],
         )
 
-    def whole(self) -> Loaded:
-        return self.loaded(self.values(), [[row.cells[k] for row in self.rows] for k in self.label_columns])
+    def whole(self, filled_lines: Iterable[int]) -> Loaded:
+        """All of it. Those of the `filled_lines` that are not its own are named as left out."""
+        labels = [[row.cells[k] for row in self.rows] for k in self.label_columns]
+        return self.loaded(self.values(), labels, {*filled_lines} - {row.line for row in self.rows})
 
 
 def _spans(lines: Sequence[int]) -> str:
     runs = [[line for _, line in run] for _, run in itertools.groupby(enumerate(lines), lambda own: own[1] - own[0])]
-    return ", ".join(f"{run[0]}" + f"–{run[-1]}" * (len(run) > 1) for run in runs[:6]) + ", …" * (len(runs) > 6)
+    spans = [f"{run[0]}" + f"–{run[-1]}" * (len(run) > 1) for run in runs]
+    if len(spans) <= MOST_SPANS:
+        return ", ".join(spans)
+    rest = sum(map(len, runs[MOST_SPANS:]))
+    return f"{', '.join(spans[:MOST_SPANS])} and {rest:,} more up to line {lines[-1]}"
 
 
-def find_grid(rows: list[Row], how: Reading, comment: Row | None = None) -> Grid:
-    """`comment` is the last one above the rows, which may name the columns."""
-    (before, whole, after), remarks = find_extent(rows, summaries=not how.labels), list[str]()
-    header, body = _header_and_body(before, whole, how, remarks)
-    width = max(row.filled for row in body)
-    names = _names(header or comment, body, width, how)
-    header, names = header or (comment if names else None), names or [""] * width
-    _check_widths(body, len(names), header)
-    labels = _label_columns(body, names, header, how, remarks)
-    picked = _picked(body, names, labels, how.columns)
+def find_grid(block: Block, remarks: Sequence[str], how: Reading) -> Grid:
+    """The block as a table. `remarks` say how it was chosen."""
+    margin = _settings_beside(block.rows)
+    if margin:
+        block = replace(block, rows=[row.without_cells(margin) for row in block.rows])
+    header, names, body, notes = split_header(block, how)
+    notes = [*remarks, *notes]
+    if margin:
+        notes.append(f"left out the settings in columns 1–{margin}")
+    unused = _unused_columns(body, names, has_gaps=bool(margin) or any(names))
+    notes += [f"left out column {k + 1}, which is empty" for k in unused if k > margin or (k and not margin)]
+    body = _padded(body, len(names))
+    labels = _label_columns(body, names, header, how, notes)
+    labels = [k for k in labels if how.labels or k not in unused]
+    picked = _picked(body, names, [*labels, *unused], how.columns)
     labels = [k for k in labels if k not in picked]
     leading = [k for k in labels if how.labels or k < min(picked)] or labels[:1]
-    remarks += [f"left out column {k + 1}, which holds text" for k in labels if k not in leading]
-    left_out = [row.line for row in (*before, *whole[: -len(body)], *after) if row is not header]
-    return Grid(body, names, header, leading, picked, left_out, remarks)
+    notes += [f"left out column {k + 1}, which holds text" for k in labels if k not in leading]
+    return Grid(body, names, header, leading, picked, notes, block.lines)
 
 
-def _header_and_body(
-    before: list[Row], body: list[Row], how: Reading, remarks: list[str]
-) -> tuple[Row | None, list[Row]]:
-    header = _named_header(before, body)
-    if header and len(body) > 1 and "-" in body[0].cells and all(map(_UNIT.fullmatch, body[0].cells)):
-        body = body[1:]
-    if how.header is False:
-        return None, body
-    if header is None and len(body) > 1 and (how.header or _is_header_of_numbers(body, how, remarks)):
-        return body[0], body[1:]
-    return header, body
+def _settings_beside(rows: Sequence[Row]) -> int:
+    """How many columns at the left hold settings: words in the first rows only, set off by an empty column."""
+    margin = corner(rows[-1])
+    if not margin or any(rows[-1].cells[:margin]) or not any(row.begins_with_word for row in rows[1:]):
+        return 0
+    is_set_off = all(len(row.cells) > margin and not row.cells[margin - 1] for row in rows)
+    return margin - 1 if is_set_off and margin > 2 else 0
 
 
-def _check_widths(body: Sequence[Row], width: int, header: Row | None) -> None:
-    full = next((row for row in body if row.filled == width), header or body[0])
+def _unused_columns(body: Sequence[Row], names: list[str], has_gaps: bool) -> list[int]:
+    """The columns that no row reaches; and, if the table `has_gaps` between its columns, the empty ones with no name."""
+    reached = max(len(row.cells) for row in body)
+    unnamed = [k for k, name in enumerate(names) if has_gaps and not name and k < reached]
+    empty = [k for k in unnamed if not any(k < len(row.cells) and row.cells[k] for row in body)]
+    return [*empty, *range(reached, len(names))]
+
+
+def _padded(body: list[Row], width: int) -> list[Row]:
+    """The rows at full width. One may lack only cells in whose columns no row has a number."""
+    if all(len(row.cells) >= width for row in body):
+        return body
+    full = max(body, key=lambda row: max(row.number_columns(), default=0))
+    needed = max(full.number_columns(), default=0) + 1
     for k, row in enumerate(body):
-        if len(row.cells) < width:
-            raise Misfit(row.line, f"it has {len(row.cells)} values, but line {full.line} has {width}", k * width)
+        if len(row.cells) < needed:
+            cause = f"it has {len(row.cells)} values, but line {full.line} has {needed}"
+            raise Misfit(row.line, f"{cause}; mend it, or say which lines to read with {PICK_LINES}", k * width)
+    return [row.padded(width) for row in body]
 
 
-def _picked(body: Sequence[Row], names: list[str], labels: list[int], wanted: str | None) -> list[int]:
-    """The columns of numbers. Labels that are numbers count as such if they are asked for by name."""
+def _picked(body: Sequence[Row], names: list[str], others: list[int], wanted: str | None) -> list[int]:
+    """The columns of numbers. One of the `others` counts as such if it is asked for by name and holds numbers."""
     columns = column_numbers(wanted, names) if wanted else range(len(names))
-    picked = [k for k in columns if k not in labels or (wanted and ".." not in wanted and _holds_numbers(body, k))]
+    picked = [k for k in columns if k not in others or (wanted and ".." not in wanted and _holds_numbers(body, k))]
     for count, row in enumerate(body):
         for k in (k for k in picked if row.values[k] is None) if None in row.values else ():
-            way_out = "; if the column holds labels, give --labels 1" * (k == 0 and len(names) > 1)
+            way_out = "; mend it, or leave it out with --columns or --lines"
+            if k == 0 and len(names) > 1:
+                way_out = "; if the column holds labels, give --labels 1, or else leave the row out with --lines"
             cause = f"column {k + 1}: {row.cells[k]!r:.30} is not a number{way_out}"
             raise Misfit(row.line, cause, count * len(names) + row.numbers)
     if not picked:
@@ -114,97 +138,6 @@ def _picked(body: Sequence[Row], names: list[str], labels: list[int], wanted: st
 
 def _holds_numbers(body: Sequence[Row], column: int) -> bool:
     return all(row.values[column] is not None for row in body)
-
-
-def _named_header(before: Sequence[Row], body: Sequence[Row]) -> Row | None:
-    """The last line of text that is about as wide as the table, unless it gives the units of the one above."""
-    width = max(row.filled for row in body)
-    near = before[-3:] if before and len(before[-1].cells) >= width else before[-1:]
-    wide = [row for row in near if row.filled >= max(width - 1, 1) and row.numbers <= len(row.words())]
-    gappy = [row for row in near[-1:] if len(row.cells) >= width and sum(map(bool, row.cells)) > 2 and not row.numbers]
-    wide = [row for row in wide if row.filled >= width] or gappy or [row for row in wide if _has_row_names(row, body)]
-    if len(wide) > 1 and wide[-2].filled == wide[-1].filled and all(map(_UNIT.fullmatch, wide[-1].cells)):
-        return wide[-2]
-    return wide[-1] if wide and wide[-1].filled <= max(len(row.cells) for row in body) else None
-
-
-def _has_row_names(header: Row, body: Sequence[Row]) -> bool:
-    """R leaves them out of the header. Without its quotes, the line may be a title."""
-    first = [row.cells[0] for row in body]
-    plain = header.filled > 1 and len(first) > 1 and _counts(first, 1)
-    return body[0].words()[:1] == [0] or plain or (header.quoted and all(row.quoted for row in body))
-
-
-def _counts(cells: Sequence[str], start: int) -> bool:
-    return all(cell == str(k) for k, cell in enumerate(cells, start))
-
-
-def _corner(row: Row) -> int:
-    """How many cells come before its first number."""
-    return next((k for k, value in enumerate(row.values) if value is not None and value == value), row.filled)
-
-
-def _is_axis(row: Row, start: int, evenly: bool) -> bool:
-    """Whether its numbers are in order, as times are; `evenly`, also whole from zero, or in equal steps."""
-    values = np.array(row.values[start : row.filled], float)
-    steps = np.diff(values)
-    if len(values) < 3 or not ((steps > 0).all() or (steps < 0).all()):
-        return False
-    return not evenly or bool((values[0] == 0 and not (values % 1).any()) or np.allclose(steps, steps[0], 1e-3, 0))
-
-
-def _is_header_of_numbers(body: Sequence[Row], how: Reading, remarks: list[str]) -> bool:
-    top, beneath, corner = body[0], body[1:], _corner(body[0])
-    heads, rest, side = top.cells[:corner], top.cells[corner : top.filled], [row.cells[0] for row in beneath]
-    labelled = 2 * sum(row.words()[:1] == [0] for row in beneath) > len(beneath)
-    doubt = Doubt(
-        top.line,
-        f"{', '.join(top.cells[:3]):.40}, … could be column names or a row; say which with --header or --no-header",
-    )
-    decimals = not any(re.fullmatch(r"[+-]?\d+", cell) for row in beneath for cell in row.cells[corner:])
-    orderly, even = _is_axis(top, corner, False), _is_axis(top, corner, True)
-    # In whole numbers above decimals, or in steps that no other row has.
-    stands_out = (orderly and decimals and all(map(str.isdecimal, rest))) or (
-        even and not any(_is_axis(row, corner, True) for row in beneath)
-    )
-    if not rest:
-        return False
-    if (
-        top.quoted
-        and len(rest) > 1
-        and (not any(row.quoted for row in beneath) or len(top.cells) + 1 == len(beneath[0].cells))
-        and "," not in "".join(rest)
-    ):
-        return True
-    if heads and not any(heads):
-        counting = (len(rest) > 1 and _counts(rest, 0)) or (len(side) > 1 and (_counts(side, 0) or _counts(side, 1)))
-        if labelled or counting:
-            return True
-        if orderly and all(all(row.cells[: top.filled]) for row in beneath):
-            raise doubt
-    elif heads and top.words()[:1] == [0] and not re.search(r"\d", "".join(heads)):
-        named = _NAMES_LABELS.fullmatch(heads[0]) or NAMES_AN_AXIS.fullmatch(heads[0])
-        if not labelled or named or stands_out or any(beneath[0].values[k] is not None for k in top.words()[1:]):
-            return True
-        if even or (orderly and all(re.search(r"\d", cell) for cell in side)):
-            raise doubt
-    elif not heads and len(rest) > 1:
-        if (_counts(rest, 0) and decimals) or (stands_out and how.of_fits):
-            raise doubt
-        if _counts(rest, 0) or stands_out:
-            remarks.append("the first line was taken for numbers (--header if it names the columns)")
-    return False
-
-
-def _names(header: Row | None, body: Sequence[Row], width: int, how: Reading) -> list[str]:
-    if header is None or how.header is False:
-        return []
-    names = header.cells[: header.filled]
-    if len(names) == width - 1 and len(header.cells) < width and _has_row_names(header, body) and header.line > 0:
-        return ["", *names]
-    if header.line < 0:  # a comment, which may be anything
-        return names if len(names) == width and (how.of_fits or not header.numbers) else []
-    return names + [""] * (width - len(names))
 
 
 def _label_columns(
@@ -218,27 +151,27 @@ def _label_columns(
         for k in sorted(texts)
         if _is_of_labels([row.cells[k] for row in body if row.values[k] is None], names[k], k, len(body))
     ]
-    if header and header.line > 0:
+    if header and not header.is_comment:
         # Before a header's numbers stand the names of labels; pandas leaves those of its index empty.
         by_numbers = how.of_fits and header.numbers > 1 and not NAMES_AN_AXIS.fullmatch(names[0])
-        heads = _corner(header) if by_numbers else len([*itertools.takewhile(_UNNAMED.fullmatch, names)])
+        heads = corner(header) if by_numbers else len([*itertools.takewhile(_UNNAMED.fullmatch, names)])
         found = sorted({*found, *range(heads % len(names))})
     if 0 in found or len(names) < 2:
         return found
     side, name = [row.cells[0] for row in body], names[0]
     wells = {match[1] for match in map(_WELL.fullmatch, side) if match} if all(map(_WELL.fullmatch, side)) else set()
-    if wells and _NAMES_LABELS.fullmatch(name):
+    if wells and NAMES_LABELS.fullmatch(name):
         return [0, *found]
     if len(wells) > 1:
         raise Doubt(body[0].line, f"{side[0]} could be a well or a number; say which with --labels 1 or --labels none")
-    if wells or (_NAMES_LABELS.fullmatch(name) and all(map(str.isdecimal, side))):
+    if wells or (NAMES_LABELS.fullmatch(name) and all(map(str.isdecimal, side))):
         remarks.append("column 1 was taken for numbers (--labels 1 if it is not)")
     return found
 
 
 def _is_of_labels(texts: Sequence[str], name: str, column: int, rows: int) -> bool:
     """Beyond the first column, `12 mV` is a measurement that must not vanish."""
-    if name and (_NAMES_LABELS.fullmatch(name) or _UNNAMED.fullmatch(name)):
+    if name and (NAMES_LABELS.fullmatch(name) or _UNNAMED.fullmatch(name)):
         return True
     words = sum(is_word(text) and (not column or not re.match(r"\W*\d[\d.,]*\s*[^\d\s:/-]", text)) for text in texts)
     wells = sum(bool(re.fullmatch(r"\d+[A-Z]\d*", text)) for text in texts) * (not column)

@@ -1,8 +1,9 @@
 """How a user's file is to be read, and what came of it."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+import sys
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,10 @@ class Reading:
     sheet: str | None = None
     columns: str | None = None
     transpose: bool = False
+    table: int | None = None  # which of several, from 1
+    lines: tuple[int, int] | None = None  # the first and last to read, from 1
+    separator: str | None = None
+    also_wanted: tuple[str, ...] = ()  # columns that the caller will ask for afterwards, which may choose the table
     member: str | None = None  # an array or a sheet; in a plain table, columns
     width: int | None = None  # that the caller expects, which may settle a doubt
     of_fits: bool = False  # numbers that head the columns are then likely to be t
@@ -32,6 +37,29 @@ class Reading:
     def for_any_file(self) -> "Reading":
         """Without what concerns only the table of lanes."""
         return Reading(decimal=self.decimal, sheet=self.sheet)
+
+    def names_wanted(self) -> set[str]:
+        """The columns that are asked for by name and not by number, in lower case."""
+        labels = None if (self.labels or "").lower() == "none" else self.labels
+        items = [part for text in (self.columns, labels) for part in re.split(r",|\.\.", text or "")]
+        return {
+            name for item in (*items, *self.also_wanted) if (name := item.strip().casefold()) and not name.isdecimal()
+        }
+
+
+def table_number(text: str) -> int:
+    if not re.fullmatch(r"[1-9][0-9]{0,8}", text.strip()):
+        raise ValueError(f"table takes a number from 1, not {text!r:.40}")
+    return int(text)
+
+
+def line_range(text: str) -> tuple[int, int]:
+    """The first and last line of `A..B`, where either may be left out."""
+    ends = re.fullmatch(r"\s*([0-9]{0,12})\s*(?:\.\.|[-–])\s*([0-9]{0,12})\s*", text)
+    first, last = (int(ends[1] or 1), int(ends[2] or sys.maxsize)) if ends else (0, 0)
+    if not 1 <= first <= last:
+        raise ValueError(f"lines takes the first and the last, counted from 1, as in 12..40 or 12..; not {text!r:.40}")
+    return first, last
 
 
 def parse_spec(spec: str, how: Reading) -> tuple[Path, Reading]:
@@ -50,6 +78,10 @@ def parse_spec(spec: str, how: Reading) -> tuple[Path, Reading]:
             how = replace(how, header=YES_OR_NO[choose("header", value, YES_OR_NO)])
         elif key == "decimal":
             how = replace(how, decimal="," if value in (",", "comma") else ".")
+        elif key == "table" and value:
+            how = replace(how, table=table_number(value))
+        elif key == "lines" and value:
+            how = replace(how, lines=line_range(value))
         elif key in ("labels", "sheet", "columns") and value:
             how = replace(how, **{key: value})  # type: ignore[arg-type]
         else:
@@ -103,19 +135,31 @@ class Loaded:
     notes: tuple[str, ...] = ()  # what was taken for what
     frames: bool = False  # the first axis counts the pictures of a stack
     labels_name: str = ""
+    column_numbers: list[int] | None = None  # in the file, from 1
+    settled: Mapping[str, Any] = field(default_factory=dict)  # fields of a `Reading` that give this very table again
 
     def turned(self) -> "Loaded":
         """With the first axis last."""
         return Loaded(np.moveaxis(np.asarray(self.values), 0, -1), self.labels, self.names, self.notes)
 
     def without(self, names: Sequence[str]) -> "Loaded":
-        """Columns that have no names go by their numbers."""
+        """The same, less the columns with these `column_keys`."""
         if not names or len(self.values.shape) != 2:
             return self
-        own = self.names or [str(k + 1) for k in range(self.values.shape[1])]
-        if not (kept := [k for k, name in enumerate(own) if name not in names or not name]):
+        if not (kept := [k for k, name in enumerate(self.column_keys()) if name not in names]):
             return self
-        return replace(self, values=np.asarray(self.values)[:, kept], names=self.names and [own[k] for k in kept])
+        return replace(
+            self,
+            values=np.asarray(self.values)[:, kept],
+            names=self.names and [self.names[k] for k in kept],
+            column_numbers=self.column_numbers and [self.column_numbers[k] for k in kept],
+        )
+
+    def column_keys(self) -> list[str]:
+        """What tells each column from the others: its number in the file if that is known, or else its name or place."""
+        if self.column_numbers:
+            return [str(number) for number in self.column_numbers]
+        return self.names or [str(k + 1) for k in range(self.values.shape[1])]
 
     def describe(self) -> str:
         shape = self.values.shape

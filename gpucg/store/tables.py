@@ -5,9 +5,9 @@ A long table is understood from its first lines, and NumPy reads the rest if it 
 """
 
 import contextlib
-import csv
 import functools
 import itertools
+import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -17,164 +17,197 @@ import numpy as np
 
 from ..base.resources import check_memory
 from ..base.text import plain
+from .blocks import ROWS_ABOVE, Block, is_summary, without_margin
 from .cells import Misfit, Row, is_missing
-from .extent import is_summary
+from .choosing import Rivals, blocks_to_read, choose_block
 from .grid import Grid, find_grid
+from .lines import QUOTED, Line, cells_of, filled_lines, split_rows, with_quotes_joined
 from .reading import Loaded, Reading
 
-_COMMENT = re.compile(r"^\s*(?:[%!]|//).*|(?:^|(?<=[\s,;]))#(?!N/A|NV\b|[A-Z/0]+[!?]).*")
-_LABEL_LIKE_A_COMMENT = re.compile(r"(?:#\d+|% ?\w[^,;\t]*)[,;\t][-+.,;\t \deE]*$")
-_QUOTED = re.compile(r'"[^"]*"')
-_EMPTY = re.compile(r'(?!""$)[\s,;|"]*|"?sep=.*', re.IGNORECASE)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _FOOTER = re.compile(r"\s*|(?!.*\b(?:na|nan|inf|null|none)\b)[^\d,;|\t]+ [^\d,;|\t]+", re.IGNORECASE)
 _UNUSUAL = re.compile(r'^["#%!]|^//', re.MULTILINE)
 _NAMES_WITH_COMMAS = re.compile(r"[^\s,]*,[^\W\d]")
+_HIDES_A_SEPARATOR = re.compile(r"\d[;|\t]|[;|\t][-+.\d]")
 SEPARATORS = ("\t", ";", "|", ",", " ")  # the likelier to be one, the earlier
-FIRST_LINES = 7, 30, 200  # to understand a long table by
+FIRST_LINES = 7, 30, 200, 1500  # to understand a long table by
+LINES_ABOVE = 2 * ROWS_ABOVE + 2  # those of `--lines`, among which a header is sought
+MOST_SPLIT = 2  # a wrong separator finds at most twice the numbers, by cutting each at its decimal comma
 BYTES_PER_CHARACTER = 40  # at most, where each cell is looked at
-
-
-class _Line(NamedTuple):
-    number: int
-    text: str
-    spaced: bool
 
 
 class _Attempt(NamedTuple):
     grid: Grid
     separator: str
     mark: str
+    file_numbers: int  # in all of the blocks that this separator and mark give
 
 
 def parse_table(text: str, how: Reading) -> Loaded:
-    lines = (text if text.isascii() else plain(text)).split("\n")
-    for count in (count for count in FIRST_LINES if len(lines) > 2 * count):
+    """The table that a file's text holds."""
+    texts = (text if text.isascii() else plain(text)).split("\n")
+    first, last = how.lines or (1, len(texts))
+    if first > len(texts):
+        raise ValueError(f"line {first}: there is no such line; the last is {len(texts) - (not texts[-1])}")
+    above = min(first - 1, LINES_ABOVE)
+    texts, start = texts[first - 1 - above : last] if how.lines else texts, first - above
+    for count in (above + count for count in FIRST_LINES if len(texts) > above + 2 * count and not how.table):
         with contextlib.suppress(ValueError):
-            return _read_quickly(lines, _understand(lines[:count], how))
+            return _read_quickly(texts, start, _understand(texts[:count], start, how), how)
     check_memory(BYTES_PER_CHARACTER * len(text), "reading so irregular a table", "save it as Parquet or .npy")
-    attempt = _understand(lines, how)
-    rows, skipped = attempt.grid.rows, attempt.grid.left_out
-    gaps = {*range(rows[0].line, len(lines) + 1)} - {row.line for row in rows}
-    skipped = sorted(
-        {*skipped, *(k for k in gaps if re.search(r"\d" if k > rows[-1].line else r"\d|^[,;|]", lines[k - 1]))}
-    )
-    return replace(attempt.grid, left_out=skipped).whole()
+    texts = with_quotes_joined(texts) if '"' in text else texts
+    attempt = _understand(texts, start, how)
+    top, bottom = attempt.grid.lines
+    inside = [k for k in range(top, bottom) if texts[k - start].strip()]
+    found = attempt.grid.whole([*inside, *_telling_lines(texts[above:], first)])
+    return replace(found, settled=_settled(attempt, bottom))
 
 
-def _read_quickly(lines: list[str], attempt: _Attempt) -> Loaded:
-    """Raises ValueError at anything but rows of one width, of plain or missing numbers, and a footer of words."""
-    grid, separator, mark = attempt
-    end, first = len(lines), grid.rows[0]
-    while _FOOTER.fullmatch(lines[end - 1]):
+def _telling_lines(texts: Sequence[str], first: int) -> list[int]:
+    """The lines that are worth naming if they are left out: all that hold cells, and comments with a digit."""
+    with_cells = {line.number for line in filled_lines(texts, first)}
+    return [k for k, text in enumerate(texts, first) if k in with_cells or re.search(r"\d", text)]
+
+
+def _settled(attempt: _Attempt, last_line: int) -> dict[str, Any]:
+    lines = attempt.grid.lines[0], last_line
+    return {"separator": attempt.separator, "decimal": attempt.mark, "lines": lines, "table": None}
+
+
+def _read_quickly(texts: list[str], start: int, attempt: _Attempt, how: Reading) -> Loaded:
+    """Raises ValueError at anything but one run of rows of plain or missing numbers, and a footer of words."""
+    grid, separator, mark, _ = attempt
+    end, first = len(texts), grid.rows[0]
+    while _FOOTER.fullmatch(texts[end - 1]):
         end -= 1
-    body, footer = lines[first.line - 1 : end], [k + 1 for k in range(end, len(lines)) if lines[k].strip()]
-    if len(grid.rows) < 3 or grid.left_out[-1:] > [first.line] or is_summary(_cells(body[-1], separator)[0]):
+    body = texts[first.line - start : end]
+    if len(grid.rows) < 3 or len(first.cells) < len(grid.names) or is_summary(cells_of(body[-1], separator)[0]):
         raise ValueError
     if mark == ",":
         if grid.label_columns or any("." in line for line in body):
             raise ValueError
         body = [line.replace(",", ".") for line in body]
-    texts: dict[int, list[str]] = {k: [] for k in range(len(first.cells)) if k not in grid.columns}
-    keep: Any = {k: lambda cell, own=own: own.append(cell.strip()) or 0 for k, own in texts.items()}
+    labels: dict[int, list[str]] = {k: [] for k in range(len(first.cells)) if k not in grid.columns}
+    keep: Any = {k: lambda cell, own=own: own.append(cell.strip()) or 0 for k, own in labels.items()}
     delimiter, quote = None if separator == " " else separator, '"' if first.quoted else None
     load: Any = functools.partial(np.loadtxt, body, comments=None, delimiter=delimiter, quotechar=quote, ndmin=2)
     try:
         values = load(converters=keep or None)
     except ValueError:
-        for own in texts.values():
+        for own in labels.values():
             own.clear()
         values = load(converters=keep | dict.fromkeys(grid.columns, _plain_or_missing))
         if np.isnan(values[:, grid.columns]).all(1).any():  # which may be no row at all
             raise
-    for k, own in texts.items():
-        if _UNUSUAL.search("\n".join(own)) or (k >= len(grid.names) and any(own)):
+    if len(values) != len(body) and not (len(body) == 2 * len(values) - 1 and not any(body[1::2])):
+        raise ValueError  # an empty line may end a block
+    for k, own in labels.items():
+        was_empty = k >= len(grid.names) or not any(row.cells[k] for row in grid.rows)
+        if _UNUSUAL.search("\n".join(own)) or (was_empty and any(own)) or _repeats_header(grid, k, own):
             raise ValueError
     values = values if grid.columns == list(range(len(first.cells))) else values[:, grid.columns]
-    return grid.loaded(values, [texts[k] for k in grid.label_columns], footer)
+    above = how.lines[0] - start if how.lines else 0
+    left_out = [
+        *_telling_lines(texts[above : first.line - start], start + above),
+        *_telling_lines(texts[end:], start + end),
+    ]
+    found = grid.loaded(values, [labels[k] for k in grid.label_columns], left_out)
+    return replace(found, settled=_settled(attempt, start + end - 1))
+
+
+def _repeats_header(grid: Grid, column: int, cells: Sequence[str]) -> bool:
+    """Whether a header of numbers may come again, as the start of another table."""
+    return bool(grid.header and grid.header.numbers) and column == 0 and grid.names[0] in cells
 
 
 def _plain_or_missing(cell: str) -> float:
     return np.nan if is_missing(cell.strip()) else float(cell.replace("_", "?"))
 
 
-def _without_comment(text: str) -> str:
-    """Within quotes, # begins none."""
-    found = _COMMENT.search(_QUOTED.sub(lambda own: "x" * len(own[0]), text) if '"' in text else text)
-    return text[: found.start()] if found else text
-
-
-def _meaningful(texts: Sequence[str]) -> tuple[list[_Line], str]:
-    """The lines that hold cells, and the comment just above the first."""
-    lines, spaced, comment = list[_Line](), False, ""
-    last = next((text for text in reversed(texts) if re.search(r"\d", _without_comment(text))), "")
-    labelled = not re.match(r'\s*"?[-+.\d]', last)
-    for number, whole in enumerate(texts, 1):
-        text = whole if labelled and lines and _LABEL_LIKE_A_COMMENT.match(whole) else _without_comment(whole)
-        if _EMPTY.fullmatch(text):
-            spaced = spaced or text == whole
-            comment = whole.lstrip("#%!/ ") if text != whole and not lines else comment
-        else:
-            lines.append(_Line(number, text, spaced))
-            spaced = False
-    return lines, comment
-
-
-def _cells(line: str, separator: str) -> list[str]:
-    if separator == " ":
-        return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)] if '"' in line else line.split()
-    try:
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True)) if '"' in line else None
-    except csv.Error:
-        cells = [line]
-    return [cell.strip() for cell in cells or line.split(separator)]
-
-
-def _ways(lines: Sequence[_Line], how: Reading) -> Iterator[tuple[str, str]]:
+def _ways(lines: Sequence[Line], how: Reading) -> Iterator[tuple[str, str]]:
+    """The separators and decimal marks that the lines might have."""
     whole = "\n".join(line.text for line in lines)
-    bare = _QUOTED.sub("", whole)
-    for separator in (own for own in SEPARATORS if own in bare or own == " "):
+    bare = QUOTED.sub("", whole)
+    for separator in how.separator or [sign for sign in SEPARATORS if sign in bare or sign == " "]:
         for mark in how.decimal or ".,"[: 1 + ("," in whole)]:
             if mark != separator or '"' in whole:
                 yield separator, mark
 
 
-def _understand(texts: Sequence[str], how: Reading) -> _Attempt:
-    lines, comment = _meaningful(texts)
-    if not lines:
-        raise ValueError("it holds no numbers")
-    attempts, errors = list[_Attempt](), list[ValueError]()
-    for separator, mark in _ways(lines, how):
+def _clean_numbers(blocks: Sequence[Block]) -> int:
+    """The numbers in those blocks whose cells hide no separator."""
+    return sum(block.numbers for block in blocks if not _hides_a_separator(block.rows[-1:]))
+
+
+def _hides_a_separator(rows: Sequence[Row]) -> bool:
+    return any(_HIDES_A_SEPARATOR.search(cell) for row in rows if not row.quoted for cell in row.cells)
+
+
+def _understand(texts: Sequence[str], start: int, how: Reading) -> _Attempt:
+    """The one reading of these lines, of which the first has the number `start`."""
+    lines = filled_lines(texts, start)
+    asked = [line for line in lines if not how.lines or line.number >= how.lines[0]]
+    if not asked:
+        raise ValueError("it holds no numbers" + " in those lines" * bool(how.lines))
+    attempts, errors, rivals = list[_Attempt](), list[ValueError](), list[tuple[int, Rivals]]()
+    for separator, mark in _ways(asked, how):
         # Cutting at every blank would hide a tab-separated row's empty cells, or cut its labels in two.
-        if separator == " " and any(own.separator != "," and len(own.grid.names) > 1 for own in attempts):
+        if separator == " " and any(_is_delimited(each, asked) for each in attempts):
             continue
-        rows = [
-            Row.of(line.number, _cells(line.text, separator), mark, line.spaced, '"' in line.text) for line in lines
-        ]
+        numbers = 0
         try:
-            grid = find_grid(rows, how, Row.of(-1, _cells(comment, separator), mark) if comment else None)
-            attempts.append(_Attempt(grid, separator, mark))
+            blocks = blocks_to_read(without_margin(split_rows(lines, separator, mark)), how)
+            numbers = _clean_numbers(blocks)
+            attempts.append(_Attempt(find_grid(*choose_block(blocks, how), how=how), separator, mark, numbers))
+        except Rivals as error:
+            rivals.append((numbers, error))
         except ValueError as error:
             errors.append(error)
+    most = max([*(each.file_numbers for each in attempts), *(numbers for numbers, _ in rivals)], default=0)
+    attempts = [each for each in attempts if MOST_SPLIT * each.file_numbers >= most]
     progress = max((error.progress for error in errors if isinstance(error, Misfit)), default=0)
     # Beneath `a,b` commas separate, however else the rows could be read.
     listed = {after.number for line, after in itertools.pairwise(lines[:50]) if _NAMES_WITH_COMMAS.match(line.text)}
-    if progress or len(attempts) > 1:
-        attempts = [own for own in attempts if own.separator != " " or own.grid.rows[0].line not in listed]
-    best = attempts and _settle(attempts, how)
-    if best and progress <= 2 * len(best.grid.rows) * len(best.grid.columns) + 4:
+    if progress or rivals or len(attempts) > 1:
+        attempts = [each for each in attempts if each.separator != " " or each.grid.rows[0].line not in listed]
+    best = _settle(attempts, how) if attempts else None
+    if rivals and not (best and _accounts_for(best, rivals)):
+        numbers, error = max(rivals, key=lambda pair: pair[0])
+        if best or numbers >= progress or not math.isfinite(progress):
+            raise ValueError(str(error))
+    if best and progress <= MOST_SPLIT * len(best.grid.rows) * len(best.grid.columns) + 4:
         if best.separator == ";" and not how.decimal and best.mark == "." and _has_only_thousands(best, "."):
             best.grid.remarks.append("points were taken for decimal marks (--decimal , if they mark thousands)")
         return best
     if not errors:
-        raise ValueError(f"line {lines[0].number}: a comma cannot both separate and mark decimals")
+        raise ValueError(f"line {asked[0].number}: a comma cannot both separate and mark decimals")
     raise ValueError(str(max(errors, key=lambda error: getattr(error, "progress", 1e300))))
 
 
+def _is_delimited(attempt: _Attempt, lines: Sequence[Line]) -> bool:
+    """Whether a sign other than the comma cuts most of the lines into a table."""
+    grid = attempt.grid
+    return attempt.separator != "," and len(grid.names) > 1 and 2 * len(grid.rows) >= sum(map(_ends_in_number, lines))
+
+
+def _ends_in_number(line: Line) -> bool:
+    return line.text.rstrip()[-1:].isdecimal()
+
+
+def _accounts_for(attempt: _Attempt, rivals: Sequence[tuple[int, Rivals]]) -> bool:
+    """Whether its table covers the lines in which another separator finds several, or those hold few numbers."""
+    first, last = attempt.grid.lines
+    return all(
+        numbers < attempt.file_numbers or first <= error.lines[0] <= error.lines[1] <= last for numbers, error in rivals
+    )
+
+
 def _is_clean(attempt: _Attempt) -> bool:
-    """Whether it hides no separator in a label, and takes no part of one for numbers."""
-    labels = (row.cells[k] for row in attempt.grid.rows[:20] if not row.quoted for k in attempt.grid.label_columns)
-    return not any(re.search(r"[;|\t]|,\s*[-+.\d]|,$|^[-+.\de]+ +[-+.\d]", label) for label in labels)
+    """Whether it hides no separator in a cell, and takes no part of a label for numbers."""
+    rows = attempt.grid.rows[:20]
+    labels = (row.cells[k] for row in rows if not row.quoted for k in attempt.grid.label_columns)
+    in_labels = any(re.search(r"[;|\t]|,\s*[-+.\d]|,$|^[-+.\de]+ +[-+.\d]", label) for label in labels)
+    return not in_labels and not _hides_a_separator(rows)
 
 
 def _settle(attempts: list[_Attempt], how: Reading) -> _Attempt:

@@ -1,0 +1,227 @@
+"""A file's rows as a sequence of blocks. A block is a run of like rows: as wide, with their numbers in the same columns.
+
+A line of text ends a block, and so does a row of another width. Empty lines and comments do not, unless a new curve
+begins after them.
+"""
+
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .cells import Row
+
+ROWS_ABOVE = 3  # that may hold a block's header and units
+SURELY_IN_ORDER = 5  # so many random numbers are in order once in sixty times
+_SUMMARY = re.compile(r"(grand )?totals?|sum|summe|mean|average|median|std?\.? ?dev|sd", re.IGNORECASE)
+_CODE = re.compile(r"\S*\d\S*")  # such as A12
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """A run of like rows. The first may yet turn out to be a header of numbers."""
+
+    rows: list[Row]
+    above: list[Row]  # the few rows just before it
+    place: int  # of its first row among the file's
+
+    @cached_property
+    def numbers(self) -> int:
+        return sum(row.numbers for row in self.rows)
+
+    @cached_property
+    def number_columns(self) -> frozenset[int]:
+        return frozenset(k for row in self.rows for k in row.number_columns())
+
+    @cached_property
+    def labelled(self) -> bool:
+        """Whether most of its rows begin with a word."""
+        return 2 * sum(row.begins_with_word for row in self.rows) > len(self.rows)
+
+    @property
+    def lines(self) -> tuple[int, int]:
+        return self.rows[0].line, self.rows[-1].line
+
+    def follows(self, other: "Block") -> bool:
+        """Whether no line of text lies between `other` and this block."""
+        return other.place + len(other.rows) == self.place
+
+
+def is_summary(cell: str) -> bool:
+    """Whether it labels a row of totals or means."""
+    return bool(_SUMMARY.fullmatch(cell.rstrip(":")))
+
+
+def find_blocks(rows: list[Row], keep_summaries: bool, header_given: bool) -> list[Block]:
+    """The blocks, in the file's order. Those of the commonest kind of row are found first, and then those of the rest."""
+    runs, pending = list[list[Row]](), [rows]
+    while pending:
+        part = pending.pop()
+        if not any(row.is_numeric for row in part):
+            continue
+        kind = _Kind.commonest_in(part)
+        groups = [(alike, list(run)) for alike, run in itertools.groupby(part, kind.holds)]
+        if not any(alike for alike, _ in groups):  # the rows of this width are text after all
+            groups = [(False, list(run)) for wide, run in itertools.groupby(part, kind.is_as_wide) if not wide]
+        for alike, run in groups:
+            if not alike:
+                pending.append(run)
+                continue
+            for piece in _pieces(run):
+                start, stop = kind.without_remarks(piece, keep_summaries)
+                runs.append(piece[start:stop])
+                pending += [piece[:start], piece[stop:]]
+    places = {row.line: k for k, row in enumerate(rows)}
+    runs = sorted((run for run in runs if any(row.is_numeric for row in run)), key=lambda run: run[0].line)
+    blocks = [Block(run, rows[max((k := places[run[0].line]) - ROWS_ABOVE, 0) : k], k) for run in runs]
+    return _with_narrow_headers(blocks, header_given)
+
+
+@dataclass(frozen=True)
+class _Kind:
+    """What the commonest rows of numbers are like."""
+
+    width: int  # in cells
+    filled: int  # without the empty cells that trail them
+    number_width: int  # up to their last number
+    word_columns: set[int]
+    first_wide_line: int  # be it a header
+    first_line: int
+
+    @classmethod
+    def commonest_in(cls, rows: Sequence[Row]) -> "_Kind":
+        numeric = [row for row in rows if row.numbers] or [row for row in rows if row.is_numeric]
+        weights: Counter[int] = Counter()
+        for row in numeric:
+            weights[len(row.cells)] += row.numbers
+        width = max(weights, key=lambda each: (weights[each], each == len(numeric[-1].cells), each))
+        usual = [row for row in numeric if len(row.cells) == width]
+        words = Counter(k for row in usual for k in row.words())
+        filled = max(row.filled for row in usual[-3:])
+        return cls(
+            width=width,
+            filled=filled,
+            number_width=max(max(row.number_columns(), default=width - 1) for row in usual) + 1,
+            word_columns={k for k, count in words.items() if 2 * count > sum(bool(row.cells[k]) for row in usual)},
+            first_wide_line=next(row.line for row in rows if row.filled >= filled),
+            first_line=next(row.line for row in usual if row.filled >= filled),
+        )
+
+    @property
+    def labelled(self) -> bool:
+        return 0 in self.word_columns
+
+    def is_as_wide(self, row: Row) -> bool:
+        """Whether it reaches the last column of numbers, and has no number beyond the last column."""
+        if len(row.cells) <= self.width:
+            return len(row.cells) >= self.number_width
+        return all(k < self.width for k in row.number_columns())
+
+    def holds(self, row: Row) -> bool:
+        return self.is_as_wide(row) and not self._is_text(row)
+
+    def _is_text(self, row: Row) -> bool:
+        words, wide = set(row.words()), len(row.cells) == self.width
+        begins_alike = _CODE.fullmatch(row.cells[0]) if self.labelled else row.cells[0] and row.values[0] is not None
+        if not words or (wide and begins_alike and row.line > self.first_line):  # its readings may be `OVER`
+            return False
+        if wide and words <= self.word_columns and not row.numbers:  # a label whose numbers are missing, or a title
+            inside = row.line > self.first_wide_line and not row.spaced and not re.search(r"(?i)\s|^end", row.cells[0])
+            return row.filled < self.width and not (begins_alike or inside)
+        return not row.numbers or len(words - self.word_columns) >= max(row.numbers, 2)
+
+    def _is_remark(self, row: Row) -> bool:
+        """Whether it is a word and fewer cells than the rest, such as `Gain,2`."""
+        return row.begins_with_word and (row.filled < self.filled or len(row.cells) != self.width)
+
+    def without_remarks(self, run: list[Row], keep_summaries: bool) -> tuple[int, int]:
+        """Where a run starts and stops, less the remarks and totals at its ends.
+
+        A remark as wide as a row, or among labelled rows, counts as one only if an empty line sets it off.
+        """
+
+        def is_summed(row: Row) -> bool:
+            return not keep_summaries and is_summary(row.cells[0])
+
+        def may_be_remark(row: Row) -> bool:
+            return self._is_remark(row) if self.labelled else row.begins_with_word
+
+        lead = len([*itertools.takewhile(may_be_remark, run[:-1])])
+        if self.labelled or not all(map(self._is_remark, run[:lead])):
+            lead = max((k for k in range(1, lead + 1) if run[k].spaced), default=0)
+        trail = len([*itertools.takewhile(lambda row: may_be_remark(row) or is_summed(row), run[:lead:-1])])
+        if self.labelled or not all(map(self._is_remark, run[len(run) - trail :])):
+            trail = next((k for k in range(trail, 0, -1) if run[-k].spaced or is_summed(run[-k])), 0)
+        return lead, len(run) - trail
+
+
+def _pieces(run: list[Row]) -> Iterator[list[Row]]:
+    """A run of like rows, cut wherever another table begins: at its first row again, or at a gap before a new curve."""
+    top = run[0]
+    may_be_header = top.values[0] is None or not top.cells[0]
+    repeats = {k for k, row in enumerate(run) if k and may_be_header and row.cells == top.cells}
+    if len(repeats) == len(run) - 1 or 1 in repeats:  # equal rows of data
+        repeats = set()
+    edges = [0, *(k for k, row in enumerate(run) if k and (row.spaced or row.comments or k in repeats)), len(run)]
+    start = 0
+    for before, at, after in zip(edges, edges[1:], edges[2:], strict=False):
+        if at in repeats or _has_settings_above(run[at]) or _starts_again(run[before:at], run[at:after]):
+            yield run[start:at]
+            start = at
+    yield run[start:]
+
+
+def _has_settings_above(row: Row) -> bool:
+    """Whether the comments above it are a preamble, rather than a note or rows that were commented out."""
+    texts = [comment for comment in row.comments if len(comment.words()) >= comment.numbers]
+    return len(texts) > 1 and any(comment.is_keyed for comment in texts)
+
+
+def _starts_again(before: Sequence[Row], after: Sequence[Row]) -> bool:
+    """Whether the first column is in order on each side of a gap, as times are, but not across it."""
+    if min(len(before), len(after)) < 3:
+        return False
+    column = next(iter(before[-1].number_columns()), 0)
+    if column and any(before[-1].cells[:column]):  # each row is a labelled sample
+        return False
+    first, second = ([row.values[column] for row in rows if not row.begins_with_word] for rows in (before, after))
+    if not (is_in_order(first) and is_in_order(second)) or is_in_order(first + second):
+        return False
+    return min(len(first), len(second)) >= SURELY_IN_ORDER or second[0] in first
+
+
+def is_in_order(values: Sequence[float | None] | np.ndarray) -> bool:
+    """Whether there are several, and they only rise or only fall."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        steps = np.diff(np.array(values, float))
+    return len(steps) > 0 and bool((steps > 0).all() or (steps < 0).all())
+
+
+def _with_narrow_headers(blocks: list[Block], header_given: bool) -> list[Block]:
+    """R leaves its row names out of the header. If that header is of numbers, it is joined to the block beneath."""
+    joined = blocks[:1]
+    for block in blocks[1:]:
+        last, top = joined[-1], joined[-1].rows[0]
+        is_narrow = len(last.rows) == 1 and len(top.cells) + 1 == len(block.rows[0].cells)
+        if is_narrow and block.follows(last) and (top.quoted or header_given) and not top.begins_with_word:
+            joined[-1] = Block([top, *block.rows], last.above, last.place)
+        else:
+            joined.append(block)
+    return joined
+
+
+def without_margin(rows: list[Row]) -> list[Row]:
+    """The rows, less the empty columns at their left. A sheet's table may begin in any column, with a title before it."""
+    several = (row for row in rows if row.numbers or sum(map(bool, row.cells)) > 2)
+    if not (margin := min((next(k for k, cell in enumerate(row.cells) if cell) for row in several), default=0)):
+        return rows
+    return [
+        row
+        if any(row.cells[:margin]) or len(row.cells) <= margin
+        else row._replace(cells=row.cells[margin:], values=row.values[margin:])
+        for row in rows
+    ]

@@ -1,0 +1,115 @@
+"""Which of a file's blocks is the table: the one that is plainly the data, or that has the columns or number asked for."""
+
+import itertools
+from collections.abc import Sequence
+
+from ..base.text import counted, printable
+from .blocks import Block, find_blocks, is_summary
+from .cells import Misfit, Row
+from .headers import column_names
+from .reading import Reading
+
+MINOR, TINY = 4, 10  # a labelled block, and any other, with this many times fewer numbers than the table is no rival
+MOST_LISTED = 8
+PICK_LINES = "--lines A..B"
+
+
+class Rivals(Misfit):
+    """Several blocks might be the table. `lines` are the first and last of them all."""
+
+    def __init__(self, line: int, cause: str, tables: Sequence[Block]) -> None:
+        super().__init__(line, cause, sum(block.numbers for block in tables))
+        self.lines = tables[0].lines[0], tables[-1].lines[1]
+
+
+def blocks_to_read(rows: list[Row], how: Reading) -> list[Block]:
+    """The blocks among the rows, or among the lines that `how` asks for. The rows above those may still be a header."""
+    first = how.lines[0] if how.lines else 0
+    above, inside = [row for row in rows if row.line < first], [row for row in rows if row.line >= first]
+    blocks = find_blocks(inside, keep_summaries=bool(how.labels or how.lines), header_given=bool(how.header))
+    if above and blocks and blocks[0].place == 0:
+        blocks[0] = Block(blocks[0].rows, above, 0)
+    if not blocks:
+        raise Misfit(rows[-1].line, "no row of numbers was found up to here", 0)
+    return blocks
+
+
+def choose_block(blocks: list[Block], how: Reading) -> tuple[Block, list[str]]:
+    """The table, and a note on why it is that one if there were others."""
+    main = max(blocks, key=lambda block: (not _is_settings(block, how), block.numbers, block.place))
+    tables = [block for block in blocks if block is main or not _is_remark(block, main, how)]
+    if how.table:
+        if how.table > len(tables):
+            raise Rivals(tables[0].lines[0], f"there is no table {how.table}; it holds {_listed(tables, how)}", tables)
+        return tables[how.table - 1], [f"table {how.table} of {len(tables)}"]
+    if how.lines and all(_are_alike(block, main) for block in tables):
+        return Block([row for block in tables for row in block.rows], tables[0].above, tables[0].place), []
+    if len(blocks) > 1 and (wanted := how.names_wanted()):
+        named = [block for block in blocks if wanted <= {name.casefold() for name in column_names(block, how)}]
+        if len(named) == 1 and named != tables and not any(_is_cut_off(named[0], block) for block in tables):
+            return named[0], ["its columns chose the table"]
+    if len(tables) > 1:
+        raise _refusal(tables, main, how)
+    return main, []
+
+
+def _is_settings(block: Block, how: Reading) -> bool:
+    """Whether its rows are like `gain = 2`; or, with no header, like `Gain,2` or a sentence."""
+    if all(row.is_keyed for row in block.rows):
+        return True
+    return _is_wordy(block) and not column_names(block, how)
+
+
+def _is_wordy(block: Block) -> bool:
+    return all(
+        len(row.cells) - row.values.count(None) - row.cells.count("") <= row.values.count(None) for row in block.rows
+    )
+
+
+def _are_alike(block: Block, other: Block) -> bool:
+    return (block.number_columns, block.labelled) == (other.number_columns, other.labelled)
+
+
+def _is_cut_off(block: Block, other: Block) -> bool:
+    """Whether they may be one table with a ragged row: no text lies between them, and their rows begin alike."""
+    first, second = sorted((block, other), key=lambda each: each.place)
+    set_off = second.rows[0].spaced and block.labelled
+    return second.follows(first) and block.labelled == other.labelled and not set_off and not _are_alike(block, other)
+
+
+def _is_remark(block: Block, main: Block, how: Reading) -> bool:
+    """Whether it is plainly not the data, beside the block with the most numbers."""
+    if all(is_summary(row.cells[0]) for row in block.rows):
+        return True
+    if _is_cut_off(block, main) and not (_is_wordy(block) and not block.labelled and not _is_wordy(main)):
+        return False
+    if _is_settings(block, how) and not _is_settings(main, how):
+        return len(main.rows) > 1 or block.numbers <= main.numbers
+    if _are_alike(block, main) and not (block.labelled and len(block.number_columns) == 1):
+        return False
+    if block.labelled or _is_wordy(block):
+        is_table = len(block.rows) > 2 and bool(column_names(block, how))
+        return block.numbers * (MINOR if is_table else 1) <= main.numbers
+    return len(block.rows) <= 2 and block.numbers * TINY <= main.numbers and not column_names(block, how)
+
+
+def _refusal(tables: Sequence[Block], main: Block, how: Reading) -> Rivals:
+    for first, second in itertools.pairwise(tables):
+        ragged, whole = (first, second) if second is main else (second, first)
+        if len(ragged.rows) == 1 and _is_cut_off(first, second):
+            row, usual = ragged.rows[0], whole.rows[0]
+            cause = f"it has {row.filled} values, but line {usual.line} has {max(usual.filled, whole.rows[-1].filled)}"
+            return Rivals(row.line, f"{cause}; mend it, or say which lines to read with {PICK_LINES}", tables)
+    way_out = f"pick one with --table N, or lines with {PICK_LINES} (after the file's name, :table=N or :lines=A..B)"
+    return Rivals(tables[1].lines[0], f"another table begins; it holds {_listed(tables, how)}; {way_out}", tables)
+
+
+def _listed(tables: Sequence[Block], how: Reading) -> str:
+    def described(number: int, block: Block) -> str:
+        names = ", ".join(filter(None, column_names(block, how)))
+        size = f"{len(block.rows):,} × {len(block.number_columns):,}"
+        heading = f": {printable(names):.40}" if names else ""
+        return f"{number} at lines {block.lines[0]}..{block.lines[1]} ({size}{heading})"
+
+    shown = [described(number, block) for number, block in enumerate(tables[:MOST_LISTED], 1)]
+    return f"{counted(len(tables), 'table')}: {', '.join(shown)}{', …' if len(tables) > MOST_LISTED else ''}"
