@@ -22,7 +22,7 @@ from ..methods.rule import Rule
 from ..methods.settings import whole
 from ..solving.posing import as_problem
 from ..store.arrays import read_file
-from ..store.reading import Loaded, Reading
+from ..store.reading import Loaded, Reading, line_range, table_number
 from ..studies.tables import FORMATS
 from ..sweeps import cluster
 
@@ -96,6 +96,8 @@ array_flags = together(
     ),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark of text tables, if it is unclear."),
     click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
+    click.option("--table", metavar="N", help="Which table of the lanes' file, if it holds several."),
+    click.option("--lines", metavar="A..B", help="Read only these lines of that file, counted from 1."),
     click.option("--columns", metavar="A,B,C..F", help="Columns of the lanes' table, by name or by number from 1."),
     click.option("--header/--no-header", default=None, help="Whether its first line names the columns."),
     click.option("--labels", metavar="COLUMN", help="Its column that names the rows, or none."),
@@ -188,8 +190,11 @@ def numbers(flag: str, text: str) -> list[float]:
 
 def reading(flags: dict[str, Any]) -> Reading:
     """Takes the flags that say how to read the table with a row for each lane or fit."""
+    table, lines = flags.pop("table"), flags.pop("lines")
     return Reading(
-        **{name: flags.pop(name) for name in ("decimal", "sheet", "columns", "header", "labels", "transpose")}
+        table=None if table is None else table_number(table),
+        lines=None if lines is None else line_range(lines),
+        **{name: flags.pop(name) for name in ("decimal", "sheet", "columns", "header", "labels", "transpose")},
     )
 
 

@@ -46,7 +46,7 @@ def command(
 ) -> None:
     """Fit MODEL, a formula in t with named parameters or file.py:function, to each row of --y."""
     how = common.reading(flags)
-    common.read_array_flags(flags, replace(how, columns=None, transpose=False))
+    common.read_array_flags(flags, replace(how, columns=None, transpose=False, table=None, lines=None))
     options, plain = common.present(flags), how.for_any_file()
 
     def typed(text: str) -> Any:

@@ -2,31 +2,34 @@
 
 import os
 import re
-from collections.abc import Sequence
+import shlex
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..store.arrays import log, read_file
-from ..store.cells import number
+from ..store.blocks import SURELY_IN_ORDER, is_in_order
+from ..store.cells import is_date, number
 from ..store.headers import NAMES_AN_AXIS
-from ..store.reading import Loaded, Reading, column_numbers, parse_spec
+from ..store.reading import Loaded, Reading, parse_spec
 
 Spec = str | os.PathLike[str]
 
+FEWEST_POINTS = 2  # rows no longer than this are hardly curves
 _CLOCK = re.compile(r"(?:(\d+) days?,? )?(\d+):(\d\d):(\d\d(?:\.\d*)?)")
 _WITH_A_UNIT = re.compile(r"(?:X|t ?= ?)?(.*?\d) ?([^\W\d]*)")  # R puts an X before a number
 
 
 def from_files(t: Sequence[Any], y: Spec, sigma: Any, how: Reading) -> tuple[Any, Loaded, Any]:
     """Each of `t`, and `sigma`, is an array, a file, or the name of a column or row of y's file."""
-    how = replace(how, of_fits=True)
+    named = tuple(source for source in (*t, sigma) if isinstance(source, str) and not _is_file(source))
+    how = replace(how, of_fits=True, also_wanted=named)
     table, (path, own) = read_file(y, how), parse_spec(os.fspath(y), how)
-    plain, columns, rows = how.for_any_file(), list[str](), list[str]()
-    if not t and table.names and NAMES_AN_AXIS.fullmatch(table.names[0]) and not own.transpose:
-        t = table.names[:1]
-        log.info("t is the column %r", t[0])
+    plain, columns, rows, settled = how.for_any_file(), list[str](), list[str](), table.settled
+    if not t and not own.transpose:
+        t = _implied_t(table, y, own)
     if own.transpose:
         table = table.turned()
 
@@ -34,14 +37,19 @@ def from_files(t: Sequence[Any], y: Spec, sigma: Any, how: Reading) -> tuple[Any
         if not isinstance(source, str | os.PathLike):
             return source
         if _is_file(source):
+            file, its = parse_spec(os.fspath(source), reading)
+            is_beside = file.samefile(path) and not (its.table or its.lines)
+            if is_beside and (its.member or its.columns):  # so it is of the same table
+                reading = replace(reading, table=own.table, lines=own.lines)
             found = read_file(source, reading)
-            columns.extend(found.names or () if parse_spec(os.fspath(source), plain)[0].samefile(path) else ())
+            if is_beside and found.names and found.settled.get("lines") == settled.get("lines"):
+                columns.extend(found.column_keys() if set(found.names) <= set(table.names or ()) else ())
             return as_vector(found.values)
         if source in (table.labels or ()) and source not in (table.names or ()):
             rows.append(str(source))
             return table.values[(table.labels or []).index(str(source))]
-        name, values = _column(str(source), y, table, own)
-        columns.append(name)
+        keys, values = _column(str(source), y, table, own, settled)
+        columns.extend(keys)
         return values
 
     variables, sigma = [read(source, plain) for source in t], read(sigma, replace(plain, transpose=how.transpose))
@@ -59,6 +67,45 @@ def from_files(t: Sequence[Any], y: Spec, sigma: Any, how: Reading) -> tuple[Any
     return _independent(variables or [_from_names(table)], table.values.shape), table, sigma
 
 
+def _implied_t(table: Loaded, y: Spec, how: Reading) -> list[str]:
+    """The column that is t if none is given: a first one that is named like a time. Raises if another might be."""
+    first = table.labels_name if table.labels else (table.names or [""])[0]
+    is_numeric = not table.labels or _as_places(table.labels) is not None
+    if (
+        NAMES_AN_AXIS.fullmatch(first)
+        and is_numeric
+        and not (table.labels and _as_places(table.names or []) is not None)
+    ):
+        log.info("t is the column %r", first)
+        return [first]
+    if table.labels and table.names and NAMES_AN_AXIS.fullmatch(table.names[0]):
+        log.info("t is the column %r", table.names[0])
+        return table.names[:1]
+    if table.settled and _as_places(table.names or []) is None and _may_run_down(table):
+        column = first or (table.column_keys()[0] if not table.labels else "1")
+        rows, columns = table.values.shape
+        raise ValueError(
+            f"{y}: its points may run down the {rows:,} rows or along the {columns} columns. If down, say which column"
+            f" is t, as in --t {shlex.quote(column)}, or give --transpose; if along, give their t, as in --t 0,1,…"
+        )
+    return []
+
+
+def _may_run_down(table: Loaded) -> bool:
+    """Whether a table with no t may hold curves in its columns: its rows are too short, or in order as times are."""
+    rows, columns = table.values.shape
+    if table.labels:
+        times = _as_clock(table.labels) if not all(map(is_date, table.labels)) else np.arange(rows)
+        return rows > 2 and times is not None and is_in_order(times)
+    if columns == 1:
+        return False
+    first = np.asarray(table.values[:, 0])
+    with np.errstate(invalid="ignore", over="ignore"):
+        steps = np.diff(first[~np.isnan(first)])
+    is_sorted = steps.any() and ((steps >= 0).all() or (steps <= 0).all())
+    return bool(rows > columns and (columns <= FEWEST_POINTS or (rows >= SURELY_IN_ORDER and is_sorted)))
+
+
 def as_vector(array: Any) -> Any:
     """A table of one row or column is one fit, or one variable."""
     return array.ravel() if type(array) is np.ndarray and array.ndim == 2 and 1 in array.shape else array
@@ -71,19 +118,20 @@ def _is_file(source: Spec) -> bool:
         return False
 
 
-def _column(wanted: str, y: Spec, table: Loaded, how: Reading) -> tuple[str, np.ndarray]:
-    """Its name, and its numbers. It may be the table's labels, or one that was not picked."""
-    if wanted.casefold() == table.labels_name.casefold():
+def _column(
+    wanted: str, y: Spec, table: Loaded, how: Reading, settled: Mapping[str, Any]
+) -> tuple[list[str], np.ndarray]:
+    """Its key among the table's columns, and its numbers. It may be the table's labels, or one that was not picked."""
+    is_first = wanted == "1" and table.labels and table.column_keys()[0] == "2" and wanted not in (table.names or ())
+    if wanted.casefold() == table.labels_name.casefold() or (is_first and _as_places(table.labels or []) is not None):
         if (places := _as_places(table.labels or [])) is None:
             raise ValueError(f"the column {wanted!r:.40} of {y} must hold numbers, or times such as 0:01:30")
-        return "", places
+        return [""], places
     try:
-        found = read_file(y, replace(how, instead=wanted), quietly=True)
+        found = read_file(y, replace(how, instead=wanted), quietly=True, settled=settled)
     except ValueError as error:
         raise FileNotFoundError(f"there is no file {wanted}, and no such column ({error})") from None
-    if not (found.names or how.columns or how.member):  # so it is known by its number
-        return str(column_numbers(wanted, [""] * table.values.shape[1])[0] + 1), as_vector(found.values)
-    return (found.names or [""])[0], as_vector(found.values)
+    return found.column_keys(), as_vector(found.values)
 
 
 def _has_points_first(table: Loaded, points: int | None, beside_t: bool) -> bool:
@@ -93,10 +141,18 @@ def _has_points_first(table: Loaded, points: int | None, beside_t: bool) -> bool
     return len(shape) == 2 and (shape[1] == 1 != points or (shape[0] == points and (beside_t or shape[1] != points)))
 
 
+def _as_clock(texts: Sequence[str]) -> np.ndarray | None:
+    """A clock's readings, in seconds."""
+    clocks = [match for text in texts if (match := _CLOCK.fullmatch(text))]
+    if not texts or len(clocks) < len(texts):
+        return None
+    return np.array([[float(part) for part in match.groups("0")] for match in clocks]) @ np.array([86400, 3600, 60, 1])
+
+
 def _as_places(texts: Sequence[str]) -> np.ndarray | None:
     """Numbers, all with one unit or none; or a clock's readings, in seconds."""
-    if texts and all(clocks := [*map(_CLOCK.fullmatch, texts)]):
-        return np.array([[float(part) for part in own.groups("0")] for own in clocks if own]) @ [86400, 3600, 60, 1]
+    if (seconds := _as_clock(texts)) is not None:
+        return seconds
     parts = [own.groups() for own in map(_WITH_A_UNIT.fullmatch, texts) if own]
     places = np.array([number(text, "," if "," in text else ".") for text, _ in parts], float)
     alike = len(parts) == len(texts) and len({unit for _, unit in parts}) == 1

@@ -5,6 +5,7 @@ import logging
 import os
 import struct
 import zipfile
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -21,14 +22,24 @@ from .reading import Loaded, Reading, column_numbers, parse_spec
 from .tables import parse_table
 
 log = logging.getLogger("gpucg")
-NUMPY = b"\x93NUMPY"
+NUMPY, HDF, MATLAB, PARQUET = b"\x93NUMPY", b"\x89HDF", b"MATLAB ", b"PAR1\x15"  # how such files begin
+TIFF = b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"
+BINARY = NUMPY, HDF, MATLAB + b"5", MATLAB + b"7.3", PARQUET, *TIFF
 
 
-def read_file(spec: str | os.PathLike[str], how: Reading | None = None, quietly: bool = False) -> Loaded:
-    """`spec` is a file, and what `parse_spec` takes after it. What was read goes to the log."""
+def read_file(
+    spec: str | os.PathLike[str],
+    how: Reading | None = None,
+    quietly: bool = False,
+    settled: Mapping[str, Any] | None = None,
+) -> Loaded:
+    """A file's numbers. `spec` is the file, and what `parse_spec` takes after it. What was read goes to the log.
+
+    With `how.instead`, what an earlier reading `settled` gives that column from the same table.
+    """
     path, how = parse_spec(os.fspath(spec), how or Reading())
     note_read(path)
-    how = replace(how, columns=how.instead, transpose=False) if how.instead else how
+    how = replace(how, columns=how.instead, transpose=False, **settled or {}) if how.instead else how
     try:
         found = _by_its_kind(path, how)
     except (ValueError, EOFError, zipfile.BadZipFile) as error:
@@ -74,22 +85,24 @@ def _by_its_kind(path: Path, how: Reading) -> Loaded:
         members = zipfile.ZipFile(file).namelist() if magic.startswith((b"PK\3\4", b"PK\5\6")) else None
     if members and "xl/workbook.xml" in members:
         return formats.from_workbook(path, how)
+    if (how.table or how.lines) and (members is not None or magic.startswith(BINARY)):
+        raise ValueError("table and lines are for text and workbooks, and this file is neither")
     if magic.startswith(b"\xd0\xcf\x11\xe0") or (members and {"content.xml", "xl/workbook.bin"} & {*members}):
         raise ValueError("workbooks are read only as .xlsx without a password; save it as that, or as CSV")
     if members is not None:
         return _picked(Loaded(_from_archive(path, how.member)), how)
-    if magic.startswith(b"MATLAB 7.3"):  # HDF5, with the axes in reverse
+    if magic.startswith(MATLAB + b"7.3"):  # HDF5, with the axes in reverse
         return _picked(Loaded(_from_hdf(path, how.member)[()].T), how)
-    if magic.startswith(b"MATLAB 5"):
+    if magic.startswith(MATLAB + b"5"):
         return _picked(formats.from_matlab(path, how.member), how)
-    if magic.startswith(b"\x89HDF") or path.suffix.lower() in (".h5", ".hdf5"):
+    if magic.startswith(HDF) or path.suffix.lower() in (".h5", ".hdf5"):
         return _picked(Loaded(_from_hdf(path, how.member)), how)
     how = replace(how, columns=how.instead or how.member or how.columns)
     if magic.startswith(NUMPY):
         return _picked(Loaded(np.load(path, mmap_mode="r")), how)
-    if magic.startswith((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")):
+    if magic.startswith(TIFF):
         return _picked(formats.from_tiff(path), how)
-    if magic.startswith(b"PAR1\x15"):
+    if magic.startswith(PARQUET):
         return formats.from_parquet(path, how)
     packer = next((name for mark, name in formats.PACKERS.items() if magic.startswith(mark)), None)
     content = formats.unpack(path, packer) if packer else path.read_bytes()
@@ -105,7 +118,7 @@ def _picked(found: Loaded, how: Reading) -> Loaded:
     if len(found.values.shape) != 2:
         raise ValueError(f"it has shape {found.values.shape}, and so no columns to pick")
     columns = column_numbers(how.columns, [""] * found.values.shape[1])
-    return replace(found, values=np.asarray(found.values)[:, columns])
+    return replace(found, values=np.asarray(found.values)[:, columns], column_numbers=[k + 1 for k in columns])
 
 
 def _from_hdf(path: Path, member: str | None) -> Any:

@@ -1,4 +1,4 @@
-"""A file's rows as a sequence of blocks. A block is a run of like rows: as wide, with their numbers in the same columns.
+"""A file's rows as a sequence of blocks: runs of like rows, equally wide and with numbers in the same columns.
 
 A line of text ends a block, and so does a row of another width. Empty lines and comments do not, unless a new curve
 begins after them.
@@ -57,7 +57,7 @@ def is_summary(cell: str) -> bool:
 
 
 def find_blocks(rows: list[Row], keep_summaries: bool, header_given: bool) -> list[Block]:
-    """The blocks, in the file's order. Those of the commonest kind of row are found first, and then those of the rest."""
+    """The blocks, in the file's order. Those of the commonest kind of row are found first, then the rest."""
     runs, pending = list[list[Row]](), [rows]
     while pending:
         part = pending.pop()
@@ -215,7 +215,7 @@ def _with_narrow_headers(blocks: list[Block], header_given: bool) -> list[Block]
 
 
 def without_margin(rows: list[Row]) -> list[Row]:
-    """The rows, less the empty columns at their left. A sheet's table may begin in any column, with a title before it."""
+    """The rows, less the empty columns at their left. A sheet's table may begin in any column, after a title."""
     several = (row for row in rows if row.numbers or sum(map(bool, row.cells)) > 2)
     if not (margin := min((next(k for k, cell in enumerate(row.cells) if cell) for row in several), default=0)):
         return rows

@@ -47,9 +47,14 @@ def number(cell: str, mark: str) -> float | None:
     return value / 100 if cell.endswith("%") else value
 
 
+def is_date(cell: str) -> bool:
+    """Whether it is a date or a time of day."""
+    return bool(_DATE.fullmatch(cell))
+
+
 def is_word(cell: str) -> bool:
     """For a cell that is text: whether it was not meant as a number."""
-    return bool(_DATE.fullmatch(cell) or re.fullmatch(r"#.*|[\d.]+ [^\W\d]", cell)) or not _NUMERAL.fullmatch(cell)
+    return bool(is_date(cell) or re.fullmatch(r"#.*|[\d.]+ [^\W\d]", cell)) or not _NUMERAL.fullmatch(cell)
 
 
 class Row(NamedTuple):
@@ -93,8 +98,8 @@ class Row(NamedTuple):
 
     @property
     def is_numeric(self) -> bool:
-        """Whether it has a number, or nothing but signs that numbers are missing."""
-        return None not in self.values or self.numbers > 0
+        """Whether it has a number; or no word, but only missing or misspelt numbers."""
+        return self.numbers > 0 or not self.words()
 
     @property
     def begins_with_word(self) -> bool:

@@ -1,4 +1,4 @@
-"""Which of a file's blocks is the table: the one that is plainly the data, or that has the columns or number asked for."""
+"""Which of a file's blocks is the table: the one that is plainly the data, or else the one asked for."""
 
 import itertools
 from collections.abc import Sequence

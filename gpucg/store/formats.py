@@ -203,6 +203,7 @@ def from_parquet(path: Path, how: Reading) -> Loaded:
         texts or None,
         tuple(notes),
         labels_name=" ".join(schema.names[k] for k in labels),
+        column_numbers=[k + 1 for k in columns],
     )
 
 

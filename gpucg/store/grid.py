@@ -100,7 +100,7 @@ def _settings_beside(rows: Sequence[Row]) -> int:
 
 
 def _unused_columns(body: Sequence[Row], names: list[str], has_gaps: bool) -> list[int]:
-    """The columns that no row reaches; and, if the table `has_gaps` between its columns, the empty ones with no name."""
+    """The columns that no row reaches; and, if the table `has_gaps`, the empty ones that have no name."""
     reached = max(len(row.cells) for row in body)
     unnamed = [k for k, name in enumerate(names) if has_gaps and not name and k < reached]
     empty = [k for k in unnamed if not any(k < len(row.cells) and row.cells[k] for row in body)]

@@ -1,4 +1,4 @@
-"""A block's header: a line of text or a comment above it, or its own first row. A doubt is an error that names a flag."""
+"""A block's header: a line of text or a comment above it, or its own first row. A doubt names a flag."""
 
 import re
 from collections.abc import Sequence
@@ -91,7 +91,7 @@ def _names(header: Row, body: Sequence[Row], width: int) -> list[str]:
 
 
 def _has_row_names(header: Row, body: Sequence[Row]) -> bool:
-    """Whether the first column holds the row names that R leaves out of its header. Unquoted, the line may be a title."""
+    """Whether the first column holds row names, which R leaves out of its header. Unquoted, that may be a title."""
     first = [row.cells[0] for row in body]
     plain = header.filled > 1 and len(first) > 1 and _counts(first, 1)
     return body[0].begins_with_word or plain or (header.quoted and all(row.quoted for row in body))

@@ -156,7 +156,7 @@ class Loaded:
         )
 
     def column_keys(self) -> list[str]:
-        """What tells each column from the others: its number in the file if that is known, or else its name or place."""
+        """What tells each column from the others: its number in the file if known, or else its name or place."""
         if self.column_numbers:
             return [str(number) for number in self.column_numbers]
         return self.names or [str(k + 1) for k in range(self.values.shape[1])]
