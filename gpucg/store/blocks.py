@@ -44,7 +44,8 @@ class Block:
 
     @property
     def lines(self) -> tuple[int, int]:
-        return self.rows[0].line, self.rows[-1].line
+        """Its first and last. A quoted cell may span several."""
+        return self.rows[0].line, self.rows[-1].line + "".join(self.rows[-1].cells).count("\n")
 
     def follows(self, other: "Block") -> bool:
         """Whether no line of text lies between `other` and this block."""
@@ -71,8 +72,12 @@ def find_blocks(rows: list[Row], keep_summaries: bool, header_given: bool) -> li
             if not alike:
                 pending.append(run)
                 continue
-            for piece in _pieces(run):
-                start, stop = kind.without_remarks(piece, keep_summaries)
+            for piece in (piece for piece in _pieces(run) if any(row.is_numeric for row in piece)):
+                own_kind = _Kind.commonest_in(piece)
+                if own_kind.labelled != kind.labelled and len(piece) < len(part):  # it is only as wide as they are
+                    pending.append(piece)
+                    continue
+                start, stop = own_kind.without_remarks(piece, keep_summaries)
                 runs.append(piece[start:stop])
                 pending += [piece[:start], piece[stop:]]
     places = {row.line: k for k, row in enumerate(rows)}
@@ -118,7 +123,7 @@ class _Kind:
     def is_as_wide(self, row: Row) -> bool:
         """Whether it reaches the last column of numbers, and has no number beyond the last column."""
         if len(row.cells) <= self.width:
-            return len(row.cells) >= self.number_width
+            return len(row.cells) == self.width or row.filled >= self.number_width
         return all(k < self.width for k in row.number_columns())
 
     def holds(self, row: Row) -> bool:
@@ -138,6 +143,9 @@ class _Kind:
         """Whether it is a word and fewer cells than the rest, such as `Gain,2`."""
         return row.begins_with_word and (row.filled < self.filled or len(row.cells) != self.width)
 
+    def _has_stray_word(self, row: Row) -> bool:
+        return not self.word_columns.issuperset(row.words())
+
     def without_remarks(self, run: list[Row], keep_summaries: bool) -> tuple[int, int]:
         """Where a run starts and stops, less the remarks and totals at its ends.
 
@@ -150,7 +158,7 @@ class _Kind:
         def may_be_remark(row: Row) -> bool:
             return self._is_remark(row) if self.labelled else row.begins_with_word
 
-        lead = len([*itertools.takewhile(may_be_remark, run[:-1])])
+        lead = len([*itertools.takewhile(lambda row: may_be_remark(row) or self._has_stray_word(row), run[:-1])])
         if self.labelled or not all(map(self._is_remark, run[:lead])):
             lead = max((k for k in range(1, lead + 1) if run[k].spaced), default=0)
         trail = len([*itertools.takewhile(lambda row: may_be_remark(row) or is_summed(row), run[:lead:-1])])

@@ -10,6 +10,7 @@ from .headers import column_names
 from .reading import Reading
 
 MINOR, TINY = 4, 10  # a labelled block, and any other, with this many times fewer numbers than the table is no rival
+SHORT = 2  # rows, which are too few to make a table beside a longer one
 MOST_LISTED = 8
 PICK_LINES = "--lines A..B"
 
@@ -46,9 +47,10 @@ def choose_block(blocks: list[Block], how: Reading) -> tuple[Block, list[str]]:
         return Block([row for block in tables for row in block.rows], tables[0].above, tables[0].place), []
     if len(blocks) > 1 and (wanted := how.names_wanted()):
         named = [block for block in blocks if wanted <= {name.casefold() for name in column_names(block, how)}]
-        if len(named) == 1 and named != tables and not any(_is_cut_off(named[0], block) for block in tables):
+        is_whole = len(named) == 1 and not any(_is_cut_off(named[0], block) for block in tables)
+        if is_whole and (len(tables) > 1 or named[0] is not main):
             return named[0], ["its columns chose the table"]
-    if len(tables) > 1:
+    if not all(block is main or _is_minor(block, main) for block in tables):
         raise _refusal(tables, main, how)
     return main, []
 
@@ -57,7 +59,12 @@ def _is_settings(block: Block, how: Reading) -> bool:
     """Whether its rows are like `gain = 2`; or, with no header, like `Gain,2` or a sentence."""
     if all(row.is_keyed for row in block.rows):
         return True
-    return _is_wordy(block) and not column_names(block, how)
+    return _is_wordy(block) and not _has_header(block, how)
+
+
+def _has_header(block: Block, how: Reading) -> bool:
+    """Whether several of its columns are named. One name may be a title."""
+    return len(column_names(block, how)) > 1
 
 
 def _is_wordy(block: Block) -> bool:
@@ -73,7 +80,7 @@ def _are_alike(block: Block, other: Block) -> bool:
 def _is_cut_off(block: Block, other: Block) -> bool:
     """Whether they may be one table with a ragged row: no text lies between them, and their rows begin alike."""
     first, second = sorted((block, other), key=lambda each: each.place)
-    set_off = second.rows[0].spaced and block.labelled
+    set_off = second.rows[0].comments or (second.rows[0].spaced and block.labelled)
     return second.follows(first) and block.labelled == other.labelled and not set_off and not _are_alike(block, other)
 
 
@@ -85,12 +92,19 @@ def _is_remark(block: Block, main: Block, how: Reading) -> bool:
         return False
     if _is_settings(block, how) and not _is_settings(main, how):
         return len(main.rows) > 1 or block.numbers <= main.numbers
+    is_short, has_header = len(block.rows) <= SHORT, _has_header(block, how)
     if _are_alike(block, main) and not (block.labelled and len(block.number_columns) == 1):
-        return False
+        is_preamble = block.place < main.place and _has_header(main, how)
+        return block.labelled and is_short and is_preamble and not has_header
     if block.labelled or _is_wordy(block):
-        is_table = len(block.rows) > 2 and bool(column_names(block, how))
-        return block.numbers * (MINOR if is_table else 1) <= main.numbers
-    return len(block.rows) <= 2 and block.numbers * TINY <= main.numbers and not column_names(block, how)
+        return block.numbers <= main.numbers and (is_short or not has_header)
+    return is_short and block.numbers * TINY <= main.numbers and not has_header
+
+
+def _is_minor(block: Block, main: Block) -> bool:
+    """Whether it is a small table of another kind with labelled rows, such as each channel's settings."""
+    is_apart = not _are_alike(block, main) and not _is_cut_off(block, main)
+    return block.labelled and is_apart and block.numbers * MINOR <= main.numbers
 
 
 def _refusal(tables: Sequence[Block], main: Block, how: Reading) -> Rivals:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from .cells import Row, is_missing, number
 
 MOST_QUOTED_LINES = 20  # that one cell may span; beyond that its quote was a stray one
+CONTINUED = "\0"  # stands for a line that is part of the one before; no text holds this character
 _COMMENT_LINE = re.compile(r"\s*(?:[%!]|//|#(?!N/A|NV\b|[A-Z/0]+[!?]))")
 _LABEL_LIKE_A_COMMENT = re.compile(r"(?:#\d+|% ?\w[^,;\t]*)[,;\t][-+.,;\t \deE]*$")
 _EMPTY = re.compile(r'(?!""$)[\s,;|"]*|"?sep=.*', re.IGNORECASE)
@@ -27,14 +28,14 @@ class Line(NamedTuple):
 
 
 def with_quotes_joined(texts: Sequence[str]) -> list[str]:
-    """The lines, with a quoted cell's line breaks inside its first line. The lines that it took are left empty."""
+    """The lines, with a quoted cell's line breaks inside its first line. Those that it took become `CONTINUED`."""
     joined = list(texts)
     odd = [k for k, text in enumerate(joined) if text.count('"') % 2]
     while len(odd) > 1:
         first, last = odd.pop(0), odd[0]
         is_open = _OPENS_A_QUOTE.search(joined[first]) and not _COMMENT_LINE.match(joined[first])
         if is_open and last - first <= MOST_QUOTED_LINES and _CLOSES_A_QUOTE.match(joined[last]):
-            joined[first : last + 1] = ["\n".join(joined[first : last + 1]), *[""] * (last - first)]
+            joined[first : last + 1] = ["\n".join(joined[first : last + 1]), *[CONTINUED] * (last - first)]
             odd.pop(0)
     return joined
 
@@ -45,6 +46,8 @@ def filled_lines(texts: Sequence[str], first: int) -> list[Line]:
     last = next((text for text in reversed(texts) if re.search(r"\d", text) and not _COMMENT_LINE.match(text)), "")
     labelled = not re.match(r'\s*"?[-+.\d]', last)
     for count, text in enumerate(texts, first):
+        if text == CONTINUED:
+            continue
         if _COMMENT_LINE.match(text) and not (labelled and lines and _LABEL_LIKE_A_COMMENT.match(text)):
             comments.append((count, text.strip().lstrip("#%!/ ")))
         elif _EMPTY.fullmatch(text):

@@ -119,7 +119,7 @@ def test_what_settles_a_reading(text, options, expected):
         (",400,500,600\n0.1,1,2,3\n0.3,4,5,6\n", "line 1: .*--header or --no-header"),
         ("1D1,10,20\n1E2,4,5\n", "line 1: 1D1 could be a well .*--labels"),
         ("id,a,b,c\nA1,10,20,30\nB2,4,5\n", "line 3: it has 3 values"),
-        ("a,b\n1,2\n3,4\nc,d\n5,6\n", "line 4: .*between rows of numbers"),
+        ("a,b\n1,2\n3,4\nc,d\n5,6\n", "line 5: .*1 at lines 2..3 .*2 at lines 5..5 .*--table N"),
         ("t,a,b\n1.5,2,3\n5,OVER,OVER\n", "line 3: column 2: 'OVER' is not a number"),
         ("id,a,b\nA1,2,3\nA2,4,5\nA3,OVER,OVER\n", "line 4: column 2: 'OVER' is not a number"),
         ("1.5,2\n3,4\n5,OVER\n", "line 3: column 2: 'OVER' is not a number"),
