@@ -94,6 +94,7 @@ class _Kind:
     filled: int  # without the empty cells that trail them
     number_width: int  # up to their last number
     word_columns: set[int]
+    keyed: bool
     first_wide_line: int  # be it a header
     first_line: int
 
@@ -112,6 +113,7 @@ class _Kind:
             filled=filled,
             number_width=max(max(row.number_columns(), default=width - 1) for row in usual) + 1,
             word_columns={k for k, count in words.items() if 2 * count > sum(bool(row.cells[k]) for row in usual)},
+            keyed=usual[len(usual) // 2].is_keyed,
             first_wide_line=next(row.line for row in rows if row.filled >= filled),
             first_line=next(row.line for row in usual if row.filled >= filled),
         )
@@ -156,7 +158,7 @@ class _Kind:
             return not keep_summaries and is_summary(row.cells[0])
 
         def may_be_remark(row: Row) -> bool:
-            return self._is_remark(row) if self.labelled else row.begins_with_word
+            return self._is_remark(row) or (row.is_keyed and not self.keyed) if self.labelled else row.begins_with_word
 
         lead = len([*itertools.takewhile(lambda row: may_be_remark(row) or self._has_stray_word(row), run[:-1])])
         if self.labelled or not all(map(self._is_remark, run[:lead])):

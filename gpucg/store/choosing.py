@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from ..base.text import counted, printable
 from .blocks import Block, find_blocks, is_summary
 from .cells import Misfit, Row
-from .headers import column_names
+from .headers import column_names, header_above
 from .reading import Reading
 
 MINOR, TINY = 4, 10  # a labelled block, and any other, with this many times fewer numbers than the table is no rival
@@ -63,8 +63,9 @@ def _is_settings(block: Block, how: Reading) -> bool:
 
 
 def _has_header(block: Block, how: Reading) -> bool:
-    """Whether several of its columns are named. One name may be a title."""
-    return len(column_names(block, how)) > 1
+    """Whether words name all of its columns, and these are several. Anything less may be a title or a setting."""
+    header = header_above(block, how)
+    return bool(header and not (header.numbers or header.is_keyed) and header.filled >= max(block.rows[-1].filled, 2))
 
 
 def _is_wordy(block: Block) -> bool:

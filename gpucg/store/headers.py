@@ -41,9 +41,14 @@ def split_header(block: Block, how: Reading) -> Headed:
     return Headed(header, _names(header, body, width) if header else [""] * width, body, remarks)
 
 
+def header_above(block: Block, how: Reading) -> Row | None:
+    """The line of text or the comment that names its columns."""
+    return _text_header(block.above, block.rows) or _comment_header(block.rows, how)
+
+
 def column_names(block: Block, how: Reading) -> list[str]:
     """The names that a line of text or a comment gives its columns; none if there is no such line."""
-    header = _text_header(block.above, block.rows) or _comment_header(block.rows, how)
+    header = header_above(block, how)
     return header.cells[: header.filled] if header else []
 
 

@@ -88,7 +88,8 @@ def _read_quickly(texts: list[str], start: int, attempt: Attempt, how: Reading) 
         raise ValueError  # an empty line may end a block
     for k, own in labels.items():
         was_empty = k >= len(grid.names) or not any(row.cells[k] for row in grid.rows)
-        if _UNUSUAL.search("\n".join(own)) or (was_empty and any(own)) or _repeats_header(grid, k, own):
+        differs = any(own) if was_empty else not own[-1]  # from the first rows, as settings beside them would
+        if differs or _UNUSUAL.search("\n".join(own)) or _repeats_header(grid, k, own):
             raise ValueError
     values = values if grid.columns == list(range(len(first.cells))) else values[:, grid.columns]
     above = how.lines[0] - start if how.lines else 0

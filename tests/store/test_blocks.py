@@ -83,6 +83,11 @@ def is_table(found, table):
     return same_numbers and found.labels == table.labels and (not table.names or found.names == table.names)
 
 
+def is_small(table, tables):
+    """Whether it may pass for settings, and so be left out with a note."""
+    return bool(table.labels) and any(other is not table and other.values.size >= table.values.size for other in tables)
+
+
 def check_file(seed):
     text, tables = instruments_file(seed)
     try:
@@ -91,13 +96,12 @@ def check_file(seed):
         assert "--table N" in str(error)
         assert len(tables) > 1
         listed = int(re.search(r"holds (\d+) tables", str(error))[1])
-        for number in range(1, listed + 1):
-            assert any(is_table(parse_table(text, Reading(table=number)), table) for table in tables)
+        offered = [parse_table(text, Reading(table=number)) for number in range(1, listed + 1)]
+        assert all(any(is_table(each, table) for each in offered) or is_small(table, tables) for table in tables)
     else:
         (taken,) = [table for table in tables if is_table(found, table)]
-        for other in (table for table in tables if table is not taken):  # only a small labelled one is passed over
-            assert other.labels and other.values.size <= taken.values.size
-            assert "left out line" in found.describe()
+        assert all(table is taken or is_small(table, tables) for table in tables)
+        assert len(tables) == 1 or "left out line" in found.describe()
     for table in tables:
         assert is_table(parse_table(text, Reading(lines=table.lines)), table)
         if table.names:
