@@ -1,9 +1,10 @@
 """A fit's data from files, which may hold the points in rows or in columns, and t beside y."""
 
+import itertools
 import os
 import re
 import shlex
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -27,9 +28,9 @@ def from_files(t: Sequence[Any], y: Spec, sigma: Any, how: Reading) -> tuple[Any
     named = tuple(source for source in (*t, sigma) if isinstance(source, str) and not _is_file(source))
     how = replace(how, of_fits=True, also_wanted=named)
     table, (path, own) = read_file(y, how), parse_spec(os.fspath(y), how)
-    plain, columns, rows, settled = how.for_any_file(), list[str](), list[str](), table.settled
+    plain, columns, rows = how.for_any_file(), list[str](), list[str]()
     if not t and not own.transpose:
-        t = _implied_t(table, y, own)
+        t = _implied_t(table, y)
     if own.transpose:
         table = table.turned()
 
@@ -39,16 +40,18 @@ def from_files(t: Sequence[Any], y: Spec, sigma: Any, how: Reading) -> tuple[Any
         if _is_file(source):
             file, its = parse_spec(os.fspath(source), reading)
             is_beside = file.samefile(path) and not (its.table or its.lines)
-            if is_beside and (its.member or its.columns):  # so it is of the same table
-                reading = replace(reading, table=own.table, lines=own.lines)
-            found = read_file(source, reading)
-            if is_beside and found.names and found.settled.get("lines") == settled.get("lines"):
-                columns.extend(found.column_keys() if set(found.names) <= set(table.names or ()) else ())
+            if is_beside and "separator" in table.settled:  # a text has no sheets, so it is a column of y's table
+                found = read_file(source, replace(reading, table=own.table, lines=own.lines), settled=table.settled)
+            else:
+                found = read_file(source, reading)
+            if is_beside and table.names:
+                keys = zip(table.names, table.column_keys(), strict=True)
+                columns.extend(key for name, key in keys if name and name in (found.names or ()))
             return as_vector(found.values)
         if source in (table.labels or ()) and source not in (table.names or ()):
             rows.append(str(source))
             return table.values[(table.labels or []).index(str(source))]
-        keys, values = _column(str(source), y, table, own, settled)
+        keys, values = _column(str(source), y, table, own)
         columns.extend(keys)
         return values
 
@@ -67,25 +70,19 @@ def from_files(t: Sequence[Any], y: Spec, sigma: Any, how: Reading) -> tuple[Any
     return _independent(variables or [_from_names(table)], table.values.shape), table, sigma
 
 
-def _implied_t(table: Loaded, y: Spec, how: Reading) -> list[str]:
+def _implied_t(table: Loaded, y: Spec) -> list[str]:
     """The column that is t if none is given: a first one that is named like a time. Raises if another might be."""
-    first = table.labels_name if table.labels else (table.names or [""])[0]
-    is_numeric = not table.labels or _as_places(table.labels) is not None
-    if (
-        NAMES_AN_AXIS.fullmatch(first)
-        and is_numeric
-        and not (table.labels and _as_places(table.names or []) is not None)
-    ):
-        log.info("t is the column %r", first)
-        return [first]
-    if table.labels and table.names and NAMES_AN_AXIS.fullmatch(table.names[0]):
-        log.info("t is the column %r", table.names[0])
-        return table.names[:1]
-    if table.settled and _as_places(table.names or []) is None and _may_run_down(table):
-        column = first or (table.column_keys()[0] if not table.labels else "1")
+    headed_by_t = _as_places(table.names or []) is not None
+    labels_may_be_t = not headed_by_t and _as_places(table.labels or []) is not None
+    for name in [table.labels_name] * labels_may_be_t + (table.names or [])[:1]:
+        if NAMES_AN_AXIS.fullmatch(name):
+            log.info("t is the column %r", name)
+            return [name]
+    if not headed_by_t and _may_run_down(table):
+        column = (table.labels_name or "1") if table.labels else (table.names or [""])[0] or table.column_keys()[0]
         rows, columns = table.values.shape
         raise ValueError(
-            f"{y}: its points may run down the {rows:,} rows or along the {columns} columns. If down, say which column"
+            f"{y}: the points may run down its {rows:,} rows or along its {columns} columns. If down, say which column"
             f" is t, as in --t {shlex.quote(column)}, or give --transpose; if along, give their t, as in --t 0,1,…"
         )
     return []
@@ -93,17 +90,18 @@ def _implied_t(table: Loaded, y: Spec, how: Reading) -> list[str]:
 
 def _may_run_down(table: Loaded) -> bool:
     """Whether a table with no t may hold curves in its columns: its rows are too short, or in order as times are."""
-    rows, columns = table.values.shape
-    if table.labels:
-        times = _as_clock(table.labels) if not all(map(is_date, table.labels)) else np.arange(rows)
-        return rows > 2 and times is not None and is_in_order(times)
-    if columns == 1:
+    if table.frames or len(table.values.shape) != 2 or table.values.shape[1] == 1:
         return False
-    first = np.asarray(table.values[:, 0])
-    with np.errstate(invalid="ignore", over="ignore"):
-        steps = np.diff(first[~np.isnan(first)])
-    is_sorted = steps.any() and ((steps >= 0).all() or (steps <= 0).all())
-    return bool(rows > columns and (columns <= FEWEST_POINTS or (rows >= SURELY_IN_ORDER and is_sorted)))
+    rows, columns = table.values.shape
+    if table.labels and rows > FEWEST_POINTS and all(map(is_date, table.labels)):
+        return len(set(table.labels)) == rows
+    if columns <= FEWEST_POINTS and not table.labels:
+        return bool(rows > columns)
+    if table.labels or type(table.values) is not np.ndarray or rows < max(SURELY_IN_ORDER, columns + 1):
+        return False
+    first = table.values[:, 0]
+    distinct = [value for value, _ in itertools.groupby(first[~np.isnan(first)].tolist())]  # a time may be repeated
+    return len(distinct) >= SURELY_IN_ORDER and is_in_order(distinct)
 
 
 def as_vector(array: Any) -> Any:
@@ -118,17 +116,18 @@ def _is_file(source: Spec) -> bool:
         return False
 
 
-def _column(
-    wanted: str, y: Spec, table: Loaded, how: Reading, settled: Mapping[str, Any]
-) -> tuple[list[str], np.ndarray]:
+def _column(wanted: str, y: Spec, table: Loaded, how: Reading) -> tuple[list[str], np.ndarray]:
     """Its key among the table's columns, and its numbers. It may be the table's labels, or one that was not picked."""
     is_first = wanted == "1" and table.labels and table.column_keys()[0] == "2" and wanted not in (table.names or ())
     if wanted.casefold() == table.labels_name.casefold() or (is_first and _as_places(table.labels or []) is not None):
         if (places := _as_places(table.labels or [])) is None:
             raise ValueError(f"the column {wanted!r:.40} of {y} must hold numbers, or times such as 0:01:30")
         return [""], places
+    if table.names and table.names.count(wanted) == 1:
+        place = table.names.index(wanted)
+        return [table.column_keys()[place]], np.array(table.values[:, place])
     try:
-        found = read_file(y, replace(how, instead=wanted), quietly=True, settled=settled)
+        found = read_file(y, replace(how, instead=wanted), quietly=True, settled=table.settled)
     except ValueError as error:
         raise FileNotFoundError(f"there is no file {wanted}, and no such column ({error})") from None
     return found.column_keys(), as_vector(found.values)

@@ -35,11 +35,12 @@ def read_file(
 ) -> Loaded:
     """A file's numbers. `spec` is the file, and what `parse_spec` takes after it. What was read goes to the log.
 
-    With `how.instead`, what an earlier reading `settled` gives that column from the same table.
+    What an earlier reading `settled` makes this one take the same table.
     """
     path, how = parse_spec(os.fspath(spec), how or Reading())
     note_read(path)
-    how = replace(how, columns=how.instead, transpose=False, **settled or {}) if how.instead else how
+    how = replace(how, columns=how.instead, transpose=False) if how.instead else how
+    how = replace(how, **settled or {})
     try:
         found = _by_its_kind(path, how)
     except (ValueError, EOFError, zipfile.BadZipFile) as error:

@@ -45,6 +45,10 @@ def choose_block(blocks: list[Block], how: Reading) -> tuple[Block, list[str]]:
         return tables[how.table - 1], [f"table {how.table} of {len(tables)}"]
     if how.lines and all(_are_alike(block, main) for block in tables):
         return Block([row for block in tables for row in block.rows], tables[0].above, tables[0].place), []
+    if how.first_line:
+        for block in (block for block in blocks if block.lines[0] == how.first_line):
+            return block, []
+        raise Misfit(how.first_line, "no table begins here", 0)
     if len(blocks) > 1 and (wanted := how.names_wanted()):
         named = [block for block in blocks if wanted <= {name.casefold() for name in column_names(block, how)}]
         is_whole = len(named) == 1 and not any(_is_cut_off(named[0], block) for block in tables)

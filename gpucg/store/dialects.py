@@ -48,10 +48,6 @@ def understand(texts: Sequence[str], start: int, how: Reading) -> Attempt:
             attempts.append(Attempt(find_grid(*choose_block(blocks, how), how=how), separator, mark))
         except ValueError as error:
             errors.append(error)
-    # Beneath `a,b` commas separate, however else the rows could be read.
-    listed = {after.number for line, after in itertools.pairwise(lines[:50]) if _NAMES_WITH_COMMAS.match(line.text)}
-    if any(isinstance(error, Misfit) and error.progress for error in errors) or len(attempts) > 1:
-        attempts = [each for each in attempts if each.separator != " " or each.grid.rows[0].line not in listed]
     best = _settle(attempts, how) if attempts else None
     standing = [error for error in errors if not best or _stands(error, best.grid)]
     if standing or not best:
@@ -85,13 +81,20 @@ def _contenders(lines: Sequence[Line], asked: Sequence[Line], how: Reading) -> l
     digits = {line.number: len(line.text) - len(line.text.translate(_NO_DIGITS)) for line in asked}
     amounts = [sum(digits[number] for number in dialect.lines_read) for dialect in dialects]
     good = [dialect for dialect, amount in zip(dialects, amounts, strict=True) if 2 * amount >= max(amounts)]
-    return [dialect for dialect in good if not any(_outranks(other, dialect) for other in good)]
+    listed = {after.number for line, after in itertools.pairwise(lines) if _NAMES_WITH_COMMAS.match(line.text)}
+    return [dialect for dialect in good if not any(_outranks(other, dialect, listed) for other in good)]
 
 
-def _outranks(dialect: _Dialect, other: _Dialect) -> bool:
-    """Whether a sign cuts the other's largest block too. Blanks would hide empty cells, or cut labels in two."""
-    if other.separator != " " or dialect.separator in ", ":
+def _outranks(dialect: _Dialect, other: _Dialect, listed: set[int]) -> bool:
+    """Whether its sign is the separator, and not the other's blanks, which would hide empty cells or cut labels in two.
+
+    A comma is, if both read a line that is `listed` beneath names such as `a,b`. Another sign is, if it cuts every row of
+    the other's largest block.
+    """
+    if other.separator != " " or dialect.separator == " ":
         return False
+    if dialect.separator == ",":
+        return bool(listed & dialect.lines_read & other.lines_read)
     largest = max(other.blocks, key=lambda block: block.numbers)
     cut = {row.line for block in dialect.blocks for row in block.rows if len(row.cells) > 1} & dialect.lines_read
     return all(row.line in cut for row in largest.rows if row.numbers)

@@ -113,7 +113,7 @@ def from_workbook(path: Path, how: Reading) -> Loaded:
     rows = without_margin([row for row in rows if row.line <= last] or rows[:1])
     grid = find_grid(*choose_block(blocks_to_read(rows, how), how), how=how)
     found = grid.whole(row.line for row in rows if row.line >= first)
-    return replace(found, notes=(f"sheet {title!r:.40}", *found.notes), settled={"lines": grid.lines, "table": None})
+    return replace(found, notes=(f"sheet {title!r:.40}", *found.notes), settled={"first_line": grid.lines[0]})
 
 
 @contextlib.contextmanager

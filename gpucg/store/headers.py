@@ -131,6 +131,8 @@ def _is_header_of_numbers(body: Sequence[Row], how: Reading, remarks: list[str])
     """Whether the first row names the columns, though it holds numbers."""
     top, beneath, start = body[0], body[1:], corner(body[0])
     heads, rest, side = top.cells[:start], top.cells[start : top.filled], [row.cells[0] for row in beneath]
+    if not any(cell for row in body for cell in row.cells[:start]):  # a margin, and not the corner above labels
+        heads = []
     labelled = 2 * sum(row.begins_with_word for row in beneath) > len(beneath)
     doubt = Doubt(
         top.line,

@@ -100,9 +100,8 @@ def _without_comment(cells: list[str], text: str, mark: str, delimited: bool) ->
             continue
         head, tail, rest = cell[: sign.start()].strip(), cell[sign.start() :], cells[k + 1 :]
         before = head or next(filter(None, reversed(cells[:k])), "")
-        is_label = (
-            not head and re.fullmatch(r"#\d+", tail) and rest and all(number(each, mark) is not None for each in rest)
-        )
+        numbers_follow = bool(rest) and all(number(each, mark) is not None for each in rest)
+        is_label = re.match(r"#\d+[,;|]", tail) or (re.fullmatch(r"#\d+", tail) and not head and numbers_follow)
         after_number = bool(before) and number(before, mark) is not None and not is_label
         is_remark = (re.match(r"#\s+\D", tail) and not rest) if delimited else (tail == "#" and rest)
         if before and (after_number or is_remark):

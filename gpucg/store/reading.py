@@ -28,6 +28,7 @@ class Reading:
     table: int | None = None  # which of several, from 1
     lines: tuple[int, int] | None = None  # the first and last to read, from 1
     separator: str | None = None
+    first_line: int | None = None  # of the block to take, as an earlier reading found it
     also_wanted: tuple[str, ...] = ()  # columns that the caller will ask for afterwards, which may choose the table
     member: str | None = None  # an array or a sheet; in a plain table, columns
     width: int | None = None  # that the caller expects, which may settle a doubt
@@ -136,11 +137,15 @@ class Loaded:
     frames: bool = False  # the first axis counts the pictures of a stack
     labels_name: str = ""
     column_numbers: list[int] | None = None  # in the file, from 1
+    is_turned: bool = False  # its rows are the file's columns
     settled: Mapping[str, Any] = field(default_factory=dict)  # fields of a `Reading` that give this very table again
 
     def turned(self) -> "Loaded":
         """With the first axis last."""
-        return Loaded(np.moveaxis(np.asarray(self.values), 0, -1), self.labels, self.names, self.notes)
+        values = np.moveaxis(np.asarray(self.values), 0, -1)
+        return replace(
+            self, values=values, names=self.labels, labels=self.names, frames=False, is_turned=not self.is_turned
+        )
 
     def without(self, names: Sequence[str]) -> "Loaded":
         """The same, less the columns with these `column_keys`."""
@@ -152,12 +157,14 @@ class Loaded:
             self,
             values=np.asarray(self.values)[:, kept],
             names=self.names and [self.names[k] for k in kept],
-            column_numbers=self.column_numbers and [self.column_numbers[k] for k in kept],
+            column_numbers=self.column_numbers
+            if self.is_turned or not self.column_numbers
+            else [self.column_numbers[k] for k in kept],
         )
 
     def column_keys(self) -> list[str]:
         """What tells each column from the others: its number in the file if known, or else its name or place."""
-        if self.column_numbers:
+        if self.column_numbers and not self.is_turned:
             return [str(number) for number in self.column_numbers]
         return self.names or [str(k + 1) for k in range(self.values.shape[1])]
 

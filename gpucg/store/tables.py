@@ -45,7 +45,7 @@ def parse_table(text: str, how: Reading) -> Loaded:
     top, bottom = attempt.grid.lines
     inside = [k for k in range(top, bottom) if texts[k - start].strip() not in ("", CONTINUED)]
     found = attempt.grid.whole([*inside, *_telling_lines(texts[above:], first)])
-    return replace(found, settled=_settled(attempt, bottom))
+    return replace(found, settled=_settled(attempt))
 
 
 def _telling_lines(texts: Sequence[str], first: int) -> list[int]:
@@ -54,9 +54,8 @@ def _telling_lines(texts: Sequence[str], first: int) -> list[int]:
     return [k for k, text in enumerate(texts, first) if k in with_cells or re.search(r"\d", text)]
 
 
-def _settled(attempt: Attempt, last_line: int) -> dict[str, Any]:
-    lines = attempt.grid.lines[0], last_line
-    return {"separator": attempt.separator, "decimal": attempt.mark, "lines": lines, "table": None}
+def _settled(attempt: Attempt) -> dict[str, Any]:
+    return {"separator": attempt.separator, "decimal": attempt.mark, "first_line": attempt.grid.lines[0]}
 
 
 def _read_quickly(texts: list[str], start: int, attempt: Attempt, how: Reading) -> Loaded:
@@ -98,7 +97,7 @@ def _read_quickly(texts: list[str], start: int, attempt: Attempt, how: Reading) 
         *_telling_lines(texts[end:], start + end),
     ]
     found = grid.loaded(values, [labels[k] for k in grid.label_columns], left_out)
-    return replace(found, settled=_settled(attempt, start + end - 1))
+    return replace(found, settled=_settled(attempt))
 
 
 def _repeats_header(grid: Grid, column: int, cells: Sequence[str]) -> bool:

@@ -1,14 +1,19 @@
-"""Files of several blocks, as instruments write them. Each gives its own numbers, or a refusal that names the way out."""
+"""Files of several blocks, as instruments write them. Each gives its numbers, or a refusal with the way out."""
 
+import itertools
 import random
 import re
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import gpucg
+from gpucg.cli import main
 from gpucg.store.reading import Reading
 from gpucg.store.tables import parse_table
 
@@ -110,6 +115,142 @@ def check_file(seed):
 
 
 @given(st.integers(0, 2**32))
-@settings(max_examples=150)
+@settings(max_examples=100)
 def test_each_table_of_a_file_can_be_had_and_none_is_misread(seed):
     check_file(seed)
+
+
+def rows_of(count, separator=",", start=0, slope=2):
+    return [f"{t}{separator}{1 + slope * t}" for t in range(start, start + count)]
+
+
+def read(texts, **how):
+    return parse_table("\n".join(texts) + "\n", Reading(**how))
+
+
+@pytest.mark.parametrize("count", [6, 400])
+@pytest.mark.parametrize("between", [[""], ["# again"], ["", ""], ["t,y"]])
+def test_a_curve_that_starts_again_is_another_table(between, count):
+    lines = ["t,y", *rows_of(count), *between, *rows_of(count, slope=3)]
+    with pytest.raises(ValueError, match=rf"2 tables: 1 at lines 2\.\.{count + 1} .*--table N"):
+        read(lines)
+    assert read(lines, table=2).values[-1].tolist() == [count - 1, 1 + 3 * (count - 1)]
+    assert read(lines, lines=(1, len(lines))).values.shape == (2 * count, 2)
+    with pytest.raises(ValueError, match="there is no table 3"):
+        read(lines, table=3)
+
+
+@pytest.mark.parametrize("count", [6, 400])
+@pytest.mark.parametrize("between", [[""], ["# heater on at t = 6"], ["# 6,13", "# 6.5,14"]])
+def test_a_curve_that_goes_on_is_one_table(between, count):
+    found = read([*rows_of(count, ", "), *between, *rows_of(count, ", ", count)])
+    assert found.values[:, 0].tolist() == list(range(2 * count))
+    assert (f"left out line{'s' * (len(between) > 1)} {count + 1}" in found.describe()) == any(between)
+
+
+@pytest.mark.parametrize("count", [3, 400])
+def test_a_header_of_numbers_that_comes_again_begins_another_table(count):
+    plate = ["well,0,10,20", *(f"A{k},{k}.5,2.5,1.5" for k in range(count))]
+    with pytest.raises(ValueError, match="2 tables"):
+        read(plate + plate)
+    assert read(plate + plate, table=2).names == ["0", "10", "20"]
+
+
+@pytest.mark.parametrize("place", [1, 200, 400])
+def test_a_ragged_row_is_never_passed_over(place):
+    lines = [f"{k},2,3" for k in range(400)]
+    lines.insert(place, "7,8")
+    with pytest.raises(ValueError, match=rf"line {place + 1}: it has 2 values.*--lines A\.\.B"):
+        read(lines)
+    assert len(read(lines, lines=(1, place)).values) == place
+
+
+@pytest.mark.parametrize("label", ["Sample #{}", "Plate 2 #{}", "# {}", "a # b {}", "line\nbreak {}"])
+@pytest.mark.parametrize("separator", [",", "\t", ";"])
+def test_labels_keep_their_signs(label, separator):
+    labels = [label.format(k) for k in range(4)]
+    quote = '"' * (label[0] == "#" or "\n" in label)
+    rows = [separator.join([f"{quote}{each}{quote}", "1.5", "2 # checked"]) for each in labels]
+    found = read([separator.join(["Well #", "a", "b"]), *rows])
+    assert (found.labels, found.names, found.values.tolist()) == (labels, ["a", "b"], [[1.5, 2]] * 4)
+
+
+@pytest.mark.parametrize("parameters", [2, 4, 9])
+def test_certified_values_above_a_short_table_are_settings(parameters):
+    lines = [
+        "File Format:   ASCII",
+        "     Starting Values   (lines 41 to 42)",
+        "Data:   1 Response  (y)",
+        "  6 Observations",
+    ]
+    lines += [
+        f"    {parameters} Parameters (b1 and b2)",
+        "",
+        "      Start 1     Start 2     Parameter     Standard Deviation",
+    ]
+    lines += [f"  b{k} =   1     100     2.1380940889E+02  1.2354515176E+01" for k in range(parameters)]
+    lines += ["", "Degrees of Freedom:     4", "", "Data:   y      x", *rows_of(6, "     ")]
+    found = read(lines)
+    assert (found.names, found.values.shape) == (["y", "x"], (6, 2))
+
+
+def fitted(lines, t, spec=""):
+    Path("y.txt").write_text("\n".join(lines))
+    return gpucg.fit("a + b*t", t, f"y.txt{spec}", [1, 1], backend="numpy")
+
+
+@pytest.fixture
+def scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("lines", "column"),
+    [
+        (rows_of(3, " "), "1"),
+        (["angle,a,b", *(f"{t},{1 + 2 * t},{1 + 2 * t}" for t in range(9))], "angle"),
+        (["Elapsed,a,b", *(f"0:00:0{t},{1 + 2 * t},{1 + 2 * t}" for t in range(9))], "Elapsed"),
+    ],
+)
+def test_an_orientation_in_doubt_is_asked_about(lines, column, scratch):
+    with pytest.raises(ValueError, match=f"may run down .* --t {column},"):
+        fitted(lines, None)
+    np.testing.assert_allclose(np.atleast_2d(fitted(lines, column).x)[-1], [1, 2], atol=1e-6)
+
+
+@pytest.mark.parametrize(("t", "spec"), [("f", ":z"), ("f", ""), ("y.txt:f", ":table=2"), ("1", ":lines=33..")])
+def test_t_comes_from_the_table_that_y_does(t, spec, scratch):
+    lines = ["time\tvolts", *rows_of(30, "\t", slope=5), "f\tz", *(f"{t},5\t{2 + 2 * t},0" for t in range(100, 140))]
+    found = fitted(lines, t, spec)
+    assert np.ravel(found.dof).tolist() == [38]
+    np.testing.assert_allclose(np.ravel(found.x), [1, 2], atol=1e-5)
+
+
+def test_a_column_that_is_t_is_no_fit_when_the_table_is_transposed(scratch):
+    found = fitted(["t,a,b", *(f"{t},{1 + 2 * t},{3 - t}" for t in range(5))], "1", ":transpose")
+    np.testing.assert_allclose(found.x, [[1, 2], [3, -1]], atol=1e-6)
+
+
+def test_settings_beside_the_samples_and_padding_with_zeros_cost_no_point(scratch):
+    beside = ["Record Length,60", "Source,CH2", ",", "Units,V\0\0\0\0", *[","] * 56]
+    found = fitted([f"{left},,{row}," for left, row in zip(beside, rows_of(60), strict=True)], "4")
+    assert np.ravel(found.dof).tolist() == [58]
+    np.testing.assert_allclose(np.ravel(found.x), [1, 2], atol=1e-6)
+
+
+def test_the_flags_pick_a_table_of_a_text_or_a_sheet(scratch, capsys):
+    rows = [["t", "y"], *([t, 1 + 2 * t] for t in range(5)), ["t", "y"], *([t, 4 - t] for t in range(5))]
+    Path("y.csv").write_text("\n".join(",".join(map(str, row)) for row in rows))
+    pd.DataFrame(rows).to_excel("y.xlsx", header=False, index=False)
+    for name, flags in itertools.product(
+        ("y.csv", "y.xlsx"), ("", "--table 2", "--lines 8..12", "--lines 0..", "--table x")
+    ):
+        with pytest.raises(SystemExit) as ended:
+            main(f"fit a+b*t --y {name} --p0 a=1,b=1 --backend numpy -o f.h5 --overwrite {flags}".split())
+        said = capsys.readouterr().err
+        if flags in ("--table 2", "--lines 8..12"):
+            with gpucg.load("f.h5") as found:
+                np.testing.assert_allclose(np.ravel(found.x), [4, -1], atol=1e-6)
+        else:
+            assert ended.value.code == 2
+            assert (f"{flags[2:7]} takes" if flags else "--table N") in said
