@@ -45,8 +45,8 @@ def from_files(t: Sequence[Any], y: Spec, sigma: Any, how: Reading) -> tuple[Any
             else:
                 found = read_file(source, reading)
             if is_beside and table.names:
-                keys = zip(table.names, table.column_keys(), strict=True)
-                columns.extend(key for name, key in keys if name and name in (found.names or ()))
+                keyed = zip(table.names, table.column_keys(), strict=True)
+                columns.extend(key for name, key in keyed if name and name in (found.names or ()))
             return as_vector(found.values)
         if source in (table.labels or ()) and source not in (table.names or ()):
             rows.append(str(source))

@@ -88,8 +88,8 @@ def _contenders(lines: Sequence[Line], asked: Sequence[Line], how: Reading) -> l
 def _outranks(dialect: _Dialect, other: _Dialect, listed: set[int]) -> bool:
     """Whether its sign is the separator, and not the other's blanks, which would hide empty cells or cut labels in two.
 
-    A comma is, if both read a line that is `listed` beneath names such as `a,b`. Another sign is, if it cuts every row of
-    the other's largest block.
+    A comma is, if both read a line that is `listed` beneath names such as `a,b`. Another sign is, if it cuts all
+    of the other's largest block.
     """
     if other.separator != " " or dialect.separator == " ":
         return False
