@@ -85,7 +85,8 @@ def find_grid(block: Block, remarks: Sequence[str], how: Reading) -> Grid:
     labels = [k for k in labels if how.labels or k not in unused]
     picked = _picked(body, names, [*labels, *unused], how.columns)
     labels = [k for k in labels if k not in picked]
-    leading = [k for k in labels if how.labels or k < min(picked)] or labels[:1]
+    leading = [k for k in labels if how.labels or k < min(picked)]
+    leading = leading or [k for k in labels[:1] if 2 * sum(bool(row.cells[k]) for row in body) > len(body)]
     notes += [f"left out column {k + 1}, which holds text" for k in labels if k not in leading]
     return Grid(body, names, header, leading, picked, notes, block.lines)
 
@@ -149,7 +150,7 @@ def _label_columns(
     found = [
         k
         for k in sorted(texts)
-        if _is_of_labels([row.cells[k] for row in body if row.values[k] is None], names[k], k, len(body))
+        if _is_of_labels([row.cells[k] for row in body if row.values[k] is None], names[k], k, _telling(body, k))
     ]
     if header and not header.is_comment:
         # Before a header's numbers stand the names of labels; pandas leaves those of its index empty.
@@ -167,6 +168,13 @@ def _label_columns(
     if wells or (NAMES_LABELS.fullmatch(name) and all(map(str.isdecimal, side))):
         remarks.append("column 1 was taken for numbers (--labels 1 if it is not)")
     return found
+
+
+def _telling(body: Sequence[Row], column: int) -> int:
+    """The rows that tell what a column holds: all of them, but for its empty cells if it has no number."""
+    if any(column in row.number_columns() for row in body):
+        return len(body)
+    return sum(row.values[column] is None for row in body)
 
 
 def _is_of_labels(texts: Sequence[str], name: str, column: int, rows: int) -> bool:

@@ -65,7 +65,7 @@ def _text_header(above: Sequence[Row], body: Sequence[Row]) -> Row | None:
     """The last line of text that is about as wide as the table, unless it gives the units of the one above."""
     width, cells = max(row.filled for row in body), max(len(row.cells) for row in body)
     near = above[-ROWS_ABOVE:] if above and len(above[-1].cells) >= width else above[-1:]
-    near = [_without_key(row, width) for row in near]
+    near = [_without_key(row, width) for row in near if not (row.numbers and "" in row.cells[1 : row.filled])]
     wide = [row for row in near if row.filled >= max(width - 1, 1) and row.numbers <= len(row.words())]
     gappy = [row for row in near[-1:] if len(row.cells) >= width and sum(map(bool, row.cells)) > 2 and not row.numbers]
     wide = [row for row in wide if row.filled >= width] or gappy or [row for row in wide if _has_row_names(row, body)]
@@ -159,7 +159,7 @@ def _is_header_of_numbers(body: Sequence[Row], how: Reading, remarks: list[str])
             return True
         if orderly and all(all(row.cells[: top.filled]) for row in beneath):
             raise doubt
-    elif heads and top.begins_with_word and not re.search(r"\d", "".join(heads)):
+    elif heads and top.begins_with_word and not any(re.search(r"\d", top.cells[k]) for k in top.words() if k < start):
         named = NAMES_LABELS.fullmatch(heads[0]) or NAMES_AN_AXIS.fullmatch(heads[0])
         if not labelled or named or stands_out or any(beneath[0].values[k] is not None for k in top.words()[1:]):
             return True

@@ -152,6 +152,8 @@ LABS = {
     "the same, padded": ("Exposure,0.5,\nGain,2,\n,,\na,b,c\n10,20,30\n4,5,6\nEnd of data,,", "abc", None),
     "and labelled": ("Gain,2,,\n,,,\nid,a,b,c\nA1,10,20,30\nB2,4,5,6\nTotal,14,25,36\nEnd,,,", "abc", ["A1", "B2"]),
     "R, numbered columns": ('"0" "10" "20"\n"1" 10 20 30\n"2" 4 5 6', ["0", "10", "20"], ["1", "2"]),
+    "a wide setting": ("Filter,,600,nm\nGain,,25,\nwell,0,1,2\nA1,10,20,30\nB2,4,5,6", "012", ["A1", "B2"]),
+    "a comment in one row": ("a\tb\tc\tComment\n10\t20\t30\tfirst run\n4\t5\t6", "abc", None),
     "a margin": ("Title,,,,\n,,a,b,c\n,,10,20,30\n,,4,5,6", "abc", None),
 }
 
