@@ -161,7 +161,10 @@ def _is_header_of_numbers(body: Sequence[Row], how: Reading, remarks: list[str])
             raise doubt
     elif heads and top.begins_with_word and not any(re.search(r"\d", top.cells[k]) for k in top.words() if k < start):
         named = NAMES_LABELS.fullmatch(heads[0]) or NAMES_AN_AXIS.fullmatch(heads[0])
-        if not labelled or named or stands_out or any(beneath[0].values[k] is not None for k in top.words()[1:]):
+        words_above_numbers = set(top.words()[1:]) & {
+            k for k, value in enumerate(beneath[0].values) if value is not None
+        }
+        if not labelled or named or stands_out or words_above_numbers:
             return True
         if even or (orderly and all(re.search(r"\d", cell) for cell in side)):
             raise doubt

@@ -81,8 +81,10 @@ def _read_quickly(texts: list[str], start: int, attempt: Attempt, how: Reading) 
         for own in labels.values():
             own.clear()
         values = load(converters=keep | dict.fromkeys(grid.columns, _plain_or_missing))
-        if np.isnan(values[:, grid.columns]).all(1).any():  # which may be no row at all
+        if values.shape[1] != len(first.cells) or np.isnan(values[:, grid.columns]).all(1).any():  # perhaps no row
             raise
+    if values.shape[1] != len(first.cells):
+        raise ValueError
     if len(values) != len(body) and not (len(body) == 2 * len(values) - 1 and not any(body[1::2])):
         raise ValueError  # an empty line may end a block
     for k, own in labels.items():
