@@ -23,6 +23,7 @@ from ..solving.bounds import read_bounds, variables_of
 from ..solving.posing import as_problem, check_rows, named, prepare, starts_and_data, with_bounds_read
 from ..solving.request import Options
 from ..solving.result import NAN_IN_DATA, Result, Trace
+from ..solving.shapes import warn_of_shape
 from ..solving.solve import Progress, Watcher, ask, progress_of, solve
 from ..store import hdf
 from ..store.arrays import labels_of, left_in_place, opened
@@ -31,7 +32,7 @@ from ..studies.study import Study, read_study
 from ..sweeps.merging import read_merge
 from ..sweeps.options import SweepOptions
 from ..sweeps.run import Sweeper
-from ..sweeps.starts import sampled
+from ..sweeps.starts import Sampled, sampled
 from ..sweeps.summary import Sweep, default_gtol_of, read_run, stored_trace
 from .keywords import with_hints
 
@@ -103,6 +104,8 @@ def minimize(
     if given.bounds and given.bounds.per_lane and len(x0) == 1 and not data:
         x0, single = namespace(x0).repeat(x0, given.bounds.lanes, axis=0), False
     request = prepare(fun, x0.shape[1], x0, data, given)
+    if not data:
+        warn_of_shape(request, "x0", x0.shape)
     lanes = len(data[0]) if data else len(x0)
     if out is not None:
         how = SweepOptions(
@@ -227,6 +230,8 @@ def multistart(
         progress=progress,
     )
     request = prepare(fun, starts.shape[1], starts, data, given)
+    if not data and not isinstance(starts, Sampled):
+        warn_of_shape(request, "starts", starts.shape)
     return Sweeper(request, starts, data, how, _common_labels(labelled, request.lanes)).run()
 
 

@@ -5,17 +5,23 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
+from pathlib import Path
 from typing import Any
 
-from ..base.arrays import host_copies, is_pandas, on_gpu
+import numpy as np
+
+from ..base.arrays import host_copies, on_gpu
 from ..base.box import Box
 from ..base.sources import tracked
+from ..fitting.alignment import Alignment
+from ..fitting.axes import coordinates_of, is_labelled, with_points_last
 from ..fitting.chunks import Plan
+from ..fitting.empty import no_fits
 from ..fitting.files import from_files
 from ..fitting.inputs import Inputs, read_y
-from ..fitting.model import Model, signature
+from ..fitting.model import Model, declared_names, signature
 from ..fitting.objective import pose
-from ..fitting.parameters import Parameters, default_start, read_p0
+from ..fitting.parameters import Parameters, default_start, read_p0, with_fixed
 from ..fitting.result import Fit
 from ..fitting.run import Fitter, Subject
 from ..fitting.starts import Spread
@@ -24,7 +30,7 @@ from ..methods.settings import is_auto, whole
 from ..solving.bounds import read_bounds
 from ..solving.posing import Posing
 from ..solving.request import Options
-from ..store.arrays import labels_of
+from ..store.arrays import labels_of, read_file
 from ..store.reading import Loaded, Reading
 from ..sweeps.options import SweepOptions
 from .calls import Callback, PathLike
@@ -81,13 +87,16 @@ def fit(
     """Fit `model(t, a, b, ...)` to y of shape (..., points). The leading axes count the fits, and results keep them.
 
     model: a function, as for scipy.optimize.curve_fit, or a formula in t with named parameters.
-    t: shared, or one for each fit; a tuple for several independent variables.
+    t: shared, or one for each fit; a tuple for several independent variables. It may be a file, or a name in y.
+        Dates count their own unit from 1970.
     y: an array, a memory map, an HDF5 dataset or a file. NaN or masked points are left out.
         With a file, t and sigma may be files too, or names of its columns; t=None takes the numbers in its header.
+        Of an xarray or a DataFrame, t picks the points' axis, and labelled arguments are matched by label.
     p0: n numbers, such a row for each fit, or a dict by name.
     sigma, absolute_sigma: as in curve_fit; sigma may also have the shape of y.
     loss, f_scale: "squares", "poisson", or with a scale "huber", "soft_l1" or "cauchy".
-    bounds, fixed: (low, high), or a dict of such pairs by name; the names of the parameters held at p0.
+    bounds, fixed: (low, high), or a dict of such pairs by name; the names of the parameters held at p0,
+        or a dict of values, which then need no start.
     starts, box, seed: so many starts for each fit, within `box` or else the bounds. The best is kept.
     jac: `jac(t, a, b, ...)` of shape (points, n), for a model that cannot be traced.
     out, resume, overwrite, client, chunk: as for `multistart`.
@@ -97,18 +106,36 @@ def fit(
     given = _with_its_method(replace(Options.among(locals()), bounds=None))
     if isinstance(y, str | os.PathLike):
         t, y, sigma = _with_files(t, y, sigma)
-    elif is_pandas(y) and isinstance(t, str) and t in getattr(y, "columns", ()):
-        t, y = y[t], y.drop(columns=t).T
+    else:
+        t, y = with_points_last(t, y)
+        t, sigma = _beside_an_array(t, sigma, y)
+    match, coordinates = Alignment(y), coordinates_of(y)
+    t, sigma = match.per_point("t", t), match.per_point("sigma", sigma)
+    p0, fixed = match.parameters("p0", p0), match.parameters("fixed", fixed)
+    bounds, box = match.limits("bounds", bounds), match.limits("box", box)
+    given = replace(given, data=match.data(given.data))
+    how = SweepOptions.of(
+        out=out, resume=resume, overwrite=overwrite, client=client, chunk=chunk, callback=callback, progress=progress
+    )
+
     labels, y = labels_of(y), read_y(y)
     values, told = read_p0(p0)
     fits = tuple(y.shape[:-1]) or (() if values is None else values.shape[:-1])
-    if not math.prod(fits):
-        raise ValueError(f"there is nothing to fit: y has shape {y.shape}")
+    coordinates = coordinates if coordinates and len(coordinates.dims) == len(fits) else None
     inputs = Inputs(fits, y.shape[-1])
     args, keywords = inputs.further(given.args, given.data)
-    function, title, names, by_name = signature(model, told, list(keywords), len(args))
+    in_order = not isinstance(told, list)
+    if values is not None and told is not None and isinstance(fixed, Mapping):
+        values, told = with_fixed(values, told, fixed, declared_names(model, list(keywords), len(args)))
+    counted = len(told) if in_order and isinstance(told, list) else told  # a formula keeps its own order then
+    function, title, names, by_name = signature(model, counted, list(keywords), len(args))
     if not names:
         raise ValueError("the model has no parameters to fit")
+    if not math.prod(fits):
+        problem = {"problem": title, "n": len(names), "starts": 0, "names": names, "shape": fits, "points": y.shape[-1]}
+        dtype, backend, *_ = Posing.of(given, len(names), np.ones(1) if values is None else values, ())
+        record = {"method": getattr(given.method, "name", given.method), "backend": backend, "dtype": dtype.name}
+        return no_fits(problem, record | {"loss": loss}, coordinates, how)
     n, parameters = len(names), Parameters(names, fits)
     low, high = parameters.limits("bounds", bounds)
     x0 = default_start(low, high) if values is None else parameters.starts(values, told)
@@ -132,10 +159,7 @@ def fit(
     objective, curve = pose(posed, misfit, x0, inputs.items, posing, given.jac, given.batched, on_gpu(y))
     request = posing._replace(lanes=posing.lanes * int(starts)).request(title, n, objective, given, [x0, y])
     plan = Plan(request, misfit, posed.points, bool(absolute_sigma), spread)
-    how = SweepOptions.of(
-        out=out, resume=resume, overwrite=overwrite, client=client, chunk=chunk, callback=callback, progress=progress
-    )
-    subject = Subject(posed, curve, fits, labels, request.card)
+    subject = Subject(posed, curve, fits, labels, request.card, coordinates)
     return Fitter(plan, subject, x0, inputs.items, how).run()
 
 
@@ -146,6 +170,28 @@ def _with_files(t: Any, y: PathLike, sigma: Any) -> tuple[Any, Loaded, Any]:
     )
     found, table, sigma = from_files(parts, y, sigma, Reading())
     return found if t is None or any(isinstance(part, str | os.PathLike) for part in parts) else t, table, sigma
+
+
+def _beside_an_array(t: Any, sigma: Any, y: Any) -> tuple[Any, Any]:
+    """t and sigma, read if they name files. Other text in t is the model's to read."""
+
+    def read(source: Any) -> Any:
+        """A file with a row for each point, and not a column, is turned."""
+        values, shape = np.asarray(read_file(source).values), np.shape(y)
+        if values.size == math.prod(shape[-1:]):
+            return values.ravel()
+        turned = values.ndim == 2 and values.shape[:1] == shape[-1:] != values.shape[1:] and values.shape != shape
+        return values.T if turned and values.shape[1] > 1 else values
+
+    def variable(source: Any) -> Any:
+        if isinstance(source, str) and not (Path(source.partition(":")[0]).suffix or os.path.isfile(source)):
+            if is_labelled(y):
+                raise ValueError(f"t names {source!r:.40}, but y has no such column or coordinate, nor is it a file")
+            return source
+        return read(source) if isinstance(source, str | os.PathLike) else source
+
+    t = tuple(map(variable, t)) if type(t) is tuple else variable(t)
+    return t, read(sigma) if isinstance(sigma, str | os.PathLike) else sigma
 
 
 def _with_its_method(given: Options) -> Options:

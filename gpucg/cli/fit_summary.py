@@ -20,7 +20,7 @@ def _parameters(fit: Fit) -> Table:
         return Table(
             "", ["parameter", "value", "stderr"], zip(fit.names, fit.x.tolist(), fit.stderr.tolist(), strict=True)
         )
-    step = -(-math.prod(fit.shape) // MOST_SAMPLED)
+    step = max(1, -(-math.prod(fit.shape) // MOST_SAMPLED))
     x, stderr, status = (fit._columns[name][::step] for name in ("x", "stderr", "status"))
     rows = []
     for name, values, errors in zip(fit.names, x[status == 0].T, stderr[status == 0].T, strict=True):

@@ -45,6 +45,8 @@ class Plan:
         reports.fill_stopped(self.misfit, data)
         underflowed = reports.mark_underflows(data[self.misfit.y], flushes_subnormals=result.backend == "cuda")
         notes = [out_of_range(request.dtype)] if underflowed else []
+        if reports.clear_fits_without_data(answers, self.points):
+            notes.append("a fit with no data has NaN for its parameters")
         notes += why_not_finite(self.misfit, answers, data) + ([] if start else self._doubts_of_jac(answers, data))
         totals = answers.nfev.sum(dtype=np.int64), reports.missing.sum(dtype=np.int64)
         at_floor = count_at_floor(answers, result._default_gtol or np.inf)

@@ -75,6 +75,14 @@ def signature(model: Any, given: Sequence[str] | int | None, others: Sequence[st
     return Signature(model, title, names, not starred and list(names) != ordered[: len(names)])
 
 
+def declared_names(model: Any, others: Sequence[str], unnamed: int) -> tuple[str, ...]:
+    """All the parameters that the model itself names, in order; none if it takes any number."""
+    try:
+        return signature(model, None, others, unnamed).names
+    except ValueError:
+        return ()
+
+
 def _starred(parameters: Sequence[inspect.Parameter]) -> str:
     """What its further parameters are numbered after, if it takes any number."""
     return next((own.name if k else "p" for k, own in enumerate(parameters) if own.kind == own.VAR_POSITIONAL), "")
@@ -137,7 +145,8 @@ class Model:
     def gives_curve(self, p: np.ndarray, rows: Sequence[np.ndarray]) -> bool:
         try:
             with np.errstate(all="ignore"):
-                return bool(np.size(self(p, *rows)) == self.points)
+                curve = self(p, *rows)
+                return bool(np.size(curve) == self.points and getattr(curve, "dtype", np.dtype(float)).kind not in "mM")
         except Exception:  # if it is the model's own fault, it will show again
             return False
 

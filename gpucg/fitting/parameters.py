@@ -31,6 +31,24 @@ def read_p0(p0: Any) -> tuple[np.ndarray | None, list[str] | int | None]:
         ) from None
 
 
+def with_fixed(
+    values: np.ndarray, told: list[str] | int, fixed: Mapping[Any, Any], declared: Sequence[str]
+) -> tuple[np.ndarray, list[str] | int]:
+    """What `read_p0` gave, with a place for each parameter that has a value in `fixed` and no start.
+
+    Numbers with no names start the other parameters, if they are just so many and do not reach all the fixed ones.
+    """
+    held = [name for name in declared if not isinstance(fixed.get(name), bool | np.bool_ | None)]
+    if isinstance(told, int):
+        free = [name for name in declared if name not in held]
+        if len(free) != told or set(held) <= set(declared[:told]):
+            return values, told
+        told = free
+    lacking = [name for name in held if name not in told]
+    places = np.ones((*values.shape[:-1], len(lacking)), values.dtype)
+    return np.concatenate([values, places], -1) if lacking else values, told + lacking
+
+
 def _has_names(table: Any) -> bool:
     return isinstance(table, Mapping) or all(isinstance(name, str) for name, _ in table.items())
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..backends.task import Answers
 from ..base.arrays import Array, to_host
 from ..base.box import Box
 from ..base.status import Status
@@ -73,6 +74,17 @@ class Reports:
             self._clear_errors(dark[vanished])
             dark = dark[~vanished]
         return len(dark) < len(tiny)
+
+    def clear_fits_without_data(self, answers: Answers, points: int) -> bool:
+        """Sets to NaN the answers of the fits that left out every point, and returns whether there are any.
+
+        They would otherwise show their start as if it had been fitted, with a perfect chi2.
+        """
+        empty = np.flatnonzero(self.ports[errors.MISSING][:, 0] == points)
+        for column in (answers.x, answers.fun, answers.grad_norm):
+            column[empty] = np.nan
+        self.status[empty[self.status[empty] != Status.STOPPED.value]] = Status.UNDETERMINED
+        return bool(len(empty))
 
     def _clear_errors(self, fits: np.ndarray) -> None:
         """Sets the errors of these fits to NaN, and those of their fixed parameters to zero."""

@@ -16,6 +16,7 @@ from ..base.status import Status
 from ..solving.result import Answered, History, Lane, Trace, best_lane, describe_counts
 from ..store import hdf
 from ..sweeps.summary import stored_trace
+from .coordinates import Coordinates
 
 COLUMNS = (*Answers._fields, "stderr", "covariance", "chi2", "dof")
 
@@ -38,6 +39,7 @@ class Fit(Answered):
     _labels: Any = None
     _device: int | None = None  # the GPU that held y, if one did
     path: Path | None = None
+    _coordinates: Coordinates | None = None  # of y's axes, if they are named; a file holds its own
     _on_device: dict[str, Any] = field(default_factory=dict, init=False, compare=False)  # the columns asked for so far
 
     @classmethod
@@ -102,6 +104,8 @@ class Fit(Answered):
         rows = range(math.prod(self.shape))[start:stop]
         if self._labels is not None:
             return list(self._labels[rows.start : rows.stop])
+        if not rows:
+            return []
         places = np.unravel_index(np.arange(rows.start, rows.stop), self.shape or (1,))
         return [" ".join(map(str, place)) for place in zip(*(axis.tolist() for axis in places), strict=True)]
 
@@ -119,6 +123,16 @@ class Fit(Answered):
         if self._labels is None and len(self.shape) > 1:
             return frame(columns, require("pandas", "tables").MultiIndex.from_product([*map(range, self.shape)]))
         return frame(columns, None if self._labels is None else labels)
+
+    def to_dataset(self) -> Any:
+        """An xarray Dataset over the fits' axes, with y's coordinates: each parameter, its error, and the rest."""
+        rows = self._open()
+        names = ("x", "stderr", "covariance", "chi2", "dof", "status")
+        columns = {name: np.array(rows[name][()]).reshape(self.shape + rows[name].shape[1:]) for name in names}
+        coordinates = Coordinates.stored(rows) if self.path else self._coordinates
+        coordinates = coordinates or Coordinates.plain(len(self.shape), self.labels)
+        dataset = coordinates.dataset(self.names, columns | {"success": columns["status"] == Status.CONVERGED.value})
+        return dataset.assign_attrs(model=self.problem["problem"], message=self.message)
 
     def _preview(self) -> tuple[str, Columns, int]:
         title = f"Fit of {self.problem['problem']:.60}"

@@ -25,6 +25,7 @@ from ..sweeps.chunks import group, piece
 from ..sweeps.options import SweepOptions
 from ..sweeps.summary import default_gtol_of, write_lanes
 from .chunks import Plan
+from .coordinates import Coordinates
 from .model import Model
 from .objective import Curve
 from .result import COLUMNS, Fit
@@ -40,6 +41,7 @@ class Subject(NamedTuple):
     shape: tuple[int, ...]
     labels: Sequence[str] | None
     device: int | None  # the GPU that holds y, if one does
+    coordinates: Coordinates | None
 
 
 class Fitter(Chunked[Fit]):
@@ -120,7 +122,8 @@ class Fitter(Chunked[Fit]):
             traces.append(group(chunk, "trace/"))
 
         summary = self._fit(options, keep)
-        return Fit(problem, options, summary, columns, _joined(traces), self.subject.labels, self.subject.device)
+        *_, labels, device, coordinates = self.subject
+        return Fit(problem, options, summary, columns, _joined(traces), labels, device, _coordinates=coordinates)
 
     def _into_file(self, journal: Journal, problem: Record, options: Record) -> Fit:
         self.plan = replace(self.plan, request=self.request)
@@ -132,6 +135,8 @@ class Fitter(Chunked[Fit]):
             chunks = (journal.read(piece(k)) for k in range(-(-self.lanes // self.size)))
             write_lanes(file, chunks, COLUMNS, self.lanes, self.trace_rows)
             hdf.write_labels(file, self.subject.labels)
+            if self.subject.coordinates:
+                self.subject.coordinates.write(file)
             file.update(self._pictures(file))
 
         journal.publish(write, unfinished=bool(summary["counts"][Status.STOPPED.name]))

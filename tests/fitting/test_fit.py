@@ -397,7 +397,6 @@ def test_a_bad_fit_harms_no_other(y, options, words):
         ({"ftol": 1e-9}, "leave it out"),
         ({"t": T[:, None], "y": noisy()[:, None]}, r"last axis of y, of shape \(40, 1\)"),
         ({"resume": True}, "needs out"),
-        ({"y": np.zeros((0, 40))}, "nothing to fit"),
     ],
 )
 @pytest.mark.filterwarnings("ignore:the model is called")
