@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -107,7 +108,7 @@ def fit(
     if isinstance(y, str | os.PathLike):
         t, y, sigma = _with_files(t, y, sigma)
     else:
-        t, y = with_points_last(t, y)
+        t, y, sigma = with_points_last(t, y, sigma)
         t, sigma = _beside_an_array(t, sigma, y)
     match, coordinates = Alignment(y), coordinates_of(y)
     t, sigma = match.per_point("t", t), match.per_point("sigma", sigma)
@@ -126,7 +127,7 @@ def fit(
     args, keywords = inputs.further(given.args, given.data)
     in_order = not isinstance(told, list)
     if values is not None and told is not None and isinstance(fixed, Mapping):
-        values, told = with_fixed(values, told, fixed, declared_names(model, list(keywords), len(args)))
+        values, told = with_fixed(values, told, fixed, partial(declared_names, model, list(keywords), len(args)))
     counted = len(told) if in_order and isinstance(told, list) else told  # a formula keeps its own order then
     function, title, names, by_name = signature(model, counted, list(keywords), len(args))
     if not names:

@@ -172,12 +172,12 @@ class Alignment:
         if not axis.has_labels:
             return
         for other, earlier in self.seen:
-            if earlier.length == axis.length and not earlier.labels.equals(axis.labels):
-                if earlier.labels.isin(axis.labels).all():
-                    raise ValueError(
-                        f"{other} and {what} list the same labels in different orders, and y has none to match them"
-                        " to; label y, or put both in its order"
-                    )
+            alike = earlier.length == axis.length and earlier.labels.isin(axis.labels).all()
+            if alike and not earlier.labels.equals(axis.labels):
+                raise ValueError(
+                    f"{other} and {what} list the same labels in different orders, and y has none to match them to;"
+                    " label y, or put both in its order"
+                )
         self.seen.append((what, axis))
 
     def _check_unlabelled(self, what: str, own: Sequence[Axis]) -> None:

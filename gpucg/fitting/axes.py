@@ -2,6 +2,7 @@
 
 import re
 import sys
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -21,8 +22,11 @@ class Axis(NamedTuple):
 
     @property
     def has_labels(self) -> bool:
-        """Whether it has labels that do more than count."""
-        return self.labels is not None and not np.array_equal(self.labels, np.arange(self.length))
+        """Whether it has labels, other than the 0, 1, 2, … that pandas gives an axis with no name."""
+        if self.labels is None:
+            return False
+        unnamed = self.name is None or re.fullmatch(r"dim_\d+", str(self.name))
+        return not (unnamed and self.labels.dtype.kind == "i" and np.array_equal(self.labels, np.arange(self.length)))
 
 
 def is_xarray(value: Any) -> bool:
@@ -57,19 +61,29 @@ def positions(what: str, own: Axis, wanted: Axis) -> np.ndarray | None:
     return np.asarray(found)
 
 
-def with_points_last(t: Any, y: Any) -> tuple[Any, Any]:
-    """t, looked up if it is a name in y or is left to y; and a labelled y with its points along its last axis."""
+def with_points_last(t: Any, y: Any, sigma: Any) -> tuple[Any, Any, Any]:
+    """A labelled y with its points along its last axis, and t looked up if it is a name in y or is left to y.
+
+    A plain t or sigma of y's shape is turned with it.
+    """
     if not is_labelled(y) or not y.ndim:
-        return t, y
+        return t, y, sigma
     if is_pandas(y) and isinstance(t, str) and t in getattr(y, "columns", ()):
-        return y[t], y.drop(columns=t).T
-    t = tuple(_looked_up(part, y) for part in t) if isinstance(t, tuple) else _looked_up(t, y)
+        return y[t], y.drop(columns=t).T, sigma
+    t = tuple(_looked_up(part, y) for part in t) if type(t) is tuple else _looked_up(t, y)
     axes = axes_of(y)
-    first = t[0] if isinstance(t, tuple | list) and t and np.ndim(t[0]) else t
-    k = _points_axis(first, axes, is_xarray(y))
-    if is_pandas(y):
-        return t, y if k == y.ndim - 1 else y.T
-    return y[axes[k].name] if t is None else t, y.transpose(..., axes[k].name)
+    k = _points_axis(t[0] if isinstance(t, tuple | list) and t and np.ndim(t[0]) else t, axes, is_xarray(y))
+
+    def turned(own: Any) -> Any:
+        is_plain = hasattr(own, "shape") and not is_labelled(own)
+        return np.moveaxis(as_array(own), k, -1) if is_plain and own.shape == y.shape else own
+
+    if t is None and is_xarray(y):
+        t = y[axes[k].name]
+    if k == y.ndim - 1:
+        return t, y, sigma
+    t = tuple(map(turned, t)) if type(t) is tuple else turned(t)
+    return t, y.T if is_pandas(y) else y.transpose(..., axes[k].name), turned(sigma)
 
 
 def _looked_up(t: Any, y: Any) -> Any:
@@ -81,7 +95,7 @@ def _looked_up(t: Any, y: Any) -> Any:
 
 
 def _points_axis(t: Any, axes: Sequence[Axis], by_name: bool) -> int:
-    """Each test narrows the candidates, unless none passes it. Of those that are left, the last is taken."""
+    """Each test narrows the candidates, unless none passes it. Of those left, one named like time or the last."""
     own = axes_of(t) if is_labelled(t) else []
     shape = (len(t),) if isinstance(t, tuple | list) else getattr(t, "shape", ())
     on_host = len(shape) == 1 and (bool(own) or isinstance(t, np.ndarray | tuple | list) or hasattr(t, "to_series"))
@@ -90,12 +104,20 @@ def _points_axis(t: Any, axes: Sequence[Axis], by_name: bool) -> int:
         lambda axis: on_host and bool(own) and axis.has_labels and _same_labels(axis, own[0]),
         lambda axis: len(shape) == 1 and axis.length == shape[0],
         lambda axis: on_host and axis.has_labels and np.array_equal(axis.labels, t),
-        lambda axis: by_name and (t is None or bool(own) or len(shape) == 1) and NAMES_TIME.fullmatch(str(axis.name)),
     ]
     candidates = list(range(len(axes)))
     for test in tests:
         candidates = [k for k in candidates if test(axes[k])] or candidates
-    return candidates[-1]
+    times = [k for k in candidates if NAMES_TIME.fullmatch(str(axes[k].name))]
+    if not (by_name and times and (t is None or own or len(shape) == 1)):
+        return candidates[-1]
+    if len(shape) == 1 and times[-1] != candidates[-1]:
+        name = axes[times[-1]].name
+        warnings.warn(
+            f"several axes of y are as long as t, and {name!r} is taken for the points; a labelled t is never in doubt",
+            stacklevel=6,
+        )
+    return times[-1]
 
 
 def _same_labels(one: Axis, other: Axis) -> bool:

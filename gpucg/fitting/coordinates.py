@@ -76,5 +76,5 @@ class Coordinates(NamedTuple):
         pair = unused("parameter"), unused("other_parameter")
         variables[unused("covariance")] = (*self.dims, *pair), columns["covariance"]
         variables |= {unused(name): (self.dims, columns[name]) for name in ("chi2", "dof", "status", "success")}
-        coordinates = {name: tuple(own) for name, own in self.named.items()} | dict.fromkeys(pair, list(names))
+        coordinates = {name: tuple(own) for name, own in self.named.items()} | {dim: list(names) for dim in pair}
         return require("xarray", "tables").Dataset(variables, coordinates)

@@ -42,6 +42,6 @@ def no_fits(
 def _columns(names: Sequence[str], dtype: np.dtype) -> dict[str, np.ndarray]:
     n = len(names)
     reals = {"x": (n,), "stderr": (n,), "covariance": (n, n), "fun": (), "grad_norm": (), "chi2": ()}
-    counts = {"nit": np.int32, "nfev": np.int32, "dof": np.int32, "status": np.uint8}
+    counts = {"nit": np.int32, "nfev": np.int32, "dof": np.int32, "status": np.int8}
     columns = {name: np.empty((0, *shape), dtype) for name, shape in reals.items()}
     return columns | {name: np.empty(0, kind) for name, kind in counts.items()}

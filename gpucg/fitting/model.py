@@ -75,10 +75,10 @@ def signature(model: Any, given: Sequence[str] | int | None, others: Sequence[st
     return Signature(model, title, names, not starred and list(names) != ordered[: len(names)])
 
 
-def declared_names(model: Any, others: Sequence[str], unnamed: int) -> tuple[str, ...]:
-    """All the parameters that the model itself names, in order; none if it takes any number."""
+def declared_names(model: Any, others: Sequence[str], unnamed: int, count: int | None) -> tuple[str, ...]:
+    """The parameters that `count` numbers would start, or all that the model names; none if that cannot be."""
     try:
-        return signature(model, None, others, unnamed).names
+        return signature(model, count, others, unnamed).names
     except ValueError:
         return ()
 

@@ -1,7 +1,7 @@
 """What a fit is told about its parameters, in order or by name: starts, bounds, and which are fixed."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -32,16 +32,21 @@ def read_p0(p0: Any) -> tuple[np.ndarray | None, list[str] | int | None]:
 
 
 def with_fixed(
-    values: np.ndarray, told: list[str] | int, fixed: Mapping[Any, Any], declared: Sequence[str]
+    values: np.ndarray,
+    told: list[str] | int,
+    fixed: Mapping[Any, Any],
+    names_for: Callable[[int | None], Sequence[str]],
 ) -> tuple[np.ndarray, list[str] | int]:
     """What `read_p0` gave, with a place for each parameter that has a value in `fixed` and no start.
 
-    Numbers with no names start the other parameters, if they are just so many and do not reach all the fixed ones.
+    Numbers with no names start the other parameters, if they are just so many and cannot be read as usual.
+    `names_for` is the model's `declared_names`.
     """
+    declared = names_for(None)
     held = [name for name in declared if not isinstance(fixed.get(name), bool | np.bool_ | None)]
     if isinstance(told, int):
         free = [name for name in declared if name not in held]
-        if len(free) != told or set(held) <= set(declared[:told]):
+        if len(free) != told or set(held) <= set(names_for(told)):
             return values, told
         told = free
     lacking = [name for name in held if name not in told]

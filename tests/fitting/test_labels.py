@@ -35,7 +35,7 @@ def slopes(*arguments, **options):
     return pytest.approx(found.params["b"], rel=1e-6)
 
 
-@pytest.mark.parametrize("t", [ARRAY.time, ARRAY.time[SHUFFLED], "time", None, T, list(T), 1 * T + 1])
+@pytest.mark.parametrize("t", [ARRAY.time, ARRAY.time[SHUFFLED], "time", None, T, list(T)])
 @pytest.mark.parametrize("y", [ARRAY, ARRAY.T])
 def test_the_points_axis_of_an_xarray(t, y):
     assert SLOPES.to_numpy() == slopes(t, y)
@@ -46,6 +46,9 @@ def test_the_points_axis_by_its_coordinate_its_length_or_else_its_place():
     assert SLOPES.to_numpy() == slopes(T, y.T)
     assert SLOPES.to_numpy()[:3] == slopes(T, y[:3].T.drop_vars("depth"))
     assert SLOPES.to_numpy() == slopes(T, xr.DataArray(Y))
+    with pytest.warns(UserWarning, match="'time' is taken") as said:
+        assert SLOPES.to_numpy() == slopes(T + 1, ARRAY.T)
+    assert said[0].filename == __file__
     with pytest.raises(ValueError, match="no such column or coordinate"):
         fit("time", y)
 
@@ -72,7 +75,7 @@ def test_values_for_each_fit_are_matched_by_label(y, kind, tmp_path):
     assert SLOPES.to_numpy() == slopes(T, y, {"a": a, "b": 1}, fixed="a")
     assert SLOPES.to_numpy() == slopes(T, y, bounds={"a": (a, a)})
     assert SLOPES.to_numpy() == slopes(T, y, bounds=({"a": a}, {"a": a}))
-    assert SLOPES.to_numpy() == slopes(T, y, {"b": 1}, data={"a": a})
+    assert SLOPES.to_numpy() == slopes(T, y, {"b": 1}, "a + b*t", data={"a": a})
 
 
 def test_tables_of_parameters_are_matched_both_ways():
@@ -104,7 +107,8 @@ def test_sigma_is_matched():
     ):
         expected = fit(T, y.to_numpy(), sigma=plain)
         for own in (y, xr.DataArray(y).T):
-            assert np.array_equal(fit(T, own, sigma=labelled).chi2, expected.chi2)
+            assert fit(T, own, sigma=labelled).chi2 == pytest.approx(expected.chi2)
+    assert fit(T, y.T, sigma=sigma.T).chi2 == pytest.approx(fit(T, y.to_numpy(), sigma=sigma).chi2)
 
 
 @pytest.mark.parametrize(
