@@ -20,7 +20,7 @@ from ..fitting.chunks import Plan
 from ..fitting.empty import no_fits
 from ..fitting.files import from_files
 from ..fitting.inputs import Inputs, read_y
-from ..fitting.model import Model, declared_names, signature
+from ..fitting.model import Model, Signature, declared_names, signature
 from ..fitting.objective import pose
 from ..fitting.parameters import Parameters, default_start, read_p0, with_fixed
 from ..fitting.result import Fit
@@ -122,16 +122,10 @@ def fit(
     labels, y = labels_of(y), read_y(y)
     values, told = read_p0(p0)
     fits = tuple(y.shape[:-1]) or (() if values is None else values.shape[:-1])
-    coordinates = coordinates if coordinates and len(coordinates.dims) == len(fits) else None
+    coordinates = coordinates if fits == y.shape[:-1] else None  # or else p0 counts the fits
     inputs = Inputs(fits, y.shape[-1])
     args, keywords = inputs.further(given.args, given.data)
-    in_order = not isinstance(told, list)
-    if values is not None and told is not None and isinstance(fixed, Mapping):
-        values, told = with_fixed(values, told, fixed, partial(declared_names, model, list(keywords), len(args)))
-    counted = len(told) if in_order and isinstance(told, list) else told  # a formula keeps its own order then
-    function, title, names, by_name = signature(model, counted, list(keywords), len(args))
-    if not names:
-        raise ValueError("the model has no parameters to fit")
+    (function, title, names, by_name), values, told = _parameters_of(model, values, told, fixed, keywords, len(args))
     if not math.prod(fits):
         problem = {"problem": title, "n": len(names), "starts": 0, "names": names, "shape": fits, "points": y.shape[-1]}
         dtype, backend, *_ = Posing.of(given, len(names), np.ones(1) if values is None else values, ())
@@ -162,6 +156,19 @@ def fit(
     plan = Plan(request, misfit, posed.points, bool(absolute_sigma), spread)
     subject = Subject(posed, curve, fits, labels, request.card, coordinates)
     return Fitter(plan, subject, x0, inputs.items, how).run()
+
+
+def _parameters_of(
+    model: Any, values: Any, told: Any, fixed: Any, keywords: Mapping[str, Any], unnamed: int
+) -> tuple[Signature, Any, Any]:
+    """The model's signature; and what `read_p0` gave, with places for the fixed parameters that it left out."""
+    in_order = isinstance(told, int)
+    if values is not None and isinstance(fixed, Mapping):
+        values, told = with_fixed(values, told, fixed, partial(declared_names, model, list(keywords), unnamed))
+    found = signature(model, values.shape[-1] if in_order else told, list(keywords), unnamed)
+    if not found.names:
+        raise ValueError("the model has no parameters to fit")
+    return found, values, told
 
 
 def _with_files(t: Any, y: PathLike, sigma: Any) -> tuple[Any, Loaded, Any]:

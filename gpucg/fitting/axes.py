@@ -97,7 +97,7 @@ def _looked_up(t: Any, y: Any) -> Any:
 def _points_axis(t: Any, axes: Sequence[Axis], by_name: bool) -> int:
     """Each test narrows the candidates, unless none passes it. Of those left, one named like time or the last."""
     own = axes_of(t) if is_labelled(t) else []
-    shape = (len(t),) if isinstance(t, tuple | list) else getattr(t, "shape", ())
+    shape: Sequence[int] = (len(t),) if isinstance(t, tuple | list) else getattr(t, "shape", ())
     on_host = len(shape) == 1 and (bool(own) or isinstance(t, np.ndarray | tuple | list) or hasattr(t, "to_series"))
     tests = [
         lambda axis: by_name and is_xarray(t) and axis.name in t.dims,
@@ -127,7 +127,7 @@ def _same_labels(one: Axis, other: Axis) -> bool:
 
 def coordinates_of(y: Any) -> Coordinates | None:
     """Those of the fits, for a labelled y whose points are last."""
-    if is_xarray(y):
+    if is_xarray(y) and y.ndim:
         named = {
             name: Coordinate(own.dims, own.to_numpy(), dict(own.attrs))
             for name, own in y.coords.items()
