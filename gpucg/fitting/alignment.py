@@ -28,19 +28,22 @@ class Alignment:
         if not (is_labelled(value) and self.axes and value.ndim):
             return value
         own, last = axes_of(value), self.last
-        if what == "sigma" and self._is_covariance(value, own):
+        if what == "sigma" and self._is_covariance(own):
             return self._reordered(what, value, [last, last]).to_numpy()
         places = self._named_places(what, value, own)
         if places is None and value.ndim == 1:
             only_fits = what == "sigma" and last == 1 and self._covers(own[0], 0) and not self._covers(own[0], last)
             places = [0] if only_fits else [last]
-        elif places is None and is_pandas(value):
-            places = self._table_places(own)
-            if what == "t" and places is None:
-                return self._reordered(what, value, [last, None]) if self._covers(own[0], last) else value
-            places = places or ([0, 1] if last == 1 else [None, last])
-        if places is None:
-            return value
+        elif places is None:
+            places = self._table_places(own) if value.ndim == 2 else None
+            if places is None and what == "t":
+                points = 0 if is_pandas(value) else value.ndim - 1  # a table has a row for each
+                along = [last if k == points else None for k in range(value.ndim)]
+                return self._reordered(what, value, along) if self._covers(own[points], last) else value
+            if places is None and not value.ndim == last + 1 == 2:
+                self._check_unlabelled(what, own)
+                return value
+            places = places or [0, 1]
         if list(places) == [last]:
             return self._reordered(what, value, places)
         return self._array(what, value, places, len(self.axes))
@@ -128,11 +131,15 @@ class Alignment:
                 return places
         return None
 
-    def _is_covariance(self, sigma: Any, own: Sequence[Axis]) -> bool:
+    def _is_covariance(self, own: Sequence[Axis]) -> bool:
         names = [axis.name for axis in self.axes[:-1]] if self.by_name else []
         if len(own) != 2 or any(axis.name in names for axis in own):
             return False
-        return all(self._covers(axis, self.last) for axis in own) and not (self.last and self._covers(own[0], 0))
+        points = self.axes[-1].length
+        if all(self._covers(axis, self.last) for axis in own):
+            return not (self.last and self._covers(own[0], 0))
+        square = all(axis.length == points and not axis.has_labels for axis in own)
+        return square and not (self.last and self.axes[-2].length == points)
 
     def _covers(self, own: Axis, k: int) -> bool:
         """Whether it has all the labels of y's k-th axis, and those do more than count."""
@@ -182,8 +189,8 @@ class Alignment:
 
     def _check_unlabelled(self, what: str, own: Sequence[Axis]) -> None:
         if any(axis.has_labels for axis in own):
-            names = ", ".join(str(axis.name) for axis in self.axes[:-1])
-            raise ValueError(f"{what} has labels, but names none of the fits' axes ({names}); name its axes as y's are")
+            names = ", ".join(str(axis.name) for axis in self.axes)
+            raise ValueError(f"{what} has labels, but names none of y's axes ({names}); name its axes as y's are")
 
 
 def _holds_names(axis: Axis) -> bool:

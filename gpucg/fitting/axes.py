@@ -48,6 +48,8 @@ def positions(what: str, own: Axis, wanted: Axis) -> np.ndarray | None:
     """Where each label of `wanted`, an axis of y, lies on `own`. None if they pair by place."""
     if own.labels is None or wanted.labels is None or own.labels.equals(wanted.labels):
         return None
+    if not (own.has_labels or wanted.has_labels):
+        return None
     way_out = "give it y's labels, or pass its .to_numpy() to pair them by place"
     found = own.labels.get_indexer(wanted.labels) if own.labels.is_unique else np.full(wanted.length, -1)
     if own.length == wanted.length and not (own.has_labels and wanted.has_labels):
@@ -80,6 +82,8 @@ def with_points_last(t: Any, y: Any, sigma: Any) -> tuple[Any, Any, Any]:
 
     if t is None and is_xarray(y):
         t = y[axes[k].name]
+    elif t is None and axes[k].labels.dtype.kind in "iufmM":
+        t = axes[k].labels
     if k == y.ndim - 1:
         return t, y, sigma
     t = tuple(map(turned, t)) if type(t) is tuple else turned(t)

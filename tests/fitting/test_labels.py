@@ -59,6 +59,10 @@ def test_the_points_axis_of_a_table(t, y):
     assert SLOPES.to_numpy() == slopes(t, y) and fit(t, y).labels == WELLS
 
 
+def test_a_series_gives_its_index_as_t():
+    assert slopes(None, TABLE.iloc[0]) == 2
+
+
 def test_a_t_for_each_fit_is_matched():
     own = TABLE * 0 + T * SLOPES.to_numpy()[:, None]
     for t, y in ((own.iloc[SHUFFLED, ::-1], TABLE), (xr.DataArray(own).T[::-1, SHUFFLED], ARRAY.T)):
@@ -118,7 +122,7 @@ def test_sigma_is_matched():
         (TABLE, OFFSETS.rename({"B2": "A1"}), "repeats a label"),
         (TABLE.reset_index(drop=True), OFFSETS.reset_index(drop=True).iloc[SHUFFLED], "shuffled"),
         (Y, OFFSETS.iloc[SHUFFLED], "different orders"),
-        (ARRAY.expand_dims(plate=4), OFFSETS, "none of the fits' axes"),
+        (ARRAY.expand_dims(plate=4), OFFSETS, "none of y's axes"),
     ],
 )
 def test_labels_that_cannot_be_matched_are_refused(y, a, message):
@@ -127,6 +131,11 @@ def test_labels_that_cannot_be_matched_are_refused(y, a, message):
 
 
 def test_what_has_no_labels_pairs_by_place():
+    y, covariance = Y[:3] + T**2, np.eye(4) + 0.1 * np.outer(T, T)
+    found = fit(T, pd.DataFrame(y), sigma=pd.DataFrame(covariance))
+    assert found.chi2 == pytest.approx(fit(T, y, sigma=covariance).chi2)
+    with pytest.raises(ValueError, match="shape"):
+        fit(T, pd.DataFrame(y), fixed={"a": pd.Series(np.ones(5))})
     assert SLOPES.to_numpy() == slopes(pd.Series(T), TABLE, {"b": 1}, fixed={"a": OFFSETS.reset_index(drop=True)})
     assert SLOPES.to_numpy() == slopes(T, Y, {"b": 1}, fixed={"a": OFFSETS})
 
