@@ -30,7 +30,7 @@ def _as_dates(t: Any) -> np.ndarray | None:
     kind = "O" if isinstance(t, tuple | list) else getattr(dtype, "kind", "")
     if kind in ("M", "m"):
         return np.asarray(t, getattr(dtype, "base", None))  # of pandas' dates with a time zone, the base is UTC's
-    if kind != "O" or not np.iterable(t) or not len(t) or not all(map(_is_date, t)):
+    if kind != "O" or getattr(t, "ndim", 1) != 1 or not len(t) or not all(map(_is_date, t)):
         return None
     return np.array([_as_numpy(value) for value in t])
 
