@@ -34,6 +34,7 @@ from ..sweeps.options import SweepOptions
 from ..sweeps.run import Sweeper
 from ..sweeps.starts import Sampled, sampled
 from ..sweeps.summary import Sweep, default_gtol_of, read_run, stored_trace
+from ..tracing.recording import outside_trace
 from .keywords import with_hints
 
 PathLike = str | os.PathLike[str]
@@ -279,6 +280,7 @@ def load(path: PathLike) -> Sweep | Study | Fit:
         raise ValueError(f"{path} is damaged: {error}") from None
 
 
+@outside_trace()
 def value_and_grad(fun: Any, x: Any, *, args: Any = (), data: Any = ()) -> tuple[Any, Any]:
     """The value and exact gradient of any objective that `minimize` can trace, at x or at each of its rows."""
     points, rows, single = starts_and_data(x, data)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
 from ..solving.request import unknown_option
+from ..tracing.recording import outside_trace
 
 Arguments = ParamSpec("Arguments")
 Outcome = TypeVar("Outcome")
@@ -18,6 +19,7 @@ _OF_SCIPY["full_output"] = "the result holds everything"
 
 
 def with_hints(function: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome]:
+    """Wraps an entry point: it explains unknown keywords, and runs apart from any trace that it is called in."""
     known, own = inspect.signature(function).parameters, function.__name__
 
     @functools.wraps(function)
@@ -28,6 +30,7 @@ def with_hints(function: Callable[Arguments, Outcome]) -> Callable[Arguments, Ou
             if name in _OF_SCIPY and "p0" in known:
                 raise TypeError(f"{own} has no {name}; leave it out, since {_OF_SCIPY[name]}")
             raise unknown_option(name, known, own)
-        return function(*args, **keywords)
+        with outside_trace():
+            return function(*args, **keywords)
 
     return call

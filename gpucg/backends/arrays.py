@@ -1,6 +1,5 @@
 """The `numpy` back end: interprets the lane step on arrays of lanes, and so defines what it means."""
 
-import functools
 from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import graph
+from ..base.caches import cached
 from ..base.status import Status
 from ..codegen import program as ir
 from ..graph.evaluate import lane_order, reduce_axis
@@ -24,7 +24,7 @@ WINDOW = 2**20  # numbers in the state of the lanes in hand; about what stays in
 Action = Callable[["ArrayRun", dict[Node, Any], Any], None]
 
 
-@functools.lru_cache(maxsize=64)
+@cached
 def _compiled(recipe: Recipe, n: int, traced: bool) -> tuple[ir.Program, dict[str, Action]]:
     program = lane_program(recipe, n, traced)
     return program, {name: _block(block, set()) for name, block in program.routines.items()}

@@ -10,12 +10,15 @@ import platform
 import re
 import shlex
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from ..base.resources import Unavailable, warn_once
 
@@ -26,13 +29,16 @@ _LEAN = "-fno-exceptions -fno-rtti -fno-tree-vectorize -fno-stack-protector -w"
 _TRIVIAL = "int nothing() { return 0; }"
 
 _loaded: dict[tuple[str | None, ...], ctypes.CDLL] = {}
+_loading: dict[object, threading.Lock] = {}  # by process too, since a fork may copy one while it is held
 _failures: dict[tuple[object, ...], str] = {}  # of a command on one source; or on None, if it compiles nothing at all
 
 
 def load(source: str) -> ctypes.CDLL:
     key = (source, *map(os.environ.get, ("CXX", "GPUCG_CXXFLAGS", "PATH")))
     if key not in _loaded:
-        _loaded[key] = _load(source)
+        with _loading.setdefault((os.getpid(), key), threading.Lock()):
+            if key not in _loaded:
+                _loaded[key] = _load(source)
     return _loaded[key]
 
 
@@ -173,17 +179,7 @@ def _from_folder(folder: Path, key: str, source: str, command: list[str]) -> cty
             entry.unlink()
     with tempfile.TemporaryDirectory(prefix="gpucg-") as work:
         (Path(work) / "kernel.cpp").write_text(source, encoding="utf-8")
-        done = subprocess.run(
-            command,
-            cwd=work,
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-            timeout=COMPILE_SECONDS,
-            check=False,
-        )
-        if done.returncode:
-            log = (done.stdout + done.stderr).decode(errors="replace")
-            raise Unavailable(complaint(log) or f"exit code {done.returncode}")
+        _compile(command, work)
         content = (Path(work) / "kernel.so").read_bytes()
     entry = folder / f"{key}-{_digest(content)}.so"
     handle, name = tempfile.mkstemp(dir=folder, suffix=".tmp")
@@ -193,6 +189,40 @@ def _from_folder(folder: Path, key: str, source: str, command: list[str]) -> cty
     library = ctypes.CDLL(str(entry))
     _evict(folder)
     return library
+
+
+def _compile(command: list[str], work: str) -> None:
+    """Runs the compiler in the folder `work`, which takes its temporary files too.
+
+    It stays in our process group, so that a signal to the group reaches it even while another thread waits for it.
+    """
+    streams: dict[str, Any] = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    with subprocess.Popen(command, cwd=work, env=os.environ | {"TMPDIR": work}, **streams) as process:
+        try:
+            log = process.communicate(timeout=COMPILE_SECONDS)[0]
+        except BaseException:
+            if process.poll() is None:
+                _kill_tree(process.pid)
+            process.wait()
+            raise
+    if process.returncode == -signal.SIGINT:  # which must not be remembered as the compiler's failure
+        raise KeyboardInterrupt
+    if process.returncode:
+        raise Unavailable(complaint(log.decode(errors="replace")) or f"exit code {process.returncode}")
+
+
+def _kill_tree(pid: int) -> None:
+    """Kills a process and its descendants. Each is stopped first, so that it starts no more."""
+    import psutil
+
+    with contextlib.suppress(psutil.Error):
+        process = psutil.Process(pid)
+        process.suspend()
+        try:
+            for child in process.children():
+                _kill_tree(child.pid)
+        finally:
+            process.kill()
 
 
 def _evict(folder: Path) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..base.threads import module_lock
 from . import compiler
 from .compiled import KernelRun
 from .kernel import Kernel, build
@@ -49,11 +50,15 @@ def layout(shape: Shape) -> Layout:
     return Layout("cpu.cpp", packed=True, twin=shape.widest <= TWIN_WIDEST and cost.operations <= TWIN_OPERATIONS)
 
 
+_declaring = module_lock()  # a second thread's first look at a function would replace it with an undeclared one
+
+
 @functools.lru_cache(maxsize=256)
 def _declared(library: ctypes.CDLL) -> Any:
-    library.gpucg_advance.argtypes = (ctypes.c_void_p, ctypes.c_void_p, ctypes.c_longlong)
-    for function in (library.gpucg_advance, library.gpucg_slot_bytes, library.gpucg_lanes_per_slot):
-        function.restype = ctypes.c_longlong
+    with _declaring:
+        library.gpucg_advance.argtypes = (ctypes.c_void_p, ctypes.c_void_p, ctypes.c_longlong)
+        for function in (library.gpucg_advance, library.gpucg_slot_bytes, library.gpucg_lanes_per_slot):
+            function.restype = ctypes.c_longlong
     return library
 
 

@@ -1,9 +1,9 @@
 """Putting the objective where the lane step asks for an evaluation."""
 
-import functools
 from dataclasses import replace
 
 from .. import graph
+from ..base.caches import cached
 from ..codegen import program as ir
 from ..codegen.estimate import Estimate, estimate
 from ..codegen.forms import Worker
@@ -22,12 +22,12 @@ VALUE, GRADIENT, NEXT_POINT = (ir.Place("data", slot) for slot in range(3))
 AFTER_THE_OBJECTIVE = 2**30  # beyond the numbers of its scratch arrays
 
 
-@functools.lru_cache(maxsize=128)
+@cached
 def evaluation_cost(roots: Roots, image: Node | None, n: int) -> Estimate:
     return estimate([*roots, *filter(None, [image])]) if roots or image else Estimate(n)
 
 
-@functools.lru_cache(maxsize=16)
+@cached
 def _lowered(evaluate: ir.Evaluate, roots: Roots, worker: Worker) -> tuple[ir.Block, Scratch]:
     return lower(evaluate, roots[0], roots[1], roots[2:], worker)
 

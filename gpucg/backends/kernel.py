@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..base.caches import cached
 from ..base.resources import Unavailable, folder
 from ..base.status import RUNNING, Status
 from ..codegen import program as ir
@@ -102,7 +103,7 @@ def _shape(roots: Roots, image: Node | None, n: int, data: int, recipe: Recipe) 
     return Shape(*sizes, hosted, cost, recipe.rule.gauss_newton)
 
 
-@functools.lru_cache(maxsize=128)
+@cached
 def _build(
     roots: Roots,
     image: Node | None,

@@ -1,6 +1,5 @@
 """A model and its misfit as an objective: a graph if the model can be traced, and otherwise called."""
 
-import functools
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .. import graph
+from ..base.caches import cached
 from ..base.names import canonical
 from ..graph import Node
 from ..graph.arrays import Shared
@@ -92,7 +92,7 @@ def _traced(model: Model, misfit: Misfit, sample: Sample, x_scale: np.ndarray | 
     return TracedMisfit(curve.n, value, tuple(arrays), columns, loss, totals), _Graph(curve)
 
 
-@functools.lru_cache(maxsize=64)
+@cached
 def _misfit_graphs(curve: Node, misfit: Misfit, leaves: tuple[Node, ...], points: int) -> tuple[Node, Terms, Roots]:
     """f, the terms of JᵀWJ, and the data's totals. `leaves` are the misfit's `reads`; its shared arrays are nodes."""
     rows = {item: Traced(leaf, (points,)) for item, leaf in zip(misfit.reads, leaves, strict=True)}

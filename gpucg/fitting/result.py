@@ -1,5 +1,6 @@
 """What `fit` returns, in memory or read from its file on demand."""
 
+import json
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -34,7 +35,7 @@ class Fit(Answered):
     problem: dict[str, Any]
     options: dict[str, Any]
     _summary: dict[str, Any]
-    _columns: Mapping[str, Any]  # with a row for each fit
+    _columns: Mapping[str, Any] | None  # with a row for each fit; None in a copy that has yet to open its file
     _trace: Trace | None = None
     _labels: Any = None
     _device: int | None = None  # the GPU that held y, if one did
@@ -53,14 +54,37 @@ class Fit(Answered):
     backend = property(lambda self: self._summary["backend"])
     method = property(lambda self: self._summary["method"])
     fallback = property(lambda self: self._summary["fallback"])
-    labels = property(lambda self: self._labels and list(self._labels[:]), doc="Of the rows of y's table, or None.")
     missing = property(lambda self: self._summary["missing"], doc="How many points were left out, in all.")
     undetermined = property(lambda self: self._summary["undetermined"], doc="In how many fits each parameter was.")
 
+    @property
+    def labels(self) -> list[str] | None:
+        """Of the rows of y's table, or None."""
+        if self._columns is None:
+            self._open()
+        return None if self._labels is None else list(self._labels[:])
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy opens any file for itself, when it needs to."""
+        state = vars(self) | {"_on_device": {}}
+        if self.path:
+            state |= {"_columns": None, "_trace": None, "_labels": None, "path": self.path.absolute()}
+        return state
+
     def _open(self) -> Mapping[str, Any]:
+        if self._columns is None and self.path:
+            file, kind = hdf.open_own(self.path)
+            stored = Fit.in_file(file, self.path) if kind == "fit" else None
+            if stored is None or stored._records() != self._records():
+                file.close()
+                raise ValueError(f"another run has replaced {self.path}, and these fits with it")
+            vars(self).update(vars(stored))
         if not self._columns:
             raise ValueError(f"{self.path} has been closed; open it again with gpucg.load")
         return self._columns
+
+    def _records(self) -> str:
+        return json.dumps([self.problem, self.options, self._summary])
 
     def _column(self, name: str) -> Any:
         values = self._open()[name][()]
@@ -91,7 +115,7 @@ class Fit(Answered):
     @property
     def best(self) -> Lane:
         """The successful fit with the lowest `fun`. Its `lane` counts the fits row by row."""
-        answers = Answers(*(self._columns[name] for name in Answers._fields))
+        answers = Answers(*(self._open()[name] for name in Answers._fields))
         return best_lane(answers._replace(fun=answers.fun[()], status=answers.status[()]))
 
     @property
@@ -142,13 +166,14 @@ class Fit(Answered):
         return f"{title}: chi2 = {self.chi2:.6g}, dof = {self.dof}", columns, len(self.names)
 
     def history(self, fit: int | tuple[int, ...] = 0) -> History:
+        self._open()
         if self._trace is None:
             raise ValueError("no trace was kept; fit with trace='scalars' or trace='x'")
         fit = host_copies(fit)
         return self._trace.history(int(np.ravel_multi_index(fit, self.shape)) if isinstance(fit, tuple) else fit)
 
     def close(self) -> None:
-        if self.path:
+        if self.path and self._columns:
             self._columns.close()  # type: ignore[attr-defined]
 
     def __enter__(self) -> "Fit":
@@ -161,7 +186,7 @@ class Fit(Answered):
         title = f"Fit of {self.problem['problem']:.60}"
         if self.shape:
             return f"<{title}, shape {self.shape}, parameters {', '.join(self.names)}: {self.message}>"
-        errors = self._columns["stderr"][0]
+        errors = self._open()["stderr"][0]
         values = (
             f"{name} = {value:.7g} ± {error:.2g}"
             for (name, value), error in zip(self.params.items(), errors, strict=True)

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ..base.threads import module_lock
 from .maps import Shape
 from .ops import IDENTITY, LOGICAL, MASKS, MEANING
 
@@ -65,9 +66,9 @@ class Node:
 Operand = Node | float
 Item = TypeVar("Item")
 
-# Keys hold ids, not nodes, so that a deep graph is freed without deep recursion. A race between
-# threads can make a twin, which only loses some sharing.
+# Keys hold ids, not nodes, so that a deep graph is freed without deep recursion.
 _known: "weakref.WeakValueDictionary[tuple[Any, ...], Node]" = weakref.WeakValueDictionary()
+_lock = module_lock()  # nodes are told apart by identity, so two threads must never each make the same one
 
 
 def make(op: str, args: tuple[Node, ...] = (), attr: Any = None, shape: Shape = ()) -> Node:
@@ -76,7 +77,8 @@ def make(op: str, args: tuple[Node, ...] = (), attr: Any = None, shape: Shape = 
     key = (op, attr.hex() if type(attr) is float else attr, shape, *map(id, args))
     node = _known.get(key)
     if node is None:
-        node = _known[key] = Node(op, args, attr, shape)
+        with _lock:
+            node = _known.setdefault(key, Node(op, args, attr, shape))
     return node
 
 

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from ..base.caches import cached
 from . import arrays
 from .derive import pull_back, sum_over, unless_zero
 from .nodes import ONE, Node, apply, total, walk
@@ -47,7 +48,7 @@ def normal_equations(value: Node, parts: Sequence[Terms], x: Node) -> tuple[Node
     return tuple(rewrite(roots, by_inverse))
 
 
-@functools.lru_cache(maxsize=128)
+@cached
 def squares_in(value: Node, x: Node) -> tuple[Terms, ...]:
     """Its terms if the value is a constant plus weighted squares, however that is written; otherwise none."""
     (value,) = rewrite([value], _as_square)

@@ -1,9 +1,9 @@
 """The method that `auto` stands for. docs/performance.md and docs/gpus.md have the measurements behind each bound."""
 
-import functools
 from collections.abc import Callable, Mapping
 
 from .. import graph
+from ..base.caches import cached
 from ..codegen.estimate import estimate
 from ..graph.ops import MASKS
 from ..graph.squares import Terms
@@ -66,14 +66,14 @@ def _for_gpu(n: int, value: graph.Node, fits_thread: Callable[[str], bool]) -> C
     return _for_graph(n, value, DENSE_IN_TEAM)
 
 
-@functools.lru_cache(maxsize=128)
+@cached
 def _work(n: int, value: graph.Node) -> int:
     """The size of the objective's largest array or product, or the steps of its recurrences."""
     cost = estimate([value])
     return max(n, cost.widest, cost.steps)
 
 
-@functools.lru_cache(maxsize=128)
+@cached
 def _for_graph(n: int, value: graph.Node, dense_cost: int = 1) -> Choice:
     """`dense_cost` is that of a matrix's update, relative to its cost on a CPU."""
     nodes, cost, work = graph.walk([value]), estimate([value]), _work(n, value)
@@ -90,7 +90,7 @@ def _for_graph(n: int, value: graph.Node, dense_cost: int = 1) -> Choice:
     return "lbfgs", next(({"m": m} for m, below in SHORT_MEMORIES.items() if cycles_per_variable < below), {})
 
 
-@functools.lru_cache(maxsize=128)
+@cached
 def _is_fit(squares: tuple[Terms, ...], n: int) -> bool:
     """Whether they are residuals over data, rather than a formula's few squares for each variable."""
     long = graph.walk(part.inner for part in squares if part.inner.size > n)

@@ -1,8 +1,7 @@
 """A lane's program for a recipe: its routines recorded, and what the result does not need pruned."""
 
-import functools
-
 from ..base.box import Box
+from ..base.caches import cached
 from ..codegen import program as ir
 from ..codegen.liveness import prune
 from . import errors
@@ -18,7 +17,7 @@ RESULTS = ("status", "nit", "nfev", "best_f", "best_norm")
 TRACED = ("moved", "taken", "took_steepest")
 
 
-@functools.lru_cache(maxsize=128)
+@cached
 def lane_program(recipe: Recipe, n: int, traced: bool, deferred: bool = False) -> ir.Program:
     """With `deferred`, a rule whose direction is `a·g + b·d` leaves its update to the start of the next step."""
     default: type[Lane] = Many if n > FEW else WithHessian if recipe.rule.second_order else WithProbes

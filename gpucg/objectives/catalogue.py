@@ -16,6 +16,7 @@ from ..base.resources import check_memory, folder
 from ..base.sources import note_read
 from ..base.text import read_text
 from ..graph.evaluate import fixed_value
+from ..tracing.recording import outside_trace
 from ..tracing.tracer import Traced
 from .formula import Formula, standard_names
 from .record import trace
@@ -122,6 +123,7 @@ class Problem:
             scope[name] = formula(scope)
         return self.formula(scope)
 
+    @outside_trace()
     def value_and_grad(self, x: Any) -> tuple[Any, np.ndarray]:
         """The value and gradient at one point, or at each row."""
         x = np.asarray(x, np.float64)

@@ -4,7 +4,6 @@ import ast
 import importlib
 import math
 import operator
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -14,6 +13,7 @@ from .. import graph
 from ..base.arrays import as_array, is_pandas
 from ..base.names import unknown
 from ..base.text import plain
+from ..base.threads import module_lock, warnings_ignored
 from ..tracing.special import SPECIAL
 from ..tracing.symbolic import Symbolic, call, lift
 from ..tracing.tracer import Traced, real
@@ -77,14 +77,16 @@ _UFUNCS = {ufunc.__name__: ufunc for ufunc in UFUNCS} | _LOGICAL
 NAMES = sorted({*_UFUNCS, *SPECIAL, *_SPELLINGS, *_ARRAY_FUNCTIONS})
 
 
+_parser_lock = module_lock()  # Python 3.11 keeps one count of a syntax tree's depth for all threads
+
+
 class Formula:
     def __init__(self, text: str) -> None:
         if len(text) > MAX_LENGTH:
             raise ValueError(f"the formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}")
         self.text = " ".join(plain(text).split())
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with _parser_lock, warnings_ignored():
                 self.tree = ast.parse(self.text.replace("^", "**"), mode="eval").body
         except (SyntaxError, ValueError) as error:
             raise self._refusal(getattr(error, "msg", str(error))) from None

@@ -3,14 +3,15 @@
 import contextlib
 import weakref
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import zip_longest
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .. import graph
 from ..base.arrays import on_gpu
+from ..base.caches import CACHE
 from ..graph import Node
 from ..graph.evaluate import Evaluator
 from ..tracing import errors
@@ -36,16 +37,14 @@ UNSTEADY = (
 )
 
 
-class _Checked(NamedTuple):
+@dataclass
+class _Checked:
     """A function's last trace. The same again needs no second one, and from the same start no real call."""
 
     trace: object
     start: tuple[bytes, int | None]  # its first numbers, and the card that it was also called on
     value: Node  # with its Python loops rolled up
     arrays: tuple[np.ndarray, ...]  # that this took
-
-
-_checked: "weakref.WeakKeyDictionary[Any, _Checked]" = weakref.WeakKeyDictionary()
 
 
 def trace(
@@ -67,8 +66,9 @@ def trace(
     if not names_cupy or any(sample.masked):  # a plain NumPy function is never run on a card, and CuPy has no masks
         sample = replace(sample, card=None)
     origin, before = getattr(origin, "__func__", origin), None
+    CACHE.begin_call()
     with contextlib.suppress(TypeError):  # not every callable can be a key
-        before = _checked.get(origin)
+        before = CACHE.get(weakref.ref(origin))
     for borrow in (True, False):
         tracer = _Tracer(fun, n, args, sample, x_scale, Recording(borrow))
         tracer.record.with_cupy = with_cupy
@@ -98,8 +98,11 @@ def trace(
                     checked, raw, lambda at, lane: at.call_on_card(called, args, lane), sample, x_scale, record, True
                 )
         comparing.check_ties(checked, sample, x_scale, record)
-        with contextlib.suppress(TypeError):
-            _checked[origin] = _Checked(key, start, rolled, objective.arrays[own:])
+        if before:
+            before.start = start
+        else:
+            with contextlib.suppress(TypeError):
+                CACHE.put(weakref.ref(origin), _Checked(key, start, rolled, objective.arrays[own:]))
     return objective
 
 

@@ -1,6 +1,5 @@
 """A traced objective: the graph of its value, and the arrays that the graph refers to."""
 
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal
@@ -8,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from .. import graph
+from ..base.caches import cached
 from ..graph import Node
 from ..graph.derive import gradient, hessian
 from ..graph.evaluate import Evaluator
@@ -44,7 +44,7 @@ def variable(n: int) -> Node:
     return graph.make("x", shape=(n,))
 
 
-@functools.lru_cache(maxsize=256)
+@cached
 def _roots(value: Node, n: int, second_order: bool, terms: tuple[Terms, ...]) -> Roots:
     x = variable(n)
     if terms:
@@ -52,6 +52,6 @@ def _roots(value: Node, n: int, second_order: bool, terms: tuple[Terms, ...]) ->
     return (*_roots(value, n, False, ()), *hessian(value, x)) if second_order else (value, gradient(value, x))
 
 
-@functools.lru_cache(maxsize=128)
+@cached
 def evaluator(roots: Roots) -> Evaluator:
     return Evaluator(roots)

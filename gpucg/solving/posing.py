@@ -13,6 +13,7 @@ import numpy as np
 from ..backends.task import Tracing
 from ..base.arrays import Array, as_array, is_masked, on_gpu, real_array, to_host
 from ..base.box import OPEN, Box
+from ..base.caches import CACHE
 from ..base.names import canonical, choose
 from ..methods import settings
 from ..objectives.catalogue import Problem, from_text
@@ -52,6 +53,7 @@ class Posing(NamedTuple):
     @classmethod
     def of(cls, given: Options, n: int, like: Array, data: Sequence[Array]) -> "Posing":
         """Its bounds have been read."""
+        CACHE.begin_call()
         backend = choose("backend", given.backend, ("auto", *BACKENDS))
         x_scale = None if given.x_scale is None else _x_scale(given.x_scale, n)
         box = None if given.bounds and given.bounds.kinds == OPEN else given.bounds

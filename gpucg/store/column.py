@@ -45,6 +45,10 @@ class Column(np.lib.mixins.NDArrayOperatorsMixin, h5py.Dataset):
     def astype(self, dtype: Any, **options: Any) -> np.ndarray:
         return np.asarray(self[()].astype(dtype, **options))
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy is a plain array."""
+        return np.asarray, (self[()],)
+
     def __repr__(self) -> str:
         if not self.id.valid or self.size > 1000:
             return f"<column of shape {self.shape}, read on demand>" if self.id.valid else "<column of a closed file>"

@@ -6,7 +6,6 @@ import importlib
 import math
 import os
 import shlex
-import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -18,6 +17,7 @@ import numpy as np
 from ..base.names import choose
 from ..base.resources import readable, require
 from ..base.text import plain
+from ..base.threads import warnings_ignored
 from .cells import Row
 from .grid import find_grid
 from .reading import Loaded, Reading, column_numbers
@@ -55,7 +55,7 @@ def member(path: Path, asked: str | None, names: Sequence[str], kind: str = "arr
 def read_by(kind: str) -> Iterator[None]:
     """Libraries raise errors of every kind at a damaged file, and warn of what does not concern numbers."""
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with warnings_ignored():
             yield
     except (ImportError, MemoryError):
         raise

@@ -28,6 +28,7 @@ from ..solving.solve import Watcher, solve
 from ..store import hdf
 from ..store.journal import Arrays, Journal, check_same
 from ..sweeps import identity
+from ..tracing.recording import outside_trace
 
 COLUMNS = ("status", "fun", "grad_norm", "nit", "nfev", "seconds")
 MAIN = "case"  # names the pieces of the study at a file's root; stored runs depend on it
@@ -116,6 +117,7 @@ MEASURES = {"iterations": "nit", "evaluations": "nfev", "time": "seconds"}
 
 
 @tracked
+@outside_trace()
 def bench(
     methods: Iterable[str | Rule] | Mapping[str, Method],
     problems: str | Iterable[str | os.PathLike[str] | Problem],

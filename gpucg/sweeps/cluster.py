@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from ..backends import cuda
+from ..base.caches import CACHE
 from ..base.resources import Unavailable, cores, require
 from ..store.journal import Arrays
 
@@ -41,6 +42,7 @@ class _Sealed:
 
 
 def _unwrap(sealed: _Sealed) -> Any:
+    CACHE.begin_call()
     return sealed.content
 
 

@@ -1,5 +1,6 @@
 """What a sweep found, in memory or read lazily from its run file."""
 
+import contextlib
 import json
 from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass, field
@@ -65,7 +66,12 @@ class Sweep(Answered):
         return self._file
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_file": None, "labels": self.labels and list(self.labels[:])}
+        """A copy opens the file for itself, when it needs to."""
+        state = vars(self) | {"_file": None, "path": self.path and self.path.absolute()}
+        if self.labels is not None and not isinstance(self.labels, list):  # they are read on demand
+            with contextlib.nullcontext() if self._file else self:
+                state["labels"] = list(hdf.stored_labels(self._open())[:])
+        return state
 
     def _column(self, name: str) -> Any:
         from ..store.column import Column  # h5py is slow to import

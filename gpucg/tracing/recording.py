@@ -12,21 +12,41 @@ from .. import graph
 from ..graph.arrays import Shared
 from .branches import Paths
 from .columns import Steps
-from .errors import Call, TraceError, stack
+from .errors import Call, TraceError, refusals, stack
 
 MAX_OPERATIONS = 500_000
 BORROWED_FROM = 2**17  # elements
 _COLUMNS = 1021  # a prime, so that moving whole rows of an array changes its checksum
+
+NESTED = (
+    "it calls minimize, fit or value_and_grad on something that depends on its own x or data, and a call inside an"
+    " objective is not differentiated; minimise over both sets of variables at once, or write the inner steps with"
+    " gpucg.scan"
+)
+
+
+class ReadWhileSuspended(BaseException):
+    """Unwinds an inner call that has met the outer trace's values. It is no Exception, so no fallback takes it."""
 
 
 class Run:
     """One call of the function. The values made in it mean nothing once it is over."""
 
     over = False
+    suspended = False  # while the function is in a call of gpucg's own
+    read_while_suspended = False
 
     def __init__(self, readers: list[Callable[[graph.Node], np.ndarray]]) -> None:
         self.undo: list[Callable[[], object]] = []
         self.readers = readers
+
+    def check_readable(self) -> None:
+        """Refuses the use of its values by an inner call, to which the outer x would be the same node as its own."""
+        if self.suspended:
+            self.read_while_suspended = True
+            raise ReadWhileSuspended
+        if (record := recording.get()) and record.run is not self:  # the inner call is in another thread
+            raise TraceError(NESTED)
 
 
 class Recording:
@@ -109,6 +129,27 @@ def _checksum(flat: np.ndarray) -> bytes:
 
 
 recording: contextvars.ContextVar[Recording | None] = contextvars.ContextVar("recording", default=None)
+
+
+@contextmanager
+def outside_trace() -> Iterator[None]:
+    """Suspends any trace in progress, so that a call from inside an objective runs as it would outside."""
+    if (record := recording.get()) is None:
+        yield
+        return
+    run, tokens = record.run, (recording.set(None), refusals.set(None))
+    run.suspended, run.read_while_suspended = True, False
+    try:
+        yield
+    except (Exception, ReadWhileSuspended):
+        if not run.read_while_suspended:
+            raise
+    finally:
+        run.suspended = False
+        recording.reset(tokens[0])
+        refusals.reset(tokens[1])
+    if run.read_while_suspended:
+        raise TraceError(NESTED)
 
 
 def active(what: str) -> Recording:

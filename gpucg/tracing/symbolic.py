@@ -244,7 +244,12 @@ class Symbolic:
 
     @property
     def stale(self) -> bool:
-        return self.run is not None and self.run.over
+        """Whether the call that made it is over. Every use of a value asks this first."""
+        if self.run is None:
+            return False
+        if not self.run.over:
+            self.run.check_readable()
+        return self.run.over
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
@@ -374,13 +379,19 @@ class Symbolic:
             raise MissingAttribute(f"an array's .{name} is not supported")
         raise AttributeError(f"a traced array has no attribute {name!r}")
 
+    def refuse(self, reason: str) -> NoReturn:
+        """Raises the refusal; or, in a call from inside the objective, the refusal of that call."""
+        if self.run and not self.run.over:
+            self.run.check_readable()
+        raise TraceError(reason)
+
     def __float__(self) -> NoReturn:
-        raise TraceError(AS_NUMBER)
+        self.refuse(AS_NUMBER)
 
     __int__ = __complex__ = __float__
 
     def __index__(self) -> NoReturn:
-        raise TraceError(AS_INDEX)
+        self.refuse(AS_INDEX)
 
     def __repr__(self) -> str:
         return f"<traced array of shape {self.shape}>"

@@ -317,10 +317,10 @@ class Traced(Symbolic):
 
     def _objects(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         if dtype is not None and np.dtype(dtype) != object:
-            raise TraceError(AS_NUMBER)
+            self.refuse(AS_NUMBER)
+        storage = self._current
         if self.run:
             active(KEPT).suspect(AS_OBJECTS)
-        storage = self._current
         if storage.watcher is None:
             whole = self._viewed(storage.bytes)
             storage.watcher = Mirrors(whole.__getitem__, whole.__setitem__)

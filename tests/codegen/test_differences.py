@@ -11,7 +11,7 @@ from programs import random_program
 
 import gpucg
 from gpucg import graph
-from gpucg.backends import fusion, kernel
+from gpucg.base.caches import CACHE
 from gpucg.codegen import forms, pieces, rows
 from gpucg.codegen import program as ir
 from gpucg.codegen.interpret import Interpreter
@@ -49,8 +49,7 @@ def strain(monkeypatch):
     """Gives a function that makes small programs take the paths of large ones: blocks, hubs and margins."""
 
     def forget():
-        kernel._build.cache_clear()
-        fusion._lowered.cache_clear()
+        CACHE.clear()
 
     def strain():
         for module, limits in {
