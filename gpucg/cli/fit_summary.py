@@ -21,7 +21,7 @@ def _parameters(fit: Fit) -> Table:
             "", ["parameter", "value", "stderr"], zip(fit.names, fit.x.tolist(), fit.stderr.tolist(), strict=True)
         )
     step = max(1, -(-math.prod(fit.shape) // MOST_SAMPLED))
-    x, stderr, status = (fit._columns[name][::step] for name in ("x", "stderr", "status"))
+    x, stderr, status = (fit._open()[name][::step] for name in ("x", "stderr", "status"))
     rows = []
     for name, values, errors in zip(fit.names, x[status == 0].T, stderr[status == 0].T, strict=True):
         if len(values):

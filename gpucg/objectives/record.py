@@ -21,7 +21,7 @@ from ..tracing.diverting import divert_loaded, diverted
 from ..tracing.errors import TraceError
 from ..tracing.masked import Masked
 from ..tracing.pairs import halve_pair_sums
-from ..tracing.recording import Recording, recording
+from ..tracing.recording import PatchesNeeded, Recording, recording
 from ..tracing.reroll import reroll
 from ..tracing.symbolic import lift
 from ..tracing.tracer import Traced, real
@@ -45,6 +45,7 @@ class _Checked:
     start: tuple[bytes, int | None]  # its first numbers, and the card that it was also called on
     value: Node  # with its Python loops rolled up
     arrays: tuple[np.ndarray, ...]  # that this took
+    patched: bool  # whether it needed other libraries' functions patched
 
 
 def trace(
@@ -72,6 +73,7 @@ def trace(
     for borrow in (True, False):
         tracer = _Tracer(fun, n, args, sample, x_scale, Recording(borrow))
         tracer.record.with_cupy = with_cupy
+        tracer.record.needs_patches = with_cupy or bool(before and before.patched)
         if array:
             tracer.result = lambda returned: graph.number(real(array(returned)).node)
         if found := tracer.steady(before and before.trace):
@@ -102,7 +104,7 @@ def trace(
             before.start = start
         else:
             with contextlib.suppress(TypeError):
-                CACHE.put(weakref.ref(origin), _Checked(key, start, rolled, objective.arrays[own:]))
+                CACHE.put(weakref.ref(origin), _Checked(key, start, rolled, objective.arrays[own:], record.patched))
     return objective
 
 
@@ -127,12 +129,13 @@ class _Tracer:
         self.fun, self.n, self.args, self.sample, self.x_scale, self.record = fun, n, args, sample, x_scale, record
         self.rows: list[Row] = [*map(record.steps.given, sample.data)]
         self.result: Callable[[Any], Node] = _one_number
-        record.coarsest = sample.dtype
+        self.patches = contextlib.ExitStack()
+        record.coarsest, record.patched = sample.dtype, False
 
     def steady(self, checked: object) -> tuple[Node, Columns] | None:
         """What two calls in a row agree on. The first may fill a cache, or import something."""
         last = None
-        with diverted():
+        with self.patches:
             for _ in range(3):
                 value = self._explored()
                 if not self.record.intact:
@@ -152,6 +155,11 @@ class _Tracer:
             self.record.readers.append(lambda node: Evaluator([node])(start[:, None], arrays, [])[0][:, 0])
 
     def _explored(self) -> Node | None:
+        """The value over all paths. Nothing is patched until the function needs it, or fails without it."""
+        if self.record.needs_patches and not self.record.patched:
+            self.patches.enter_context(diverted())
+            self.record.patched = True
+        patched = divert_loaded() if self.record.patched else 0
         self.record.paths, self.record.operations = Paths(), 0
         noted: list[TraceError] = []
         tokens = recording.set(self.record), errors.refusals.set(noted)
@@ -159,12 +167,13 @@ class _Tracer:
             return self.record.paths.explore(lambda: [self._once(noted)])[0]
         except Unsteady:
             return None
-        except Exception as error:
+        except (Exception, PatchesNeeded) as error:
             failure = error
         finally:
             recording.reset(tokens[0])
             errors.refusals.reset(tokens[1])
-        if divert_loaded():
+        if isinstance(failure, PatchesNeeded) or not self.record.patched or divert_loaded() > patched:
+            self.record.needs_patches = True
             return self._explored()
         self.leave_plain_values()
         real_call = None if self.sample.starts is None else lambda: self.sample.call(self.fun, self.args, 0)
@@ -182,6 +191,8 @@ class _Tracer:
             try:
                 return _where_defined(self.result(self.fun(x, *self.args, *rows)), self.record.pivots)
             finally:
+                if self.record.needs_patches:
+                    self.record.require_patches()
                 refusals.raise_if_hidden(noted)
 
 

@@ -22,7 +22,7 @@ def plot_fit(fit: Fit, path: Path, kinds: tuple[str, ...] = ()) -> None:
     """The named parts, or all that the file has the data for."""
     check_target(path)
     lacking = {
-        "fits": None if "picture" in fit._columns else "a fit that could start",
+        "fits": None if "picture" in fit._open() else "a fit that could start",
         "maps": None if math.prod(fit.shape) > 1 else "more than one fit",
     }
     for kind in kinds:
@@ -47,7 +47,7 @@ def _across(count: int) -> int:
 
 
 def _fits(fit: Fit, part: Any) -> None:
-    columns, picture = fit._columns, fit._columns["picture"]
+    columns, picture = fit._open(), fit._open()["picture"]
     titles, axis = SHOWN if math.prod(fit.shape) > 1 else ("the",), "t" if "t" in picture else "point"
     panels = part.subplots(2, len(titles), sharex="col", height_ratios=(3, 1), squeeze=False)
     for k, (title, above, below) in enumerate(zip(titles, *panels, strict=True)):
@@ -81,7 +81,7 @@ def _maps(fit: Fit, part: Any) -> None:
     width, across = lengths[-1], _across(len(fit.names))
     steps = -(-(lanes // width) // MOST_PIXELS), -(-width // (MOST_PIXELS if len(lengths) > 1 else MOST_POINTS))
     rows = [slice(start, start + width, steps[1]) for start in range(0, lanes, width * steps[0])]
-    x, status = (np.stack([fit._columns[name][row] for row in rows]) for name in ("x", "status"))
+    x, status = (np.stack([fit._open()[name][row] for row in rows]) for name in ("x", "status"))
     x = np.where(status[..., None] == Status.CONVERGED, x, np.nan)
     panels = part.subplots(-(-len(fit.names) // across), across, squeeze=False).ravel()
     for k, (name, panel) in enumerate(zip(fit.names, panels, strict=False)):

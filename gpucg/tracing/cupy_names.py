@@ -8,7 +8,6 @@ import contextvars
 import functools
 import importlib
 import sys
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -16,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from ..base.arrays import host_copies, is_cupy_array
+from ..base.threads import module_lock
 from .errors import TraceError, way_out
 
 COUNTERPARTS = {
@@ -61,7 +61,7 @@ def call_namesake(function: Any, /, *args: Any, **options: Any) -> Any:
 
 
 _mixing = contextvars.ContextVar("mixing", default=False)
-_lock = threading.Lock()
+_lock = module_lock()
 _users = 0
 _patched: dict[tuple[Any, str], Any] = {}  # what each owner itself had under each name; None if it inherits it
 
@@ -91,17 +91,16 @@ def mixing_allowed() -> Iterator[None]:
                     setattr(owner, name, own)
 
 
-def patch_compiled_methods() -> bool:
-    """Patches the methods of CuPy's arrays. Returns whether this call did, as when the objective has imported CuPy."""
+def patch_compiled_methods() -> None:
+    """Patches the methods of CuPy's arrays, if CuPy has been imported by now."""
     with _lock:
         cupy = sys.modules.get("cupy")
         if _patched or not hasattr(cupy, "size"):  # it may be absent, or half imported
-            return False
+            return
         for name, on_host in _ON_HOST.items():
             owner = cupy if name == "size" else cupy.ndarray  # type: ignore[union-attr]
             _patched[owner, name] = vars(owner).get(name)
             setattr(owner, name, _either(getattr(owner, name), on_host, always=name == "__array__"))
-        return True
 
 
 def _either(own: Callable[..., Any], on_host: Callable[..., Any], always: bool) -> Callable[..., Any]:

@@ -1,14 +1,13 @@
 """Python functions such as SciPy's `logsumexp`, or a masked array's operators, offer no way to take a call over.
 
-So while a trace runs, each of those that we know is given other code, which hands calls with traced arguments to
-us and all others to its own. It stays the same object, so this works by whatever name the user has imported it.
-CuPy's functions are among them.
+So while a trace that needs it runs, each of those that we know is given other code, which hands calls with traced
+arguments to us and all others to its own. It stays the same object, so this works by whatever name the user has
+imported it. CuPy's functions are among them. docs/tracing.md has the list.
 """
 
 import functools
 import inspect
 import sys
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import CodeType, FunctionType
@@ -16,27 +15,36 @@ from typing import Any
 
 import numpy as np
 
+from ..base.threads import module_lock
 from .cupy_names import call_namesake, import_namesake, mixing_allowed, namesakes, patch_compiled_methods
+from .recording import recording
 from .reductions import WITHOUT_NAN
 from .symbolic import DIRECT, Symbolic, adopt_loaded, call, is_xarray, lift, operands, run_meaning
 
 Version = tuple[CodeType, dict[str, Any] | None]  # a function's code, and its keywords' defaults
 
 # NumPy hands no call over for a list of traced numbers, or for the array of objects that `np.array` makes of one.
-_ON_OBJECTS = [
-    getattr(np, name) for name in ("sum", "prod", "mean", "var", "std", "max", "min", "cumsum", "clip", "interp")
-]
-_ON_OBJECTS += WITHOUT_NAN
-_ON_OBJECTS += [
-    getattr(np.linalg, name) for name in ("solve", "inv", "det", "slogdet", "cholesky", "norm", "matrix_power")
-]
-_PUBLIC = {function.__wrapped__: function for function in _ON_OBJECTS}
+_OF_NUMPY = "sum prod mean var std max min amax amin ptp median cumsum clip interp nan_to_num"
+_OF_LINALG = "solve inv det slogdet cholesky norm matrix_power"
 _METHODS = {"_mean": np.mean, "_var": np.var, "_std": np.std}  # of arrays: these would turn their result into a float
-_PUBLIC |= {getattr(sys.modules.get("numpy._core._methods"), name, None): public for name, public in _METHODS.items()}
 
-_lock = threading.Lock()
+
+def _implementations() -> dict[Any, Any]:
+    """NumPy's private Python functions, each with the public one that it serves. One that has moved is left out."""
+    public = [getattr(np, name) for name in _OF_NUMPY.split()] + [*WITHOUT_NAN]
+    public += [getattr(np.linalg, name) for name in _OF_LINALG.split()]
+    found = {getattr(function, "__wrapped__", function): function for function in public}
+    found |= {getattr(sys.modules.get("numpy._core._methods"), name, None): own for name, own in _METHODS.items()}
+    return {private: function for private, function in found.items() if type(private) is FunctionType}
+
+
+_PUBLIC = _implementations()
+
+_lock = module_lock()
 _traces = 0
 _diverted: set[FunctionType] = set()
+_signed: set[FunctionType] = set()  # those that we gave a `__signature__`, so that `inspect` does not see the stub's
+_signature = functools.cache(inspect.signature)
 
 
 @functools.cache
@@ -97,6 +105,12 @@ def _new_array(obj: Any, dtype: Any = None, copy: bool = True, order: Any = "K",
     return array.reshape((1,) * (ndmin - array.ndim) + array.shape) if ndmin > array.ndim else array
 
 
+def _median(original: Callable[..., Any], a: Any, axis: Any = None, *args: Any, **options: Any) -> Any:
+    """NumPy finds the median of objects by comparing them, which we follow; but it looks for NaN only among floats."""
+    found = lift(original(a, axis, *args, **options))
+    return np.where(np.isnan(lift(a)).any(axis).reshape(found.shape), np.nan, found)[()]
+
+
 @functools.cache
 def _versions(function: FunctionType) -> tuple[Version, Version]:
     """Its own, and the one that stands in."""
@@ -105,6 +119,9 @@ def _versions(function: FunctionType) -> tuple[Version, Version]:
     original.__kwdefaults__ = defaults
 
     def instead(*args: Any, **options: Any) -> Any:
+        record = recording.get()
+        if not (record.patched if record else any(issubclass(type(arg), Symbolic) for arg in args)):
+            return original(*args, **options)  # the patch is another thread's
         public = _PUBLIC.get(function, function)
         if public in WITHOUT_NAN and args and is_xarray(args[0]):  # NumPy would take it apart into objects
             args = (args[0].data, *args[1:])
@@ -112,21 +129,27 @@ def _versions(function: FunctionType) -> tuple[Version, Version]:
             return original(*args, **options)
         if function in _of_cupy():
             return _of_cupy()[function](*args, **options)
+        if public is np.median:
+            return _median(original, *args, **options)
         return run_meaning(public, args, options) if public in DIRECT else call(public, *args, **options)
 
     return (own, defaults), (_stand_in(len(own.co_freevars)), {**(defaults or {}), "_instead": instead})
 
 
-def divert_loaded() -> bool:
-    """Returns whether there were any more, as there are once the objective has imported SciPy."""
+def divert_loaded() -> int:
+    """Returns how many functions are patched. That grows when the objective, or another thread, imports SciPy."""
+    known = (*adopt_loaded(), *_PUBLIC, *_of_cupy())
+    patch_compiled_methods()
     with _lock:
-        known = (*adopt_loaded(), *_PUBLIC, *_of_cupy())
         new = [f for f in dict.fromkeys(known) if type(f) is FunctionType and f not in _diverted]
         for function in new:
+            if "__signature__" not in vars(function):
+                vars(function)["__signature__"] = _signature(function)
+                _signed.add(function)
             code, function.__kwdefaults__ = _versions(function)[1]  # in this order, for the sake of other threads
             function.__code__ = code
         _diverted.update(new)
-    return patch_compiled_methods() or bool(new)
+        return len(_diverted)
 
 
 @contextmanager
@@ -144,3 +167,5 @@ def diverted() -> Iterator[None]:
             while _diverted and not _traces:
                 function = _diverted.pop()
                 function.__code__, function.__kwdefaults__ = _versions(function)[0]
+            while _signed and not _traces:
+                del vars(_signed.pop())["__signature__"]

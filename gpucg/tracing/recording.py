@@ -29,6 +29,10 @@ class ReadWhileSuspended(BaseException):
     """Unwinds an inner call that has met the outer trace's values. It is no Exception, so no fallback takes it."""
 
 
+class PatchesNeeded(BaseException):
+    """Ends a call of the function, which is then made again with the patches of `diverting` in place."""
+
+
 class Run:
     """One call of the function. The values made in it mean nothing once it is over."""
 
@@ -65,6 +69,8 @@ class Recording:
         self.coarsest = np.dtype(np.float64)  # of the floats in which NumPy would have computed
         self.suspects: list[tuple[str, list[Call]]] = []  # what to blame, should NumPy's value be another
         self.with_cupy = False  # whether the function or its arrays are CuPy's, so that a traced array has `.get()`
+        self.patched = True  # whether the patches of `diverting` are in place for this trace
+        self.needs_patches = False
         self._borrow = borrow
         self._leaves: dict[bytes, list[graph.Node]] = defaultdict(list)
         self._borrowed: list[tuple[np.ndarray, bytes]] = []
@@ -84,6 +90,11 @@ class Recording:
         self.operations += 1
         if self.operations > self.limit:
             raise TraceError(f"it takes over {self.limit:,} operations; use arrays or gpucg.scan, not loops")
+
+    def require_patches(self) -> None:
+        if not self.patched:
+            self.needs_patches = True  # in case the function catches everything
+            raise PatchesNeeded
 
     def suspect(self, reason: str) -> None:
         if all(reason != known for known, _ in self.suspects):

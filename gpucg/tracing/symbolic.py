@@ -39,6 +39,8 @@ AS_INDEX = (
 _METHODS = "sum prod mean max min var std any all cumsum cumprod dot clip round trace diagonal squeeze swapaxes"
 _METHODS += " repeat take conj conjugate nonzero argmax argmin argsort searchsorted"
 _METHODS_OF_NUMPY = frozenset(_METHODS.split())
+# NumPy and np.ma ask for these before they make an array of their own, as each function that we patch would.
+_CONVERSION_PROBES = frozenset({"__array_struct__", "__array_interface__", "_mask", "_data"})
 _SEE_THE_TRUE_CLASS = ("gpucg.", "xarray.", "pandas.", "scipy.sparse")
 
 
@@ -56,11 +58,13 @@ def implements(*functions: Any, direct: bool = False) -> Callable[[Function], Fu
 
 def adopt_loaded() -> list[Any]:
     """Enters the foreign functions whose modules have been imported by now, and returns them."""
-    return _adopted(len(sys.modules))
+    modules = map(sys.modules.get, {module for module, _ in FOREIGN})
+    return _adopted(sum(len(vars(module)) for module in modules if module))
 
 
 @functools.lru_cache(maxsize=1)
-def _adopted(modules: int) -> list[Any]:
+def _adopted(names: int) -> list[Any]:
+    """The number of `names` in those modules is the cache's key. It grows while one is being imported."""
     found = []
     for (module, path), meaning in FOREIGN.items():
         function = sys.modules.get(module)
@@ -367,6 +371,8 @@ class Symbolic:
         return (self[k] for k in range(len(self)))
 
     def __getattr__(self, name: str) -> Any:
+        if name in _CONVERSION_PROBES and (record := recording.get()):
+            record.require_patches()
         # Methods such as x.sum(), and the x.exp() that NumPy calls on arrays of objects.
         function = vars(np).get(name)
         if name in _METHODS_OF_NUMPY or isinstance(function, np.ufunc):

@@ -320,6 +320,7 @@ class Traced(Symbolic):
             self.refuse(AS_NUMBER)
         storage = self._current
         if self.run:
+            active(KEPT).require_patches()
             active(KEPT).suspect(AS_OBJECTS)
         if storage.watcher is None:
             whole = self._viewed(storage.bytes)

@@ -107,7 +107,7 @@ def test_a_process_forked_while_another_thread_traces_can_trace():
         threading.Thread(target=lambda: [*map(slope, itertools.cycle(range(2, 500)))], daemon=True).start()
         for _ in range(20):
             if not (child := os.fork()):
-                signal.alarm(100)
+                signal.alarm(30)
                 os._exit(int(slope(1000) != 1000))
             assert os.waitpid(child, 0)[1] == 0
         os._exit(0)

@@ -168,9 +168,9 @@ def test_listings(run):
 
 
 def test_the_printed_command_is_the_one_that_compiles(run, monkeypatch, tmp_path):
-    commands, start = [], subprocess.run
+    commands, start = [], subprocess.Popen
     monkeypatch.setenv("GPUCG_CACHE", str(tmp_path))
-    monkeypatch.setattr(subprocess, "run", lambda command, **how: commands.append(command) or start(command, **how))
+    monkeypatch.setattr(subprocess, "Popen", lambda command, **how: commands.append(command) or start(command, **how))
     compiler.load("int only_this_test_compiles_it;")
     printed = run("kernel six-hump-camel").splitlines()[0].partition(": ")[2]
     assert commands[0] == shlex.split(printed)
