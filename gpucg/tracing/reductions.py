@@ -208,7 +208,7 @@ implements(np.max, np.amax)(partial(_extreme, False))
 implements(np.min, np.amin)(partial(_extreme, True))
 implements(np.logaddexp.reduce)(log_sum_exp)
 implements(np.ptp)(
-    lambda a, axis=None, *, keepdims=False: a.max(axis, keepdims=keepdims) - a.min(axis, keepdims=keepdims)
+    lambda a, axis=None, *, keepdims=False: np.max(a, axis, keepdims=keepdims) - np.min(a, axis, keepdims=keepdims)
 )
 implements(np.count_nonzero)(lambda a, axis=None, *, keepdims=False: np.sum(lift(a) != 0, axis, keepdims=keepdims))
 for _function, _plain in WITHOUT_NAN.items():

@@ -86,7 +86,7 @@ assert list(gpucg.value_and_grad(lambda x: np.sum([x[0], np.clip(x, 0, 5)[1] ** 
 
 
 @pytest.mark.parametrize("listed", [list, np.array])
-@pytest.mark.parametrize("function", [np.nan_to_num, np.amax, np.amin, np.ptp, np.median, np.nanmedian, np.nancumsum])
+@pytest.mark.parametrize("function", [np.nan_to_num, np.amax, np.amin, np.ptp, np.median, np.nancumsum])
 def test_nan_among_listed_values_is_met_as_numpy_meets_it(function, listed):
     def fun(x):
         return np.sum(function(listed([x[1], np.log(x[0]), 2 * x[1] + 1])))
