@@ -66,7 +66,7 @@ class Fit(Answered):
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy opens any file for itself, when it needs to."""
-        state = vars(self) | {"_on_device": {}}
+        state: dict[str, Any] = vars(self) | {"_on_device": {}}
         if self.path:
             state |= {"_columns": None, "_trace": None, "_labels": None, "path": self.path.absolute()}
         return state
