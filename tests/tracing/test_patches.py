@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.integrate
 import scipy.linalg
 import scipy.sparse
 import scipy.special
