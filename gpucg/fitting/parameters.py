@@ -1,7 +1,7 @@
 """What a fit is told about its parameters, in order or by name: starts, bounds, and which are fixed."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,29 @@ def read_p0(p0: Any) -> tuple[np.ndarray | None, list[str] | int | None]:
         raise ValueError(
             f"p0 needs a number, or one for each fit, for each parameter; it has {shapes or 'none'}"
         ) from None
+
+
+def with_fixed(
+    values: np.ndarray,
+    told: list[str] | int,
+    fixed: Mapping[Any, Any],
+    names_for: Callable[[int | None], Sequence[str]],
+) -> tuple[np.ndarray, list[str] | int]:
+    """What `read_p0` gave, with a place for each parameter that has a value in `fixed` and no start.
+
+    Numbers with no names start the other parameters, if they are just so many and cannot be read as usual.
+    `names_for` is the model's `declared_names`.
+    """
+    declared = names_for(None)
+    held = [name for name in declared if not isinstance(fixed.get(name), bool | np.bool_ | None)]
+    if isinstance(told, int):
+        free = [name for name in declared if name not in held]
+        if len(free) != told or set(held) <= set(names_for(told)):
+            return values, told
+        told = free
+    lacking = [name for name in held if name not in told]
+    places = np.ones((*values.shape[:-1], len(lacking)), values.dtype)
+    return np.concatenate([values, places], -1) if lacking else values, told + lacking
 
 
 def _has_names(table: Any) -> bool:

@@ -12,21 +12,45 @@ from .. import graph
 from ..graph.arrays import Shared
 from .branches import Paths
 from .columns import Steps
-from .errors import Call, TraceError, stack
+from .errors import Call, TraceError, refusals, stack
 
 MAX_OPERATIONS = 500_000
 BORROWED_FROM = 2**17  # elements
 _COLUMNS = 1021  # a prime, so that moving whole rows of an array changes its checksum
+
+NESTED = (
+    "it calls minimize, fit or value_and_grad on something that depends on its own x or data, and a call inside an"
+    " objective is not differentiated; minimise over both sets of variables at once, or write the inner steps with"
+    " gpucg.scan"
+)
+
+
+class ReadWhileSuspended(BaseException):
+    """Unwinds an inner call that has met the outer trace's values. It is no Exception, so no fallback takes it."""
+
+
+class PatchesNeeded(BaseException):
+    """Ends a call of the function, which is then made again with the patches of `diverting` in place."""
 
 
 class Run:
     """One call of the function. The values made in it mean nothing once it is over."""
 
     over = False
+    suspended = False  # while the function is in a call of gpucg's own
+    read_while_suspended = False
 
     def __init__(self, readers: list[Callable[[graph.Node], np.ndarray]]) -> None:
         self.undo: list[Callable[[], object]] = []
         self.readers = readers
+
+    def check_readable(self) -> None:
+        """Refuses the use of its values by an inner call, to which the outer x would be the same node as its own."""
+        if self.suspended:
+            self.read_while_suspended = True
+            raise ReadWhileSuspended
+        if (record := recording.get()) and record.run is not self:  # the inner call is in another thread
+            raise TraceError(NESTED)
 
 
 class Recording:
@@ -45,6 +69,8 @@ class Recording:
         self.coarsest = np.dtype(np.float64)  # of the floats in which NumPy would have computed
         self.suspects: list[tuple[str, list[Call]]] = []  # what to blame, should NumPy's value be another
         self.with_cupy = False  # whether the function or its arrays are CuPy's, so that a traced array has `.get()`
+        self.patched = True  # whether the patches of `diverting` are in place for this trace
+        self.needs_patches = False
         self._borrow = borrow
         self._leaves: dict[bytes, list[graph.Node]] = defaultdict(list)
         self._borrowed: list[tuple[np.ndarray, bytes]] = []
@@ -64,6 +90,11 @@ class Recording:
         self.operations += 1
         if self.operations > self.limit:
             raise TraceError(f"it takes over {self.limit:,} operations; use arrays or gpucg.scan, not loops")
+
+    def require_patches(self) -> None:
+        if not self.patched:
+            self.needs_patches = True  # in case the function catches everything
+            raise PatchesNeeded
 
     def suspect(self, reason: str) -> None:
         if all(reason != known for known, _ in self.suspects):
@@ -109,6 +140,27 @@ def _checksum(flat: np.ndarray) -> bytes:
 
 
 recording: contextvars.ContextVar[Recording | None] = contextvars.ContextVar("recording", default=None)
+
+
+@contextmanager
+def outside_trace() -> Iterator[None]:
+    """Suspends any trace in progress, so that a call from inside an objective runs as it would outside."""
+    if (record := recording.get()) is None:
+        yield
+        return
+    run, tokens = record.run, (recording.set(None), refusals.set(None))
+    run.suspended, run.read_while_suspended = True, False
+    try:
+        yield
+    except (Exception, ReadWhileSuspended):
+        if not run.read_while_suspended:
+            raise
+    finally:
+        run.suspended = False
+        recording.reset(tokens[0])
+        refusals.reset(tokens[1])
+    if run.read_while_suspended:
+        raise TraceError(NESTED)
 
 
 def active(what: str) -> Recording:

@@ -39,6 +39,8 @@ AS_INDEX = (
 _METHODS = "sum prod mean max min var std any all cumsum cumprod dot clip round trace diagonal squeeze swapaxes"
 _METHODS += " repeat take conj conjugate nonzero argmax argmin argsort searchsorted"
 _METHODS_OF_NUMPY = frozenset(_METHODS.split())
+# NumPy and np.ma ask for these before they make an array of their own, as each function that we patch would.
+_CONVERSION_PROBES = frozenset({"__array_struct__", "__array_interface__", "_mask", "_data"})
 _SEE_THE_TRUE_CLASS = ("gpucg.", "xarray.", "pandas.", "scipy.sparse")
 
 
@@ -56,11 +58,13 @@ def implements(*functions: Any, direct: bool = False) -> Callable[[Function], Fu
 
 def adopt_loaded() -> list[Any]:
     """Enters the foreign functions whose modules have been imported by now, and returns them."""
-    return _adopted(len(sys.modules))
+    modules = map(sys.modules.get, {module for module, _ in FOREIGN})
+    return _adopted(sum(len(vars(module)) for module in modules if module))
 
 
 @functools.lru_cache(maxsize=1)
-def _adopted(modules: int) -> list[Any]:
+def _adopted(names: int) -> list[Any]:
+    """The number of `names` in those modules is the cache's key. It grows while one is being imported."""
     found = []
     for (module, path), meaning in FOREIGN.items():
         function = sys.modules.get(module)
@@ -244,7 +248,12 @@ class Symbolic:
 
     @property
     def stale(self) -> bool:
-        return self.run is not None and self.run.over
+        """Whether the call that made it is over. Every use of a value asks this first."""
+        if self.run is None:
+            return False
+        if not self.run.over:
+            self.run.check_readable()
+        return self.run.over
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
@@ -362,6 +371,8 @@ class Symbolic:
         return (self[k] for k in range(len(self)))
 
     def __getattr__(self, name: str) -> Any:
+        if name in _CONVERSION_PROBES and (record := recording.get()):
+            record.require_patches()
         # Methods such as x.sum(), and the x.exp() that NumPy calls on arrays of objects.
         function = vars(np).get(name)
         if name in _METHODS_OF_NUMPY or isinstance(function, np.ufunc):
@@ -374,13 +385,19 @@ class Symbolic:
             raise MissingAttribute(f"an array's .{name} is not supported")
         raise AttributeError(f"a traced array has no attribute {name!r}")
 
+    def refuse(self, reason: str) -> NoReturn:
+        """Raises the refusal; or, in a call from inside the objective, the refusal of that call."""
+        if self.run and not self.run.over:
+            self.run.check_readable()
+        raise TraceError(reason)
+
     def __float__(self) -> NoReturn:
-        raise TraceError(AS_NUMBER)
+        self.refuse(AS_NUMBER)
 
     __int__ = __complex__ = __float__
 
     def __index__(self) -> NoReturn:
-        raise TraceError(AS_INDEX)
+        self.refuse(AS_INDEX)
 
     def __repr__(self) -> str:
         return f"<traced array of shape {self.shape}>"
