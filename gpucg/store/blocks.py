@@ -13,12 +13,14 @@ from functools import cached_property
 
 import numpy as np
 
-from .cells import Row
+from .cells import NAMES_LABELS, Row
 
 ROWS_ABOVE = 3  # that may hold a block's header and units
 SURELY_IN_ORDER = 5  # so many random numbers are in order once in sixty times
 _SUMMARY = re.compile(r"(grand )?totals?|sum|summe|mean|average|median|std?\.? ?dev|sd", re.IGNORECASE)
 _CODE = re.compile(r"\S*\d\S*")  # such as A12
+
+Values = Sequence[float | None] | np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +79,7 @@ def find_blocks(rows: list[Row], keep_summaries: bool, header_given: bool) -> li
                 if own_kind.labelled != kind.labelled and len(piece) < len(part):  # it is only as wide as they are
                     pending.append(piece)
                     continue
-                start, stop = own_kind.without_remarks(piece, keep_summaries)
+                start, stop = own_kind.data_span(piece, keep_summaries)
                 runs.append(piece[start:stop])
                 pending += [piece[:start], piece[stop:]]
     places = {row.line: k for k, row in enumerate(rows)}
@@ -93,10 +95,10 @@ class _Kind:
     width: int  # in cells
     filled: int  # without the empty cells that trail them
     number_width: int  # up to their last number
-    word_columns: set[int]
-    keyed: bool
-    first_wide_line: int  # be it a header
-    first_line: int
+    word_columns: set[int]  # that hold words in most rows
+    keyed: bool  # their labels are like `T=10`
+    first_wide_line: int  # of the first row as wide as they are, which may be their header
+    first_line: int  # of the first of them
 
     @classmethod
     def commonest_in(cls, rows: Sequence[Row]) -> "_Kind":
@@ -106,7 +108,7 @@ class _Kind:
             weights[len(row.cells)] += row.numbers
         width = max(weights, key=lambda each: (weights[each], each == len(numeric[-1].cells), each))
         usual = [row for row in numeric if len(row.cells) == width]
-        words = Counter(k for row in usual for k in row.words())
+        words = Counter(k for row in usual for k in row.word_columns())
         filled = max(row.filled for row in usual[-3:])
         return cls(
             width=width,
@@ -132,7 +134,8 @@ class _Kind:
         return self.is_as_wide(row) and not self._is_text(row)
 
     def _is_text(self, row: Row) -> bool:
-        words, wide = set(row.words()), len(row.cells) == self.width
+        """Whether it is a title or a header, and not a row like `A3,OVER,OVER` or `blank,,` among the others."""
+        words, wide = set(row.word_columns()), len(row.cells) == self.width
         begins_alike = _CODE.fullmatch(row.cells[0]) if self.labelled else row.cells[0] and row.values[0] is not None
         if not words or (wide and begins_alike and row.line > self.first_line):  # its readings may be `OVER`
             return False
@@ -141,45 +144,68 @@ class _Kind:
             return row.filled < self.width and not (begins_alike or inside)
         return not row.numbers or len(words - self.word_columns) >= max(row.numbers, 2)
 
-    def _is_remark(self, row: Row) -> bool:
+    def _is_setting(self, row: Row) -> bool:
         """Whether it is a word and fewer cells than the rest, such as `Gain,2`."""
         return row.begins_with_word and (row.filled < self.filled or len(row.cells) != self.width)
 
     def _has_stray_word(self, row: Row) -> bool:
-        return not self.word_columns.issuperset(row.words())
+        return not self.word_columns.issuperset(row.word_columns())
 
-    def without_remarks(self, run: list[Row], keep_summaries: bool) -> tuple[int, int]:
-        """Where a run starts and stops, less the remarks and totals at its ends.
+    def data_span(self, run: list[Row], keep_summaries: bool) -> tuple[int, int]:
+        """Where a run starts and stops, less the settings and totals at its ends.
 
-        A remark as wide as a row, or among labelled rows, counts as one only if an empty line sets it off.
+        A setting as wide as a row, or among labelled rows, counts as one only if an empty line sets it off.
         """
 
         def is_summed(row: Row) -> bool:
             return not keep_summaries and is_summary(row.cells[0])
 
-        def may_be_remark(row: Row) -> bool:
-            return self._is_remark(row) or (row.is_keyed and not self.keyed) if self.labelled else row.begins_with_word
+        def may_be_setting(row: Row) -> bool:
+            return self._is_setting(row) or (row.is_keyed and not self.keyed) if self.labelled else row.begins_with_word
 
-        lead = len([*itertools.takewhile(lambda row: may_be_remark(row) or self._has_stray_word(row), run[:-1])])
-        if self.labelled or not all(map(self._is_remark, run[:lead])):
+        lead = len([*itertools.takewhile(lambda row: may_be_setting(row) or self._has_stray_word(row), run[:-1])])
+        if self.labelled or not all(map(self._is_setting, run[:lead])):
             lead = max((k for k in range(1, lead + 1) if run[k].spaced), default=0)
-        trail = len([*itertools.takewhile(lambda row: may_be_remark(row) or is_summed(row), run[:lead:-1])])
-        if self.labelled or not all(map(self._is_remark, run[len(run) - trail :])):
+        trail = len([*itertools.takewhile(lambda row: may_be_setting(row) or is_summed(row), run[:lead:-1])])
+        if self.labelled or not all(map(self._is_setting, run[len(run) - trail :])):
             trail = next((k for k in range(trail, 0, -1) if run[-k].spaced or is_summed(run[-k])), 0)
         return lead, len(run) - trail
 
 
+def is_heading(row: Row) -> bool:
+    """Whether it is like `well,0,10,20`: a word for labels, and then numbers in equal steps."""
+    return bool(NAMES_LABELS.fullmatch(row.cells[0])) and _may_head(row) and is_axis(row, corner(row), evenly=True)
+
+
+def _may_head(row: Row) -> bool:
+    is_corner = not row.cells[0] or (row.begins_with_word and not re.search(r"\d", row.cells[0]))
+    return is_corner and is_axis(row, corner(row), evenly=False)
+
+
+def corner(row: Row) -> int:
+    """How many cells come before its first number."""
+    return next(iter(row.number_columns()), row.filled)
+
+
+def is_axis(row: Row, start: int, evenly: bool) -> bool:
+    """Whether its numbers are in order, as times are; `evenly`, also whole from zero, or in equal steps."""
+    values = np.array(row.values[start : row.filled], float)
+    if len(values) < 3 or not np.isfinite(values).all() or not is_in_order(values):
+        return False
+    with np.errstate(invalid="ignore", over="ignore"):
+        steps = np.diff(values)
+        return not evenly or bool((values[0] == 0 and not (values % 1).any()) or np.allclose(steps, steps[0], 1e-3, 0))
+
+
 def _pieces(run: list[Row]) -> Iterator[list[Row]]:
-    """A run of like rows, cut wherever another table begins: at its first row again, or at a gap before a new curve."""
-    top = run[0]
-    may_be_header = top.values[0] is None or not top.cells[0]
-    repeats = {k for k, row in enumerate(run) if k and may_be_header and row.cells == top.cells}
-    if len(repeats) == len(run) - 1 or 1 in repeats:  # equal rows of data
-        repeats = set()
-    edges = [0, *(k for k, row in enumerate(run) if k and (row.spaced or row.comments or k in repeats)), len(run)]
+    """A run of like rows, cut wherever another table begins: at a header of numbers, or at a gap before a new curve."""
+    header = run[0].cells if _may_head(run[0]) else None
+    headers = {k for k, row in enumerate(run) if k and (row.cells == header or is_heading(row))}
+    headers = {k for k in headers if k + 1 < len(run) and not {k - 1, k + 1} & headers and (k > 1 or not header)}
+    edges = [0, *(k for k, row in enumerate(run) if k and (row.spaced or row.comments or k in headers)), len(run)]
     start = 0
     for before, at, after in zip(edges, edges[1:], edges[2:], strict=False):
-        if at in repeats or _has_settings_above(run[at]) or _starts_again(run[before:at], run[at:after]):
+        if at in headers or _has_settings_above(run[at]) or _starts_again(run[before:at], run[at:after]):
             yield run[start:at]
             start = at
     yield run[start:]
@@ -187,24 +213,26 @@ def _pieces(run: list[Row]) -> Iterator[list[Row]]:
 
 def _has_settings_above(row: Row) -> bool:
     """Whether the comments above it are a preamble, rather than a note or rows that were commented out."""
-    texts = [comment for comment in row.comments if len(comment.words()) >= comment.numbers]
+    texts = [comment for comment in row.comments if len(comment.word_columns()) >= comment.numbers]
     return len(texts) > 1 and any(comment.is_keyed for comment in texts)
 
 
 def _starts_again(before: Sequence[Row], after: Sequence[Row]) -> bool:
-    """Whether the first column is in order on each side of a gap, as times are, but not across it."""
-    if min(len(before), len(after)) < 3:
+    column = corner(before[-1]) if before[-1].numbers else 0
+    if any(before[-1].cells[:column]):  # each row is a labelled sample
         return False
-    column = next(iter(before[-1].number_columns()), 0)
-    if column and any(before[-1].cells[:column]):  # each row is a labelled sample
-        return False
-    first, second = ([row.values[column] for row in rows if not row.begins_with_word] for rows in (before, after))
-    if not (is_in_order(first) and is_in_order(second)) or is_in_order(first + second):
-        return False
-    return min(len(first), len(second)) >= SURELY_IN_ORDER or second[0] in first
+    return is_new_curve(*([row.values[column] for row in rows if not row.begins_with_word] for rows in (before, after)))
 
 
-def is_in_order(values: Sequence[float | None] | np.ndarray) -> bool:
+def is_new_curve(before: Values, after: Values) -> bool:
+    """Whether a first column is in order on each side of a gap, as times are, but not across it."""
+    shortest = min(len(before), len(after))
+    if shortest < 3 or not (is_in_order(before) and is_in_order(after)) or is_in_order([*before, *after]):
+        return False
+    return shortest >= SURELY_IN_ORDER or after[0] in before
+
+
+def is_in_order(values: Values) -> bool:
     """Whether there are several, and they only rise or only fall."""
     with np.errstate(invalid="ignore", over="ignore"):
         steps = np.diff(np.array(values, float))

@@ -5,8 +5,10 @@ import math
 import re
 from typing import Any, NamedTuple
 
+NAMES_LABELS = re.compile(r"(.*[\W_])?(wells?|id|index|labels?|names?|samples?|rows?)(\W.*)?", re.IGNORECASE)
 _MISSING = {"", "-", "--", "—", ".", "na", "n/a", "n.a.", "<na>", "nan", "null", "none", "missing"}
-_ERROR = re.compile(r"#(?:N/A|NV|[A-Z/0]+[!?])")  # a spreadsheet's, in any language
+ERROR_CODE = r"N/A|NV\b|[A-Z/0]+[!?]"  # a spreadsheet's, after its #, in any language
+_ERROR = re.compile(f"#(?:{ERROR_CODE})")
 _NUMBER = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:[eEdD][+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE | re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([,'’ \u202f])\d{3}(?:\1\d{3})*(?:\.\d+)?", re.ASCII)
 _SWAP_MARKS = str.maketrans(".,", ",.")
@@ -85,13 +87,13 @@ class Row(NamedTuple):
 
     @property
     def numbers(self) -> int:
+        """How many it has."""
         return len(self.number_columns())
 
     def number_columns(self) -> list[int]:
         return [k for k, value in enumerate(self.values) if value is not None and value == value]
 
-    def words(self) -> list[int]:
-        """The columns that hold one."""
+    def word_columns(self) -> list[int]:
         if None not in self.values:
             return []
         return [k for k, value in enumerate(self.values) if value is None and is_word(self.cells[k])]
@@ -99,7 +101,7 @@ class Row(NamedTuple):
     @property
     def is_numeric(self) -> bool:
         """Whether it has a number; or no word, but only missing or misspelt numbers."""
-        return self.numbers > 0 or not self.words()
+        return self.numbers > 0 or not self.word_columns()
 
     @property
     def begins_with_word(self) -> bool:

@@ -4,12 +4,13 @@ import itertools
 from collections.abc import Sequence
 
 from ..base.text import counted, printable
-from .blocks import Block, find_blocks, is_summary
+from .blocks import Block, find_blocks, is_heading, is_summary
 from .cells import Misfit, Row
 from .headers import column_names, header_above
 from .reading import Reading
 
-MINOR, TINY = 4, 10  # a labelled block, and any other, with this many times fewer numbers than the table is no rival
+MINOR = 4  # a labelled table of another kind, with so many times fewer numbers than the data, is passed over
+TINY = 10  # likewise a line or two of bare numbers; and settings may have so many times more
 SHORT = 2  # rows, which are too few to make a table beside a longer one
 MOST_LISTED = 8
 PICK_LINES = "--lines A..B"
@@ -43,7 +44,7 @@ def choose_block(blocks: list[Block], how: Reading) -> tuple[Block, list[str]]:
         if how.table > len(tables):
             raise Rivals(tables[0].lines[0], f"there is no table {how.table}; it holds {_listed(tables, how)}", tables)
         return tables[how.table - 1], [f"table {how.table} of {len(tables)}"]
-    if how.lines and all(_are_alike(block, main) for block in tables):
+    if how.lines and all(_continues(block, tables[0], how) for block in tables):
         return Block([row for block in tables for row in block.rows], tables[0].above, tables[0].place), []
     if how.first_line:
         for block in (block for block in blocks if block.lines[0] == how.first_line):
@@ -60,10 +61,14 @@ def choose_block(blocks: list[Block], how: Reading) -> tuple[Block, list[str]]:
 
 
 def _is_settings(block: Block, how: Reading) -> bool:
-    """Whether its rows are like `gain = 2`; or, with no header, like `Gain,2` or a sentence."""
-    if all(row.is_keyed for row in block.rows):
-        return True
-    return _is_wordy(block) and not _has_header(block, how)
+    """Whether it has no header, and its rows are like `gain = 2`, `Gain,2` or a sentence."""
+    return (all(row.is_keyed for row in block.rows) or _is_wordy(block)) and not _has_header(block, how)
+
+
+def _continues(block: Block, first: Block, how: Reading) -> bool:
+    """Whether it is like the first, under the same names or none."""
+    renamed = _has_header(block, how) and column_names(block, how) != column_names(first, how)
+    return block is first or (_are_alike(block, first) and not renamed and not is_heading(block.rows[0]))
 
 
 def _has_header(block: Block, how: Reading) -> bool:
@@ -73,6 +78,7 @@ def _has_header(block: Block, how: Reading) -> bool:
 
 
 def _is_wordy(block: Block) -> bool:
+    """Whether at least half of each row's filled cells are text."""
     return all(
         len(row.cells) - row.values.count(None) - row.cells.count("") <= row.values.count(None) for row in block.rows
     )
@@ -85,7 +91,8 @@ def _are_alike(block: Block, other: Block) -> bool:
 def _is_cut_off(block: Block, other: Block) -> bool:
     """Whether they may be one table with a ragged row: no text lies between them, and their rows begin alike."""
     first, second = sorted((block, other), key=lambda each: each.place)
-    set_off = second.rows[0].comments or (second.rows[0].spaced and block.labelled)
+    top, is_lone = second.rows[0], len(second.rows) == 1 and not second.labelled
+    set_off = (top.comments and not is_lone) or (top.spaced and block.labelled) or is_heading(top)
     return second.follows(first) and block.labelled == other.labelled and not set_off and not _are_alike(block, other)
 
 
@@ -96,7 +103,7 @@ def _is_remark(block: Block, main: Block, how: Reading) -> bool:
     if _is_cut_off(block, main) and not (_is_wordy(block) and not block.labelled and not _is_wordy(main)):
         return False
     if _is_settings(block, how) and not _is_settings(main, how):
-        return len(main.rows) > 1 or block.numbers <= main.numbers
+        return block.numbers <= main.numbers * (TINY if len(main.rows) > 1 else 1)
     is_short, has_header = len(block.rows) <= SHORT, _has_header(block, how)
     if _are_alike(block, main) and not (block.labelled and len(block.number_columns) == 1):
         is_preamble = block.place < main.place and _has_header(main, how)
@@ -112,13 +119,18 @@ def _is_minor(block: Block, main: Block) -> bool:
     return block.labelled and is_apart and block.numbers * MINOR <= main.numbers
 
 
+def ragged(width: int, usual_line: int, usual_width: int) -> str:
+    """The complaint about a row of another width than its table's."""
+    cause = f"it has {width} values, but line {usual_line} has {usual_width}"
+    return f"{cause}; mend it, or say which lines to read with {PICK_LINES}"
+
+
 def _refusal(tables: Sequence[Block], main: Block, how: Reading) -> Rivals:
     for first, second in itertools.pairwise(tables):
-        ragged, whole = (first, second) if second is main else (second, first)
-        if len(ragged.rows) == 1 and _is_cut_off(first, second):
-            row, usual = ragged.rows[0], whole.rows[0]
-            cause = f"it has {row.filled} values, but line {usual.line} has {max(usual.filled, whole.rows[-1].filled)}"
-            return Rivals(row.line, f"{cause}; mend it, or say which lines to read with {PICK_LINES}", tables)
+        odd, whole = (first, second) if second is main else (second, first)
+        if len(odd.rows) == 1 and _is_cut_off(first, second):
+            width = max(whole.rows[0].filled, whole.rows[-1].filled)
+            return Rivals(odd.lines[0], ragged(odd.rows[0].filled, whole.lines[0], width), tables)
     way_out = f"pick one with --table N, or lines with {PICK_LINES} (after the file's name, :table=N or :lines=A..B)"
     return Rivals(tables[1].lines[0], f"another table begins; it holds {_listed(tables, how)}; {way_out}", tables)
 

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import sys
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from .reading import Reading
 
 SEPARATORS = ("\t", ";", "|", ",", " ")  # the likelier to be one, the earlier
 MOST_SPLIT = 2  # a wrong separator finds at most twice the numbers, by cutting each at its decimal comma
+TITLE_NUMBERS = 4  # and a few more in a title or a date
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _NAMES_WITH_COMMAS = re.compile(r"[^\s,]*,[^\W\d]")
 _NO_DIGITS = str.maketrans("", "", "0123456789")
@@ -51,10 +53,15 @@ def understand(texts: Sequence[str], start: int, how: Reading) -> Attempt:
     best = _settle(attempts, how) if attempts else None
     standing = [error for error in errors if not best or _stands(error, best.grid)]
     if standing or not best:
-        raise ValueError(str(max(standing, key=lambda error: getattr(error, "progress", 1e300))))
+        raise ValueError(str(max(standing, key=_progress)))
     if best.separator == ";" and not how.decimal and best.mark == "." and _has_only_thousands(best, "."):
-        best.grid.remarks.append("points were taken for decimal marks (--decimal , if they mark thousands)")
+        best.grid.notes.append("points were taken for decimal marks (--decimal , if they mark thousands)")
     return best
+
+
+def _progress(error: ValueError) -> float:
+    """How far the reading went. An unknown column is met once the table is found, so only a doubt outranks it."""
+    return error.progress if isinstance(error, Misfit) else sys.float_info.max
 
 
 def _stands(error: ValueError, grid: Grid) -> bool:
@@ -62,7 +69,7 @@ def _stands(error: ValueError, grid: Grid) -> bool:
     size = len(grid.rows) * len(grid.columns)
     if isinstance(error, Rivals):
         return error.progress > size and not grid.lines[0] <= error.lines[0] <= error.lines[1] <= grid.lines[1]
-    return isinstance(error, Misfit) and error.progress > MOST_SPLIT * size + 4
+    return isinstance(error, Misfit) and error.progress > MOST_SPLIT * size + TITLE_NUMBERS
 
 
 def _contenders(lines: Sequence[Line], asked: Sequence[Line], how: Reading) -> list[_Dialect]:
@@ -103,7 +110,7 @@ def _outranks(dialect: _Dialect, other: _Dialect, listed: set[int]) -> bool:
 def _ways(lines: Sequence[Line], how: Reading) -> Iterator[tuple[str, str]]:
     """The separators and decimal marks that the lines might have."""
     whole = "\n".join(line.text for line in lines)
-    bare = QUOTED.sub("", whole)
+    bare = _without_text(whole)
     for separator in how.separator or [sign for sign in SEPARATORS if sign in bare or sign == " "]:
         for mark in how.decimal or ".,"[: 1 + ("," in whole)]:
             if mark != separator or '"' in whole:
@@ -111,10 +118,15 @@ def _ways(lines: Sequence[Line], how: Reading) -> Iterator[tuple[str, str]]:
 
 
 def _with_a_likelier_separator(lines: Sequence[Line], separator: str) -> set[int]:
-    """The lines in which a likelier separator than this stands before a number, outside quotes."""
+    """The lines in which a likelier separator than this stands before a number, outside quotes and comments."""
     signs = "".join(SEPARATORS[: SEPARATORS.index(separator)]) if separator != " " else ";|"
     pattern = re.compile(rf"[{signs}] *[-+.\d]" if signs else "(?!)")
-    return {line.number for line in lines if pattern.search(QUOTED.sub('""', line.text))}
+    return {line.number for line in lines if pattern.search(_without_text(line.text))}
+
+
+def _without_text(text: str) -> str:
+    """The same, less what is quoted and the comments that follow numbers."""
+    return re.sub(r"(?<=\d) +# .*", "", QUOTED.sub('""', text))
 
 
 def _is_clean(attempt: Attempt) -> bool:
@@ -124,6 +136,11 @@ def _is_clean(attempt: Attempt) -> bool:
 
 
 def _settle(attempts: list[Attempt], how: Reading) -> Attempt:
+    """The one reading that is left when each preference has been applied in turn, if the rest give the same numbers.
+
+    It prefers, in order: the most rows; clean labels; a full header; the width that the caller expects; commas that
+    could not mark thousands as separators; semicolons; and the point as the decimal mark.
+    """
     most = max((len(own.grid.rows), own.grid.rows[-1].line) for own in attempts)
     grouped = all(_has_only_thousands(own, ",") for own in attempts if own.separator != ",")  # as 1,528 may be
     for fits in (

@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .blocks import Block
-from .cells import Doubt, Misfit, Row, is_word
-from .choosing import PICK_LINES
-from .headers import NAMES_AN_AXIS, NAMES_LABELS, corner, split_header
+from .blocks import Block, corner
+from .cells import NAMES_LABELS, Doubt, Misfit, Row, is_word
+from .choosing import ragged
+from .headers import NAMES_AN_AXIS, split_header
 from .reading import Loaded, Reading, column_numbers
 
 _UNNAMED = re.compile(r"|Unnamed: \d+|\.\.\.1")
@@ -28,7 +28,7 @@ class Grid:
     header: Row | None
     label_columns: list[int]
     columns: list[int]  # of the numbers
-    remarks: list[str]
+    notes: list[str]  # for the user
     lines: tuple[int, int]  # the first and last of its block
 
     def values(self) -> np.ndarray:
@@ -49,7 +49,7 @@ class Grid:
             values,
             names if any(names) else None,
             joined or (list(labels[0]) if labels else None),
-            (*notes, *self.remarks),
+            (*notes, *self.notes),
             labels_name=" ".join(self.names[k] for k in self.label_columns),
             column_numbers=[k + 1 for k in self.columns],
         )
@@ -69,13 +69,13 @@ def _spans(lines: Sequence[int]) -> str:
     return f"{', '.join(spans[:MOST_SPANS])} and {rest:,} more up to line {lines[-1]}"
 
 
-def find_grid(block: Block, remarks: Sequence[str], how: Reading) -> Grid:
-    """The block as a table. `remarks` say how it was chosen."""
+def find_grid(block: Block, why: Sequence[str], how: Reading) -> Grid:
+    """The block as a table. `why` are the notes on how it was chosen."""
     margin = _settings_beside(block.rows)
     if margin:
         block = replace(block, rows=[row.without_cells(margin) for row in block.rows])
     header, names, body, notes = split_header(block, how)
-    notes = [*remarks, *notes]
+    notes = [*why, *notes]
     if margin:
         notes.append(f"left out the settings in columns 1–{margin}")
     unused = _unused_columns(body, names, has_gaps=bool(margin) or any(names))
@@ -116,8 +116,7 @@ def _padded(body: list[Row], width: int) -> list[Row]:
     needed = max(full.number_columns(), default=0) + 1
     for k, row in enumerate(body):
         if len(row.cells) < needed:
-            cause = f"it has {len(row.cells)} values, but line {full.line} has {needed}"
-            raise Misfit(row.line, f"{cause}; mend it, or say which lines to read with {PICK_LINES}", k * width)
+            raise Misfit(row.line, ragged(len(row.cells), full.line, needed), k * width)
     return [row.padded(width) for row in body]
 
 
@@ -142,7 +141,7 @@ def _holds_numbers(body: Sequence[Row], column: int) -> bool:
 
 
 def _label_columns(
-    body: Sequence[Row], names: list[str], header: Row | None, how: Reading, remarks: list[str]
+    body: Sequence[Row], names: list[str], header: Row | None, how: Reading, notes: list[str]
 ) -> list[int]:
     if how.labels:
         return [] if how.labels.lower() == "none" else column_numbers(how.labels, names)
@@ -156,7 +155,7 @@ def _label_columns(
         # Before a header's numbers stand the names of labels; pandas leaves those of its index empty.
         by_numbers = how.of_fits and header.numbers > 1 and not NAMES_AN_AXIS.fullmatch(names[0])
         heads = corner(header) if by_numbers else len([*itertools.takewhile(_UNNAMED.fullmatch, names)])
-        found = sorted({*found, *range(heads % len(names))})
+        found = sorted({*found, *range(heads if heads < len(names) else 0)})
     if 0 in found or len(names) < 2:
         return found
     side, name = [row.cells[0] for row in body], names[0]
@@ -166,7 +165,7 @@ def _label_columns(
     if len(wells) > 1:
         raise Doubt(body[0].line, f"{side[0]} could be a well or a number; say which with --labels 1 or --labels none")
     if wells or (NAMES_LABELS.fullmatch(name) and all(map(str.isdecimal, side))):
-        remarks.append("column 1 was taken for numbers (--labels 1 if it is not)")
+        notes.append("column 1 was taken for numbers (--labels 1 if it is not)")
     return found
 
 

@@ -4,13 +4,10 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
-from .blocks import ROWS_ABOVE, Block, is_in_order
-from .cells import Doubt, Misfit, Row
+from .blocks import ROWS_ABOVE, Block, corner, is_axis, is_heading
+from .cells import NAMES_LABELS, Doubt, Misfit, Row
 from .reading import Reading
 
-NAMES_LABELS = re.compile(r"(.*[\W_])?(wells?|id|index|labels?|names?|samples?|rows?)(\W.*)?", re.IGNORECASE)
 NAMES_AN_AXIS = re.compile(r"(t|x|time|wavelength|dose|cycle)(\W.*)?", re.IGNORECASE)
 _UNIT = re.compile(r"[\[(].*[\])]|[kmµμunpf]?(s|m|V|A|M|g|l|L|Hz|K|W|Pa)|min|h|°C|%|a\.?u\.?|counts|-|")
 _KEY = re.compile(r"[^\W\d][\w ]*:(?:\s+|$)")  # as before the names in `Columns: a b c`
@@ -20,25 +17,25 @@ class Headed(NamedTuple):
     header: Row | None
     names: list[str]  # one for each column, empty where it has none
     body: list[Row]
-    remarks: list[str]
+    notes: list[str]
 
 
 def split_header(block: Block, how: Reading) -> Headed:
     """The block's header and its rows of data."""
-    body, remarks = block.rows, list[str]()
+    body, notes = block.rows, list[str]()
     header = _text_header(block.above, body)
     if header and len(body) > 1 and "-" in body[0].cells and all(map(_UNIT.fullmatch, body[0].cells)):
         body = body[1:]
     if how.header is False:
         header = None
-    elif header is None and len(body) > 1 and (how.header or _is_header_of_numbers(body, how, remarks)):
+    elif header is None and len(body) > 1 and (how.header or _is_header_of_numbers(body, how, notes)):
         header, body = body[0], body[1:]
-    elif header is None and len(body) == 1 and how.of_fits and _is_lone_header(body[0]):
+    elif header is None and len(body) == 1 and how.of_fits and is_heading(body[0]):
         raise Misfit(body[0].line, "no row of numbers was found beneath this header (--no-header if it is one)", 1)
     elif header is None:
         header = _comment_header(body, how)
     width = max(row.filled for row in body)
-    return Headed(header, _names(header, body, width) if header else [""] * width, body, remarks)
+    return Headed(header, _names(header, body, width) if header else [""] * width, body, notes)
 
 
 def header_above(block: Block, how: Reading) -> Row | None:
@@ -66,7 +63,7 @@ def _text_header(above: Sequence[Row], body: Sequence[Row]) -> Row | None:
     width, cells = max(row.filled for row in body), max(len(row.cells) for row in body)
     near = above[-ROWS_ABOVE:] if above and len(above[-1].cells) >= width else above[-1:]
     near = [_without_key(row, width) for row in near if not (row.numbers and "" in row.cells[1 : row.filled])]
-    wide = [row for row in near if row.filled >= max(width - 1, 1) and row.numbers <= len(row.words())]
+    wide = [row for row in near if row.filled >= max(width - 1, 1) and row.numbers <= len(row.word_columns())]
     gappy = [row for row in near[-1:] if len(row.cells) >= width and sum(map(bool, row.cells)) > 2 and not row.numbers]
     wide = [row for row in wide if row.filled >= width] or gappy or [row for row in wide if _has_row_names(row, body)]
     if not wide:
@@ -106,28 +103,7 @@ def _counts(cells: Sequence[str], start: int) -> bool:
     return all(cell == str(k) for k, cell in enumerate(cells, start))
 
 
-def corner(row: Row) -> int:
-    """How many cells come before its first number."""
-    return next(iter(row.number_columns()), row.filled)
-
-
-def _is_axis(row: Row, start: int, evenly: bool) -> bool:
-    """Whether its numbers are in order, as times are; `evenly`, also whole from zero, or in equal steps."""
-    values = np.array(row.values[start : row.filled], float)
-    if len(values) < 3 or not np.isfinite(values).all() or not is_in_order(values):
-        return False
-    with np.errstate(invalid="ignore", over="ignore"):
-        steps = np.diff(values)
-        return not evenly or bool((values[0] == 0 and not (values % 1).any()) or np.allclose(steps, steps[0], 1e-3, 0))
-
-
-def _is_lone_header(row: Row) -> bool:
-    """Whether it is like `well,0,10,20`."""
-    is_heading = NAMES_LABELS.fullmatch(row.cells[0]) and not re.search(r"\d", row.cells[0])
-    return bool(is_heading) and _is_axis(row, corner(row), evenly=True)
-
-
-def _is_header_of_numbers(body: Sequence[Row], how: Reading, remarks: list[str]) -> bool:
+def _is_header_of_numbers(body: Sequence[Row], how: Reading, notes: list[str]) -> bool:
     """Whether the first row names the columns, though it holds numbers."""
     top, beneath, start = body[0], body[1:], corner(body[0])
     heads, rest, side = top.cells[:start], top.cells[start : top.filled], [row.cells[0] for row in beneath]
@@ -139,10 +115,10 @@ def _is_header_of_numbers(body: Sequence[Row], how: Reading, remarks: list[str])
         f"{', '.join(top.cells[:3]):.40}, … could be column names or a row; say which with --header or --no-header",
     )
     decimals = not any(re.fullmatch(r"[+-]?\d+", cell) for row in beneath for cell in row.cells[start:])
-    orderly, even = _is_axis(top, start, False), _is_axis(top, start, True)
+    orderly, even = is_axis(top, start, False), is_axis(top, start, True)
     # In whole numbers above decimals, or in steps that no other row has.
     stands_out = (orderly and decimals and all(map(str.isdecimal, rest))) or (
-        even and not any(_is_axis(row, start, True) for row in beneath)
+        even and not any(is_axis(row, start, True) for row in beneath)
     )
     if not rest:
         return False
@@ -159,9 +135,13 @@ def _is_header_of_numbers(body: Sequence[Row], how: Reading, remarks: list[str])
             return True
         if orderly and all(all(row.cells[: top.filled]) for row in beneath):
             raise doubt
-    elif heads and top.begins_with_word and not any(re.search(r"\d", top.cells[k]) for k in top.words() if k < start):
+    elif (
+        heads
+        and top.begins_with_word
+        and not any(re.search(r"\d", top.cells[k]) for k in top.word_columns() if k < start)
+    ):
         named = NAMES_LABELS.fullmatch(heads[0]) or NAMES_AN_AXIS.fullmatch(heads[0])
-        words_above_numbers = set(top.words()[1:]) & {
+        words_above_numbers = set(top.word_columns()[1:]) & {
             k for k, value in enumerate(beneath[0].values) if value is not None
         }
         if not labelled or named or stands_out or words_above_numbers:
@@ -172,5 +152,5 @@ def _is_header_of_numbers(body: Sequence[Row], how: Reading, remarks: list[str])
         if (_counts(rest, 0) and decimals) or (stands_out and how.of_fits):
             raise doubt
         if _counts(rest, 0) or stands_out:
-            remarks.append("the first line was taken for numbers (--header if it names the columns)")
+            notes.append("the first line was taken for numbers (--header if it names the columns)")
     return False

@@ -5,11 +5,11 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .cells import Row, is_missing, number
+from .cells import ERROR_CODE, Row, is_missing, number
 
 MOST_QUOTED_LINES = 20  # that one cell may span; beyond that its quote was a stray one
 CONTINUED = "\0"  # stands for a line that is part of the one before; no text holds this character
-_COMMENT_LINE = re.compile(r"\s*(?:[%!]|//|#(?!N/A|NV\b|[A-Z/0]+[!?]))")
+_COMMENT_LINE = re.compile(rf"\s*(?:[%!]|//|#(?!{ERROR_CODE}))")
 _LABEL_LIKE_A_COMMENT = re.compile(r"(?:#\d+|% ?\w[^,;\t]*)[,;\t][-+.,;\t \deE]*$")
 _EMPTY = re.compile(r'(?!""$)[\s,;|"]*|"?sep=.*', re.IGNORECASE)
 _OPENS_A_QUOTE = re.compile(r'(?:^|[\s,;|])"(?:[^"]|"")*$')
@@ -89,9 +89,9 @@ def cells_of(text: str, separator: str) -> list[str]:
 
 
 def _without_comment(cells: list[str], text: str, mark: str, delimited: bool) -> list[str]:
-    """The cells before a comment at the line's end. It begins at a # after a number, or at `# ` in the last cell.
+    """The cells before a comment at the line's end. It begins at a # after a number.
 
-    So `Sample #1` and `Well #` are text, as is any # within quotes.
+    In the last cell, one before a word begins it too. So `Sample #1` and `Well #` are text, as is any # within quotes.
     """
     in_quotes = "".join(QUOTED.findall(text))
     for k, cell in enumerate(cells):
@@ -103,7 +103,11 @@ def _without_comment(cells: list[str], text: str, mark: str, delimited: bool) ->
         numbers_follow = bool(rest) and all(number(each, mark) is not None for each in rest)
         is_label = re.match(r"#\d+[,;|]", tail) or (re.fullmatch(r"#\d+", tail) and not head and numbers_follow)
         after_number = bool(before) and number(before, mark) is not None and not is_label
-        is_remark = (re.match(r"#\s+\D", tail) and not rest) if delimited else (tail == "#" and rest)
+        is_remark = (
+            (re.match(r"#\s*[^\W\d]" if head else r"#\s+\D", tail) and not rest)
+            if delimited
+            else (tail == "#" and rest)
+        )
         if before and (after_number or is_remark):
             return [*cells[:k], head] if head or delimited else cells[:k]
     return cells

@@ -5,6 +5,7 @@ A long table is understood from its first lines, and NumPy reads the rest if it 
 
 import contextlib
 import functools
+import itertools
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,7 +15,7 @@ import numpy as np
 
 from ..base.resources import check_memory
 from ..base.text import plain
-from .blocks import ROWS_ABOVE, is_summary
+from .blocks import ROWS_ABOVE, SURELY_IN_ORDER, is_new_curve, is_summary
 from .cells import is_missing
 from .dialects import Attempt, understand
 from .grid import Grid
@@ -24,7 +25,7 @@ from .reading import Loaded, Reading
 _FOOTER = re.compile(r"\s*|(?!.*\b(?:na|nan|inf|null|none)\b)[^\d,;|\t]+ [^\d,;|\t]+", re.IGNORECASE)
 _UNUSUAL = re.compile(r'^["#%!]|^//', re.MULTILINE)
 FIRST_LINES = 7, 30, 200, 1500  # to understand a long table by
-LINES_ABOVE = 2 * ROWS_ABOVE + 2  # those of `--lines`, among which a header is sought
+LINES_ABOVE = 3 * ROWS_ABOVE  # those of `--lines`, to hold a header and its units with empty lines between
 BYTES_PER_CHARACTER = 40  # at most, where each cell is looked at
 
 
@@ -85,8 +86,8 @@ def _read_quickly(texts: list[str], start: int, attempt: Attempt, how: Reading) 
             raise
     if values.shape[1] != len(first.cells):
         raise ValueError
-    if len(values) != len(body) and not (len(body) == 2 * len(values) - 1 and not any(body[1::2])):
-        raise ValueError  # an empty line may end a block
+    if len(values) != len(body) and _may_hold_several(body, values, grid, how):
+        raise ValueError
     for k, own in labels.items():
         was_empty = k >= len(grid.names) or not any(row.cells[k] for row in grid.rows)
         differs = any(own) if was_empty else not own[-1]  # from the first rows, as settings beside them would
@@ -100,6 +101,20 @@ def _read_quickly(texts: list[str], start: int, attempt: Attempt, how: Reading) 
     ]
     found = grid.loaded(values, [labels[k] for k in grid.label_columns], left_out)
     return replace(found, settled=_settled(attempt))
+
+
+def _may_hold_several(body: Sequence[str], values: np.ndarray, grid: Grid, how: Reading) -> bool:
+    """Whether an empty line may end the block: before a footer or a new curve. Also if NumPy has joined any lines."""
+    empty = [k for k, line in enumerate(body) if not line.strip()]
+    if len(empty) + len(values) != len(body):
+        return True
+    gaps = np.unique(np.subtract(empty, range(len(empty))))
+    if len(gaps) == len(values) - 1:  # it is double-spaced
+        return False
+    pieces = np.split(values[:, grid.columns[0]], gaps)
+    if how.columns or len(pieces[-1]) < SURELY_IN_ORDER:
+        return True
+    return not grid.label_columns and any(is_new_curve(*pair) for pair in itertools.pairwise(pieces))
 
 
 def _repeats_header(grid: Grid, column: int, cells: Sequence[str]) -> bool:

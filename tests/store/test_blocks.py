@@ -254,3 +254,22 @@ def test_the_flags_pick_a_table_of_a_text_or_a_sheet(scratch, capsys):
         else:
             assert ended.value.code == 2
             assert (f"{flags[2:7]} takes" if flags else "--table N") in said
+
+
+@pytest.mark.parametrize("rows", [["ctl,1", "trt,3", "ctl,1", "trt,6", "ctl,2"], ["A,1,2", "B,3,4", "A,1,2", "C,5,6"]])
+def test_a_row_that_comes_twice_is_data(rows):
+    assert read(rows).labels == [row.partition(",")[0] for row in rows]
+
+
+@pytest.mark.parametrize(
+    ("texts", "how", "message"),
+    [
+        (["cond,a,b", *(f"T={k},1,2" for k in range(4)), "", "slope,offset", "1.5,2", "3.5,4"], {}, "2 tables"),
+        (["a,b", *rows_of(3), "b,a", *rows_of(3)], {"lines": (1, 8)}, "2 tables"),
+        ([*(f"{k} 2 3" for k in range(11)), "# x", "7 8"], {}, "line 13: it has 2 values"),
+        (["1,2 # a; 3", "3,4 # b; 4", "5,6 # c; 5"], {}, "the commas could"),
+    ],
+)
+def test_what_may_be_data_is_not_passed_over(texts, how, message):
+    with pytest.raises(ValueError, match=message):
+        read(texts, **how)
