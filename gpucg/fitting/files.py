@@ -12,15 +12,14 @@ import numpy as np
 
 from ..store.arrays import log, read_file
 from ..store.blocks import SURELY_IN_ORDER, is_in_order
-from ..store.cells import is_date, number
 from ..store.headers import NAMES_AN_AXIS
 from ..store.reading import Loaded, Reading, parse_spec
+from .times import FORMS, are_moments, as_places
 
 Spec = str | os.PathLike[str]
 
+_NAMES_TIME = re.compile(r"time(\W.*)?", re.IGNORECASE)
 FEWEST_POINTS = 2  # rows no longer than this are hardly curves
-_CLOCK = re.compile(r"(?:(\d+) days?,? )?(\d+):(\d\d):(\d\d(?:\.\d*)?)")
-_WITH_A_UNIT = re.compile(r"(?:X|t ?= ?)?(.*?\d) ?([^\W\d]*)")  # R puts an X before a number
 
 
 def from_files(t: Sequence[Any], y: Spec, sigma: Any, how: Reading) -> tuple[Any, Loaded, Any]:
@@ -71,30 +70,37 @@ def from_files(t: Sequence[Any], y: Spec, sigma: Any, how: Reading) -> tuple[Any
 
 
 def _implied_t(table: Loaded, y: Spec) -> list[str]:
-    """The column that is t if none is given: a first one that is named like a time. Raises if another might be."""
-    headed_by_t = _as_places(table.names or []) is not None
-    labels_may_be_t = not headed_by_t and _as_places(table.labels or []) is not None
+    """What is t if none is given: a row or first column named like a time. Raises if in doubt."""
+    headed_by_t = as_places(table.names or []) is not None
+    timed = [label for label in table.labels or () if _NAMES_TIME.fullmatch(label)]
+    if len(timed) == 1:
+        log.info("t is the row %r", timed[0])
+        return timed
+    labels_may_be_t = not headed_by_t and as_places(table.labels or []) is not None
     for name in [table.labels_name] * labels_may_be_t + (table.names or [])[:1]:
         if NAMES_AN_AXIS.fullmatch(name):
             log.info("t is the column %r", name)
             return [name]
     if not headed_by_t and _may_run_down(table):
-        column = (table.labels_name or "1") if table.labels else (table.names or [""])[0] or table.column_keys()[0]
+        names = [*filter(NAMES_AN_AXIS.fullmatch, table.names or ()), *(table.names or ())[:1], table.column_keys()[0]]
+        column = (table.labels_name or "1") if table.labels else next(filter(None, names))
         rows, columns = table.values.shape
         raise ValueError(
             f"{y}: the points may run down its {rows:,} rows or along its {columns} columns. If down, say which column"
             f" is t, as in --t {shlex.quote(column)}, or give --transpose; if along, give their t, as in --t 0,1,…"
         )
+    if not headed_by_t and are_moments(table.names or []):
+        raise ValueError(f"{y}: its headings must be {FORMS} to serve as t; or give t, as in --t 0,1,…")
     return []
 
 
 def _may_run_down(table: Loaded) -> bool:
     """Whether a table with no t may hold curves in its columns: its rows are too short, or in order as times are."""
+    if are_moments(table.labels or []):
+        return True
     if table.frames or len(table.values.shape) != 2 or table.values.shape[1] == 1:
         return False
     rows, columns = table.values.shape
-    if table.labels and rows > FEWEST_POINTS and all(map(is_date, table.labels)):
-        return len(set(table.labels)) == rows
     if columns <= FEWEST_POINTS and not table.labels:
         return bool(rows > columns)
     if table.labels or type(table.values) is not np.ndarray or rows < max(SURELY_IN_ORDER, columns + 1):
@@ -118,10 +124,10 @@ def _is_file(source: Spec) -> bool:
 
 def _column(wanted: str, y: Spec, table: Loaded, how: Reading) -> tuple[list[str], np.ndarray]:
     """Its key among the table's columns, and its numbers. It may be the table's labels, or one that was not picked."""
-    is_first = wanted == "1" and table.labels and table.column_keys()[0] == "2" and wanted not in (table.names or ())
-    if wanted.casefold() == table.labels_name.casefold() or (is_first and _as_places(table.labels or []) is not None):
-        if (places := _as_places(table.labels or [])) is None:
-            raise ValueError(f"the column {wanted!r:.40} of {y} must hold numbers, or times such as 0:01:30")
+    by_number = [wanted] == [str(number) for number in table.label_numbers] and wanted not in (table.names or ())
+    if wanted.casefold() == table.labels_name.casefold() or by_number:
+        if (places := as_places(table.labels or [])) is None:
+            raise ValueError(f"the column {wanted!r:.40} of {y} must hold {FORMS}")
         return [""], places
     if table.names and table.names.count(wanted) == 1:
         place = table.names.index(wanted)
@@ -130,6 +136,8 @@ def _column(wanted: str, y: Spec, table: Loaded, how: Reading) -> tuple[list[str
         found = read_file(y, replace(how, instead=wanted), quietly=True, settled=table.settled)
     except ValueError as error:
         raise FileNotFoundError(f"there is no file {wanted}, and no such column ({error})") from None
+    if np.isnan(np.asarray(found.values, float)).all():
+        raise ValueError(f"the column {wanted!r:.40} of {y} has no numbers in the table's rows")
     return found.column_keys(), as_vector(found.values)
 
 
@@ -140,28 +148,10 @@ def _has_points_first(table: Loaded, points: int | None, beside_t: bool) -> bool
     return len(shape) == 2 and (shape[1] == 1 != points or (shape[0] == points and (beside_t or shape[1] != points)))
 
 
-def _as_clock(texts: Sequence[str]) -> np.ndarray | None:
-    """A clock's readings, in seconds."""
-    clocks = [match for text in texts if (match := _CLOCK.fullmatch(text))]
-    if not texts or len(clocks) < len(texts):
-        return None
-    return np.array([[float(part) for part in match.groups("0")] for match in clocks]) @ np.array([86400, 3600, 60, 1])
-
-
-def _as_places(texts: Sequence[str]) -> np.ndarray | None:
-    """Numbers, all with one unit or none; or a clock's readings, in seconds."""
-    if (seconds := _as_clock(texts)) is not None:
-        return seconds
-    parts = [own.groups() for own in map(_WITH_A_UNIT.fullmatch, texts) if own]
-    places = np.array([number(text, "," if "," in text else ".") for text, _ in parts], float)
-    alike = len(parts) == len(texts) and len({unit for _, unit in parts}) == 1
-    return places if alike and np.isfinite(places).all() else None
-
-
 def _from_names(table: Loaded) -> np.ndarray:
     """With no t, numbers that head the points are t. Otherwise it counts them."""
-    if (places := _as_places(table.names or [])) is None:
-        log.debug("no t was given, so it is 0, 1, 2, …")
+    if (places := as_places(table.names or [])) is None:
+        log.info("no t was given, so it is 0, 1, 2, …")
         return np.arange(float(table.values.shape[-1] if table.values.shape else 0))
     log.info("t is what heads the points: %g to %g", places[0], places[-1])
     return places

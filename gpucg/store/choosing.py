@@ -29,6 +29,8 @@ def blocks_to_read(rows: list[Row], how: Reading) -> list[Block]:
     first = how.lines[0] if how.lines else 0
     above, inside = [row for row in rows if row.line < first], [row for row in rows if row.line >= first]
     blocks = find_blocks(inside, keep_summaries=bool(how.labels or how.lines), header_given=bool(how.header))
+    while above and above[-1].values[0] is not None and above[-1].cells[0]:  # rows of data, which are no header
+        above.pop()
     if above and blocks and blocks[0].place == 0:
         blocks[0] = Block(blocks[0].rows, above, 0)
     if not blocks:
@@ -100,7 +102,9 @@ def _is_remark(block: Block, main: Block, how: Reading) -> bool:
     """Whether it is plainly not the data, beside the block with the most numbers."""
     if all(is_summary(row.cells[0]) for row in block.rows):
         return True
-    if _is_cut_off(block, main) and not (_is_wordy(block) and not block.labelled and not _is_wordy(main)):
+    is_sentence = _is_wordy(block) and not block.labelled and not _is_wordy(main)
+    is_count = block.place < main.place and [row.filled for row in block.rows] == [1]  # one number above the table
+    if _is_cut_off(block, main) and not (is_sentence or is_count):
         return False
     if _is_settings(block, how) and not _is_settings(main, how):
         return block.numbers <= main.numbers * (TINY if len(main.rows) > 1 else 1)

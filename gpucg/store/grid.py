@@ -52,6 +52,7 @@ class Grid:
             (*notes, *self.notes),
             labels_name=" ".join(self.names[k] for k in self.label_columns),
             column_numbers=[k + 1 for k in self.columns],
+            label_numbers=tuple(k + 1 for k in self.label_columns),
         )
 
     def whole(self, filled_lines: Iterable[int]) -> Loaded:
@@ -86,8 +87,8 @@ def find_grid(block: Block, why: Sequence[str], how: Reading) -> Grid:
     picked = _picked(body, names, [*labels, *unused], how.columns)
     labels = [k for k in labels if k not in picked]
     leading = [k for k in labels if how.labels or k < min(picked)]
-    leading = leading or [k for k in labels[:1] if 2 * sum(bool(row.cells[k]) for row in body) > len(body)]
-    notes += [f"left out column {k + 1}, which holds text" for k in labels if k not in leading]
+    leading = leading or [k for k in labels[:1] if 2 * len({row.cells[k] for row in body} - {""}) > len(body)]
+    notes += [f"left out column {names[k] or k + 1!r:.30}, which holds text" for k in labels if k not in leading]
     return Grid(body, names, header, leading, picked, notes, block.lines)
 
 

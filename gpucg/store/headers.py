@@ -109,6 +109,7 @@ def _is_header_of_numbers(body: Sequence[Row], how: Reading, notes: list[str]) -
     heads, rest, side = top.cells[:start], top.cells[start : top.filled], [row.cells[0] for row in beneath]
     if not any(cell for row in body for cell in row.cells[:start]):  # a margin, and not the corner above labels
         heads = []
+    numbered = any(re.search(r"\d", top.cells[k]) for k in top.word_columns() if k < start)  # as a label is
     labelled = 2 * sum(row.begins_with_word for row in beneath) > len(beneath)
     doubt = Doubt(
         top.line,
@@ -135,11 +136,7 @@ def _is_header_of_numbers(body: Sequence[Row], how: Reading, notes: list[str]) -
             return True
         if orderly and all(all(row.cells[: top.filled]) for row in beneath):
             raise doubt
-    elif (
-        heads
-        and top.begins_with_word
-        and not any(re.search(r"\d", top.cells[k]) for k in top.word_columns() if k < start)
-    ):
+    elif heads and top.begins_with_word and not numbered:
         named = NAMES_LABELS.fullmatch(heads[0]) or NAMES_AN_AXIS.fullmatch(heads[0])
         words_above_numbers = set(top.word_columns()[1:]) & {
             k for k, value in enumerate(beneath[0].values) if value is not None

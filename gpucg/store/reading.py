@@ -137,6 +137,7 @@ class Loaded:
     frames: bool = False  # the first axis counts the pictures of a stack
     labels_name: str = ""
     column_numbers: list[int] | None = None  # in the file, from 1
+    label_numbers: tuple[int, ...] = ()  # likewise, of the columns that hold the labels
     is_turned: bool = False  # its rows are the file's columns
     settled: Mapping[str, Any] = field(default_factory=dict)  # fields of a `Reading` that give this very table again
 

@@ -273,3 +273,36 @@ def test_a_row_that_comes_twice_is_data(rows):
 def test_what_may_be_data_is_not_passed_over(texts, how, message):
     with pytest.raises(ValueError, match=message):
         read(texts, **how)
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        ["0 s", "30 s", "1 min", "1 min 30 s"],
+        ["2026-01-05 23:59:00", "2026-01-05 23:59:30", "2026-01-06 00:00:00", "2026-01-06T00:00:30"],
+        ["23:59:00", "23:59:30", "0:00:00", "0:00:30"],
+    ],
+)
+def test_times_in_words_are_seconds(times, scratch):
+    along = fitted([",".join(["well", *times]), "A1,1.5,61.5,121.5,181.5"], None)
+    down = fitted(["time,A1", *(f"{time},{1.5 + 60 * k}" for k, time in enumerate(times))], None)
+    np.testing.assert_allclose([along.params["b"], down.params["b"]], 2, rtol=1e-5)
+
+
+def test_times_that_could_be_read_in_two_ways_are_not_replaced_by_a_count(scratch):
+    times = ["00:00", "00:30", "01:00", "01:30"]
+    for texts in (["time,A1", *(f"{time},1.5" for time in times)], [",".join(["well", *times]), "A1,1,2,3,5"]):
+        with pytest.raises(ValueError, match="--t "):
+            fitted(texts, None)
+
+
+def test_a_row_of_times_is_t_before_the_cycles(scratch):
+    found = fitted(["Cycle Nr.,1,2,3", "Time [s],0,0.5,1", "A1,1,2,3", "A2,1,3,5"], None)
+    np.testing.assert_allclose(found.x, [[1, 2], [1, 4]], atol=1e-6)
+
+
+def test_a_bad_first_row_a_count_and_an_overflowing_column_are_left_out_by_name():
+    assert read(["time,y", "0,OVER", *rows_of(4)], lines=(3, 9)).names == ["time", "y"]
+    assert "left out line 1" in read(["40", *rows_of(40, " ")]).describe()
+    found = read(["time,A1,A2", *(f"{t},OVER,2.5" for t in range(5))])
+    assert (found.labels, "left out column 'A1'" in found.describe()) == (None, True)
