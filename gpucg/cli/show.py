@@ -25,13 +25,18 @@ from . import common, fit_summary
 @click.option("--top", type=click.IntRange(1), default=10, help="How many minima to list.")
 @click.option("--csv", "csv_path", type=click.Path(path_type=Path), help="Write the minima, fits or runs as CSV.")
 @click.option("--lanes", is_flag=True, help="With --csv: write every lane instead.")
+@click.option("--overwrite", is_flag=True, help="With --csv: replace even a file that gpucg did not write.")
 @common.format_flag
 @common.json_flag
-def command(file: Path, top: int, csv_path: Path | None, lanes: bool, style: str, as_json: bool) -> None:
+def command(
+    file: Path, top: int, csv_path: Path | None, lanes: bool, overwrite: bool, style: str, as_json: bool
+) -> None:
     """Summarise the run, fits or study in FILE."""
     found = load(file)
     if csv_path:
         check_not_read(csv_path, "--csv")
+        if not overwrite and _is_someone_elses(csv_path):
+            raise FileExistsError(f"{csv_path} is not a table that gpucg wrote; name another file, or give --overwrite")
         with csv_path.open("w", encoding="utf-8", newline="") as target:
             tables.write_csv(tables.runs(found) if isinstance(found, Study) else _export(found, lanes), target)
     if isinstance(found, Fit):
@@ -44,6 +49,15 @@ def command(file: Path, top: int, csv_path: Path | None, lanes: bool, style: str
         common.print_json(vars(found))
     else:
         tables.write(tables.report(found), style, sys.stdout)
+
+
+def _is_someone_elses(path: Path) -> bool:
+    """Whether it is a file with something in it but an earlier export, all of which have a column `fun` or `status`."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        header = file.readline()
+    return bool(header) and {b"fun", b"status"}.isdisjoint(header.strip().split(b","))
 
 
 def _export(found: Sweep | Fit, lanes: bool) -> Table:

@@ -194,6 +194,16 @@ def test_what_is_in_doubt_is_said(run, text, said, code):
     assert said in run("fit a+b*t --y y.csv --p0 a=1,b=1 --backend numpy", code)
 
 
+def test_an_export_does_not_replace_the_data_that_were_fitted(run):
+    PLATE.rename_axis("time").to_csv("plate.csv")
+    before = Path("plate.csv").read_bytes()
+    run(f"{FIT} --y plate.csv")
+    assert "--overwrite" in run("show f.h5 --csv plate.csv", code=2)
+    assert Path("plate.csv").read_bytes() == before
+    run("show f.h5 --csv plate.csv --overwrite")
+    run("show f.h5 --csv plate.csv")
+
+
 def test_files_serve_python_too():
     PLATE.rename_axis("time").to_csv("plate.csv")
     found = gpucg.fit("a*exp(-k*t)", "time", "plate.csv", [1, 1], backend="numpy")
