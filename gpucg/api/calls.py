@@ -36,6 +36,7 @@ from ..sweeps.starts import Sampled, sampled
 from ..sweeps.summary import Sweep, default_gtol_of, read_run, stored_trace
 from ..tracing.recording import outside_trace
 from .keywords import with_hints
+from .orders import check_orders
 
 PathLike = str | os.PathLike[str]
 Callback = Callable[[Progress], object]
@@ -93,6 +94,7 @@ def minimize(
     out, resume, overwrite: an HDF5 file to write. With it, a long solve can be resumed.
     callback, progress: called between slices of work, and returns True to stop; a progress bar.
     """
+    check_orders({"x0": x0}, data, bounds=bounds, x_scale=x_scale)
     bounds = host_copies(bounds)
     given = Options.among(locals())
     if x0 is None:
@@ -204,6 +206,7 @@ def multistart(
     checkpoint: seconds between saves of a chunk that takes long.
     Other arguments are those of `minimize`.
     """
+    check_orders({"starts": starts}, data, box=box, bounds=bounds, x_scale=x_scale)
     box, bounds = host_copies((box, bounds))
     given, problem = Options.among(locals()), as_problem(fun)
     n = whole("n", n, 1) if n is not None else problem.n if problem else None
@@ -283,6 +286,7 @@ def load(path: PathLike) -> Sweep | Study | Fit:
 @outside_trace()
 def value_and_grad(fun: Any, x: Any, *, args: Any = (), data: Any = ()) -> tuple[Any, Any]:
     """The value and exact gradient of any objective that `minimize` can trace, at x or at each of its rows."""
+    check_orders({"x": x}, data)
     points, rows, single = starts_and_data(x, data)
     request = prepare(fun, points.shape[1], points, rows, Options(args=args, data=data))
     lanes = len(rows[0]) if rows else len(points)

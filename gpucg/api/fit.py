@@ -18,7 +18,7 @@ from ..fitting.alignment import Alignment
 from ..fitting.axes import coordinates_of, is_labelled, with_points_last
 from ..fitting.chunks import Plan
 from ..fitting.empty import no_fits
-from ..fitting.files import from_files
+from ..fitting.files import from_files, is_file
 from ..fitting.inputs import Inputs, read_y
 from ..fitting.model import Model, Signature, declared_names, signature
 from ..fitting.objective import pose
@@ -126,12 +126,13 @@ def fit(
     inputs = Inputs(fits, y.shape[-1])
     args, keywords = inputs.further(given.args, given.data)
     (function, title, names, by_name), values, told = _parameters_of(model, values, told, fixed, keywords, len(args))
+    n, parameters = len(names), Parameters(names, fits)
+    given = replace(given, x_scale=parameters.scales(match.parameters("x_scale", x_scale)))
     if not math.prod(fits):
-        problem = {"problem": title, "n": len(names), "starts": 0, "names": names, "shape": fits, "points": y.shape[-1]}
-        dtype, backend, *_ = Posing.of(given, len(names), np.ones(1) if values is None else values, ())
+        problem = {"problem": title, "n": n, "starts": 0, "names": names, "shape": fits, "points": y.shape[-1]}
+        dtype, backend, *_ = Posing.of(given, n, np.ones(1) if values is None else values, ())
         record = {"method": getattr(given.method, "name", given.method), "backend": backend, "dtype": dtype.name}
         return no_fits(problem, record | {"loss": loss}, coordinates, how)
-    n, parameters = len(names), Parameters(names, fits)
     low, high = parameters.limits("bounds", bounds)
     x0 = default_start(low, high) if values is None else parameters.starts(values, told)
     x0, low, high = parameters.fix(fixed, x0, low, high)
@@ -192,7 +193,7 @@ def _beside_an_array(t: Any, sigma: Any, y: Any) -> tuple[Any, Any]:
         return values.T if turned and values.shape[1] > 1 else values
 
     def variable(source: Any) -> Any:
-        if isinstance(source, str) and not (Path(source.partition(":")[0]).suffix or os.path.isfile(source)):
+        if isinstance(source, str) and not (Path(source.partition(":")[0]).suffix or is_file(source)):
             if is_labelled(y):
                 raise ValueError(f"t names {source!r:.40}, but y has no such column or coordinate, nor is it a file")
             return source

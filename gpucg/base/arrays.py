@@ -50,6 +50,11 @@ def is_pandas(value: Any) -> bool:
     return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
 
 
+def is_xarray(value: Any) -> bool:
+    """Whether it is one of xarray's objects, such as a DataArray or a Dataset. Asking does not import xarray."""
+    return "xarray" in sys.modules and any(str(kind.__module__).startswith("xarray.") for kind in type(value).__mro__)
+
+
 def as_array(value: Any) -> Array:
     """A NumPy array, or a CuPy array if `value` is on a GPU. No copy is made if none is needed.
 

@@ -2,13 +2,15 @@
 
 An entry belongs to the call of gpucg that last used it. The oldest call's entries are dropped once the later calls'
 hold over `BUDGET` bytes besides. So the cache holds at most `BUDGET` and one call's entries, and a problem of any size
-stays in it for as long as it is the only large one.
+stays in it for as long as it is the only large one. An entry whose key is a weak reference is dropped at the first call
+after its referent has died.
 """
 
 import functools
 import gc
 import itertools
 import sys
+import weakref
 from collections import Counter, OrderedDict
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
@@ -58,11 +60,13 @@ class Cache:
         self._entries: dict[Hashable, _Entry] = {}
         self._by_age: OrderedDict[_Entry, None] = OrderedDict()
         self._holders: Counter[int] = Counter()  # how many entries hold each array
+        self._weak: dict[_Entry, weakref.ref[Any]] = {}  # the entries whose keys are weak references
         self.bytes = 0
 
     def begin_call(self) -> None:
         with self._lock:
             self._call += 1
+            self._drop([entry for entry, key in self._weak.items() if key() is None])
 
     def get(self, key: Hashable, default: Any = None) -> Any:
         entry = self._entries.get(key)
@@ -82,6 +86,8 @@ class Cache:
                 self._drop([replaced])
             entry = self._entries[key] = _Entry(key, value, arrays, other_bytes, self._call)
             self._by_age[entry] = None
+            if isinstance(key, weakref.ref):
+                self._weak[entry] = key
             self.bytes += other_bytes + sum(size for array, size in arrays.items() if not self._holders[array])
             self._holders.update(arrays.keys())
             self._trim()
@@ -101,6 +107,7 @@ class Cache:
     def _drop(self, entries: Iterable[_Entry]) -> None:
         for entry in entries:
             del self._by_age[entry]
+            self._weak.pop(entry, None)
             self._entries.pop(entry.key, None)
             self.bytes -= entry.other_bytes
             for array, size in entry.arrays.items():

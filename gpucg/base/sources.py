@@ -7,6 +7,7 @@ import os
 from collections.abc import Callable, Iterator, Mapping
 from contextvars import ContextVar
 from pathlib import Path
+from types import CodeType
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
@@ -64,7 +65,7 @@ def _files_behind(arguments: tuple[Any, ...]) -> Iterator[Any]:
     """The names of the files behind these objects and those that they refer to, breadth first."""
     level, seen = list(arguments), dict[int, Any]()
     for _ in range(DEPTH):
-        level = [seen.setdefault(id(item), item) for item in level if id(item) not in seen]
+        level = [seen.setdefault(id(item), item) for item in level if id(item) not in seen and not _is_result(item)]
         for item in level:
             yield from filter(None, files_of(item))
         level = [part for item in level for part in _parts_of(item)]
@@ -102,7 +103,7 @@ def _parts_of(item: Any) -> list[Any]:
     if inspect.ismethod(item):
         return [item.__func__, item.__self__]
     if inspect.isfunction(item):
-        parts = [item.__globals__.get(name) for name in item.__code__.co_names]
+        parts = [item.__globals__.get(name) for name in _names_in(item.__code__)]
         for cell in item.__closure__ or ():
             with contextlib.suppress(ValueError):  # it is not yet filled
                 parts.append(cell.cell_contents)
@@ -111,10 +112,19 @@ def _parts_of(item: Any) -> list[Any]:
         return [getattr(item.variable, "_data", None)]
     if inspect.ismodule(item) or inspect.isclass(item) or isinstance(item, Mapping):
         return []
-    if _is_from("gpucg", item) and hasattr(item, "path"):  # an earlier result, which a model's object may well keep
-        return []
     call = [type(item).__call__] if callable(item) else []
     return [*call, *getattr(item, "__dict__", {}).values()]
+
+
+def _names_in(code: CodeType) -> list[str]:
+    """The globals and attributes that it names, also in its generators, comprehensions and inner functions."""
+    inner = (name for constant in code.co_consts if isinstance(constant, CodeType) for name in _names_in(constant))
+    return [*code.co_names, *inner]
+
+
+def _is_result(item: Any) -> bool:
+    """Whether it is an earlier result, or a column of one. Its file is replaced only once the new one is whole."""
+    return _is_from("gpucg", item) and (_is_from("h5py", item) or hasattr(item, "path"))
 
 
 def _is_from(package: str, item: Any) -> bool:

@@ -2,16 +2,17 @@
 
 import re
 import sys
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..base.arrays import as_array, is_pandas
+from ..base.arrays import as_array, is_pandas, is_xarray
+from ..base.warning import warn_caller
 from ..store.reading import Loaded
 from .coordinates import Coordinate, Coordinates
 
+# Narrower than a table's `NAMES_AN_AXIS`: in an array, x, dose or wavelength may well count the fits.
 NAMES_TIME = re.compile(r"(t|times?)([\W_].*)?", re.IGNORECASE)
 
 
@@ -28,13 +29,17 @@ class Axis(NamedTuple):
         unnamed = self.name is None or re.fullmatch(r"dim_\d+", str(self.name))
         return not (unnamed and self.labels.dtype.kind == "i" and np.array_equal(self.labels, np.arange(self.length)))
 
-
-def is_xarray(value: Any) -> bool:
-    return isinstance(value, getattr(sys.modules.get("xarray"), "DataArray", ()))
+    def is_shuffle_of(self, other: "Axis") -> bool:
+        """Whether the two list the same labels in different orders."""
+        if self.labels is None or other.labels is None or self.length != other.length:
+            return False
+        mine, its = self.labels, other.labels
+        return mine.nlevels == its.nlevels and not mine.equals(its) and mine.isin(its).all() and its.isin(mine).all()
 
 
 def is_labelled(value: Any) -> bool:
-    return is_pandas(value) or is_xarray(value)
+    """Whether it is a Series, a DataFrame or a DataArray."""
+    return is_pandas(value) or (is_xarray(value) and isinstance(value, sys.modules["xarray"].DataArray))
 
 
 def axes_of(value: Any) -> list[Axis]:
@@ -55,6 +60,9 @@ def positions(what: str, own: Axis, wanted: Axis) -> np.ndarray | None:
     if own.length == wanted.length and not (own.has_labels and wanted.has_labels):
         if (found >= 0).all():
             raise ValueError(f"of {what} and y, one is numbered in order and the other is shuffled; {way_out}")
+        return None
+    if own.length == wanted.length and not set(own.labels) & set(wanted.labels):
+        warn_caller(f"{what} has none of y's labels, so they are paired by place; its .to_numpy() says so plainly")
         return None
     if not own.labels.is_unique:
         raise ValueError(f"{what} repeats a label, so it cannot be matched to y; {way_out}")
@@ -99,7 +107,11 @@ def _looked_up(t: Any, y: Any) -> Any:
 
 
 def _points_axis(t: Any, axes: Sequence[Axis], by_name: bool) -> int:
-    """Each test narrows the candidates, unless none passes it. Of those left, one named like time or the last."""
+    """Each test narrows the candidates, unless none passes it. Of those left, one named like time or the last.
+
+    That t's values are an axis' labels may be chance, as with 1, 2, 3. So against a last axis that is as long as t,
+    it counts only if t is itself an index or the axis is named like time.
+    """
     own = axes_of(t) if is_labelled(t) else []
     shape: Sequence[int] = (len(t),) if isinstance(t, tuple | list) else getattr(t, "shape", ())
     on_host = len(shape) == 1 and (bool(own) or isinstance(t, np.ndarray | tuple | list) or hasattr(t, "to_series"))
@@ -107,19 +119,26 @@ def _points_axis(t: Any, axes: Sequence[Axis], by_name: bool) -> int:
         lambda axis: by_name and is_xarray(t) and axis.name in t.dims,
         lambda axis: on_host and bool(own) and axis.has_labels and _same_labels(axis, own[0]),
         lambda axis: len(shape) == 1 and axis.length == shape[0],
-        lambda axis: on_host and axis.has_labels and np.array_equal(axis.labels, t),
     ]
     candidates = list(range(len(axes)))
     for test in tests:
         candidates = [k for k in candidates if test(axes[k])] or candidates
     times = [k for k in candidates if NAMES_TIME.fullmatch(str(axes[k].name))]
+    if equal := [k for k in candidates if on_host and axes[k].has_labels and np.array_equal(axes[k].labels, t)]:
+        last = len(axes) - 1
+        if last in equal or last not in candidates or hasattr(t, "nlevels") or set(equal) & set(times):
+            candidates, times = equal, [k for k in times if k in equal]
+        elif not (by_name and times):
+            warn_caller(
+                "y's last axis is taken for the points, though t equals the labels of another; if that one holds"
+                " them, transpose y or give its name as t"
+            )
     if not (by_name and times and (t is None or own or len(shape) == 1)):
         return candidates[-1]
     if len(shape) == 1 and times[-1] != candidates[-1]:
         name = axes[times[-1]].name
-        warnings.warn(
-            f"several axes of y are as long as t, and {name!r} is taken for the points; a labelled t is never in doubt",
-            stacklevel=6,
+        warn_caller(
+            f"several axes of y are as long as t, and {name!r} is taken for the points; a labelled t is never in doubt"
         )
     return times[-1]
 
@@ -131,7 +150,7 @@ def _same_labels(one: Axis, other: Axis) -> bool:
 
 def coordinates_of(y: Any) -> Coordinates | None:
     """Those of the fits, for a labelled y whose points are last."""
-    if is_xarray(y) and y.ndim:
+    if is_labelled(y) and is_xarray(y) and y.ndim:
         named = {
             name: Coordinate(own.dims, own.to_numpy(), dict(own.attrs))
             for name, own in y.coords.items()

@@ -1,6 +1,5 @@
 """The result of a batch of no fits."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,14 +8,15 @@ from ..store import hdf
 from ..store.journal import Journal, check_same
 from ..sweeps.options import SweepOptions
 from .coordinates import Coordinates
-from .result import Fit
+from .result import COLUMNS, Fit
 
 
 def no_fits(
     problem: dict[str, Any], options: dict[str, Any], coordinates: Coordinates | None, how: SweepOptions
 ) -> Fit:
     """Nothing is traced or solved, since there is no row to try the model on. With `out`, the file is still written."""
-    columns = _columns(problem["names"], np.dtype(options["dtype"]))
+    n, dtype = problem["n"], options["dtype"]
+    columns = {name: np.empty((0, *[n] * axes), kind or dtype) for name, (axes, kind) in COLUMNS.items()}
     summary = {"backend": options["backend"], "method": options["method"], "evaluations": 0, "missing": 0}
     summary |= {"fallback": {}, "counts": {}, "undetermined": {}, "notes": []}
     if how.out is None:
@@ -37,11 +37,3 @@ def no_fits(
                 check_same(journal.out, journal.manifest, problem | options)
             journal.publish(write)
         return Fit.in_file(hdf.open_own(journal.out)[0], journal.out)
-
-
-def _columns(names: Sequence[str], dtype: np.dtype) -> dict[str, np.ndarray]:
-    n = len(names)
-    reals = {"x": (n,), "stderr": (n,), "covariance": (n, n), "fun": (), "grad_norm": (), "chi2": ()}
-    counts = {"nit": np.int32, "nfev": np.int32, "dof": np.int32, "status": np.int8}
-    columns = {name: np.empty((0, *shape), dtype) for name, shape in reals.items()}
-    return columns | {name: np.empty(0, kind) for name, kind in counts.items()}

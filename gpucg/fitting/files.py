@@ -24,7 +24,7 @@ FEWEST_POINTS = 2  # rows no longer than this are hardly curves
 
 def from_files(t: Sequence[Any], y: Spec, sigma: Any, how: Reading) -> tuple[Any, Loaded, Any]:
     """Each of `t`, and `sigma`, is an array, a file, or the name of a column or row of y's file."""
-    named = tuple(source for source in (*t, sigma) if isinstance(source, str) and not _is_file(source))
+    named = tuple(source for source in (*t, sigma) if isinstance(source, str) and not is_file(source))
     how = replace(how, of_fits=True, also_wanted=named)
     table, (path, own) = read_file(y, how), parse_spec(os.fspath(y), how)
     plain, columns, rows = how.for_any_file(), list[str](), list[str]()
@@ -36,7 +36,7 @@ def from_files(t: Sequence[Any], y: Spec, sigma: Any, how: Reading) -> tuple[Any
     def read(source: Any, reading: Reading) -> Any:
         if not isinstance(source, str | os.PathLike):
             return source
-        if _is_file(source):
+        if is_file(source):
             file, its = parse_spec(os.fspath(source), reading)
             is_beside = file.samefile(path) and not (its.table or its.lines)
             if is_beside and "separator" in table.settled:  # a text has no sheets, so it is a column of y's table
@@ -115,7 +115,8 @@ def as_vector(array: Any) -> Any:
     return array.ravel() if type(array) is np.ndarray and array.ndim == 2 and 1 in array.shape else array
 
 
-def _is_file(source: Spec) -> bool:
+def is_file(source: Spec) -> bool:
+    """Whether it names a file that exists, with any `:part` after the name."""
     try:
         return bool(parse_spec(os.fspath(source), Reading()))
     except FileNotFoundError:

@@ -9,8 +9,13 @@ import numpy as np
 from ..base.arrays import as_array, real_array, to_host
 from ..base.box import Box
 from ..base.names import unknown
+from ..base.warning import warn_caller
 from ..solving.bounds import read_bounds
 from .inputs import Shape
+
+
+class Labelled(dict[Any, Any]):
+    """Values by the labels of an array's axis. Unlike a dict's keys, those need not be meant as parameters' names."""
 
 
 def read_p0(p0: Any) -> tuple[np.ndarray | None, list[str] | int | None]:
@@ -61,6 +66,24 @@ def _has_names(table: Any) -> bool:
 class Parameters:
     def __init__(self, names: Sequence[str], fits: Shape) -> None:
         self.names, self.fits = list(names), fits
+        self._other_labels: list[Any] = []  # the first that were paired with the parameters by place
+
+    def _by_name(self, what: str, given: Any) -> Any:
+        """Labels of which none names a parameter stand for the parameters in order, and alike in every argument."""
+        if not isinstance(given, Labelled) or len(given) != len(self.names) or given.keys() & self.names:
+            return given
+        if given.keys() != set(self._other_labels):
+            self._other_labels = list(given)
+            warn_caller(f"no label of {what} names a parameter ({', '.join(self.names)}), so they are paired by place")
+        return {name: given[label] for name, label in zip(self.names, self._other_labels, strict=True)}
+
+    def scales(self, x_scale: Any) -> Any:
+        """`x_scale`, in the parameters' order if it has their names."""
+        if not isinstance(x_scale := self._by_name("x_scale", x_scale), Mapping):
+            return x_scale
+        if lacking := [name for name in self.names if name not in x_scale]:
+            raise ValueError(f"x_scale has no value for {', '.join(lacking)}; label it with the parameters' names")
+        return [x_scale[name] for name in self.names]
 
     def rows(self, what: str, values: np.ndarray) -> np.ndarray:
         """One row that all fits share, or one for each."""
@@ -103,7 +126,7 @@ class Parameters:
 
     def limits(self, what: str, given: Any) -> tuple[np.ndarray, np.ndarray]:
         """Rows of low and of high ends. Two items are always (low, high), as in `curve_fit`."""
-        n = len(self.names)
+        n, given = len(self.names), self._by_name(what, given)
         open_ends = np.full((1, n), -np.inf), np.full((1, n), np.inf)
         if isinstance(given, Mapping):
             for name in (name for name, pair in given.items() if not isinstance(pair, Sequence) or len(pair) != 2):
@@ -124,7 +147,7 @@ class Parameters:
 
     def _end(self, what: str, end: Any, open_end: np.ndarray) -> Any:
         if isinstance(end, Mapping):
-            return self._replaced(what, open_end, end)
+            return self._replaced(what, open_end, self._by_name(what, end))
         return self.rows(what, to_host(as_array(end))) if hasattr(end, "shape") and len(end.shape) > 1 else end
 
     def _with_names(self, message: str) -> str:

@@ -19,7 +19,19 @@ from ..store import hdf
 from ..sweeps.summary import stored_trace
 from .coordinates import Coordinates
 
-COLUMNS = (*Answers._fields, "stderr", "covariance", "chi2", "dof")
+# For each column: how many axes of n parameters a fit's entry has, and its type unless that is the solver's.
+COLUMNS: dict[str, tuple[int, type | None]] = {
+    "x": (1, None),
+    "fun": (0, None),
+    "grad_norm": (0, None),
+    "nit": (0, np.int32),
+    "nfev": (0, np.int32),
+    "status": (0, np.int8),
+    "stderr": (1, None),
+    "covariance": (2, None),
+    "chi2": (0, None),
+    "dof": (0, np.int32),
+}
 
 
 @dataclass(repr=False)
@@ -42,6 +54,10 @@ class Fit(Answered):
     path: Path | None = None
     _coordinates: Coordinates | None = None  # of y's axes, if they are named; a file holds its own
     _on_device: dict[str, Any] = field(default_factory=dict, init=False, compare=False)  # the columns asked for so far
+    _absolute_path: Path | None = field(default=None, init=False, compare=False)  # as the working folder may change
+
+    def __post_init__(self) -> None:
+        self._absolute_path = self.path and self.path.absolute()
 
     @classmethod
     def in_file(cls, file: Any, path: Path) -> "Fit":
@@ -68,7 +84,7 @@ class Fit(Answered):
         """A copy opens any file for itself, when it needs to."""
         state: dict[str, Any] = vars(self) | {"_on_device": {}}
         if self.path:
-            state |= {"_columns": None, "_trace": None, "_labels": None, "path": self.path.absolute()}
+            state |= {"_columns": None, "_trace": None, "_labels": None, "path": self._absolute_path or self.path}
         return state
 
     def _open(self) -> Mapping[str, Any]:

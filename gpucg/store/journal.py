@@ -25,6 +25,8 @@ Arrays = dict[str, np.ndarray]
 MANIFEST = "run.json"
 DRAFT = ".draft"  # ends the name of a file until it is whole
 PIECE_NAME = re.compile(r"checkpoint|[a-z]+-\d{6,}")  # in every release
+# filelock's lines: a process's number, its host's name (which is no mere number), and perhaps when it started
+SOFT_LOCK = re.compile(rb"\d+\r?\n(?![\d.-]+\r?\n)[\w.-]+\r?\n(\d+\r?\n)?")
 NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)  # from file systems that have none
 
 
@@ -91,9 +93,9 @@ def _locked(out: Path) -> Iterator[None]:
 
 
 def _is_soft_lock(path: Path) -> bool:
-    """Whether it begins with a process's number, as filelock writes where there is no `flock`."""
+    """Whether it holds just what filelock writes where there is no `flock`."""
     with path.open("rb") as file:
-        return bool(re.match(rb"\d+\r?\n", file.read(32)))
+        return bool(SOFT_LOCK.fullmatch(file.read(1024)))
 
 
 def _is_piece(path: Path) -> bool:

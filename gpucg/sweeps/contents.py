@@ -13,8 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ..base.arrays import as_array, is_masked, is_pandas
-from ..tracing.symbolic import is_xarray
+from ..base.arrays import as_array, is_masked, is_pandas, is_xarray
 from ..tracing.tracer import is_sparse
 
 DEEPEST = 4  # objects within objects, of those that are not plainly values

@@ -82,8 +82,7 @@ class Sweeper(Chunked[Sweep]):
         finally:
             summary.cancel()  # if there is none, so that nothing is published
         published.result()
-        sweep.path = journal.out
-        return sweep
+        return replace(sweep, path=journal.out)
 
     def _reopens(self, journal: Journal, file: Any) -> bool:
         return reopen(journal, file, Plan(self.request, None, None, keep_lanes=True))

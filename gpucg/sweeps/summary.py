@@ -36,6 +36,10 @@ class Sweep(Answered):
     path: Path | None = None
     _file: Any = None
     labels: Any = None  # of the lanes, if their table had any
+    _absolute_path: Path | None = field(default=None, init=False, compare=False)  # as the working folder may change
+
+    def __post_init__(self) -> None:
+        self._absolute_path = self.path and self.path.absolute()
 
     @property
     def lanes(self) -> int:
@@ -57,7 +61,7 @@ class Sweep(Answered):
         if self.path is None:
             raise ValueError("only the summary was kept; give out= to keep every lane")
         if not self._file:
-            file, kind = hdf.open_own(self.path)
+            file, kind = hdf.open_own(self._absolute_path or self.path)
             stored = (file.attrs["problem"], hdf.record(file, "summary")["evaluations"]) if kind == "run" else None
             if stored != (json.dumps(self.problem), self.evaluations):
                 file.close()
@@ -67,7 +71,7 @@ class Sweep(Answered):
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy opens the file for itself, when it needs to."""
-        state = vars(self) | {"_file": None, "path": self.path and self.path.absolute()}
+        state = vars(self) | {"_file": None, "path": self._absolute_path or self.path}
         if self.labels is not None and not isinstance(self.labels, list):  # they are read on demand
             with contextlib.nullcontext() if self._file else self:
                 state["labels"] = list(hdf.stored_labels(self._open())[:])

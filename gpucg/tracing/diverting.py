@@ -15,11 +15,12 @@ from typing import Any
 
 import numpy as np
 
+from ..base.arrays import is_xarray
 from ..base.threads import module_lock
 from .cupy_names import call_namesake, import_namesake, mixing_allowed, namesakes, patch_compiled_methods
 from .recording import recording
 from .reductions import WITHOUT_NAN
-from .symbolic import DIRECT, Symbolic, adopt_loaded, call, is_xarray, lift, operands, run_meaning
+from .symbolic import DIRECT, Symbolic, adopt_loaded, call, lift, operands, run_meaning
 
 Version = tuple[CodeType, dict[str, Any] | None]  # a function's code, and its keywords' defaults
 

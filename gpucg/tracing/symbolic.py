@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NoReturn, TypeVar
 
 import numpy as np
 
-from ..base.arrays import host_copies, is_cupy_array
+from ..base.arrays import host_copies, is_cupy_array, is_xarray
 from ..graph.maps import Shape
 from .cupy_names import call_namesake
 from .errors import MissingAttribute, TraceError, way_out
@@ -143,10 +143,6 @@ def lift(value: Any) -> Any:
     if type(value) in (list, tuple) and any(isinstance(item, Symbolic) for item in operands(value)):
         return call(np.stack, [*map(lift, value)])
     return kind_of([value]).of(value)
-
-
-def is_xarray(value: Any) -> bool:
-    return type(value).__module__.startswith("xarray.")
 
 
 def call(function: Any, *args: Any, **options: Any) -> Any:

@@ -43,7 +43,9 @@ def test_the_points_axis_of_an_xarray(t, y):
 
 def test_the_points_axis_by_its_coordinate_its_length_or_else_its_place():
     y = ARRAY.rename(time="depth")
-    assert SLOPES.to_numpy() == slopes(T, y.T)
+    assert SLOPES.to_numpy() == slopes(y.depth, y.T)
+    with pytest.warns(UserWarning, match="last axis is taken"):
+        assert np.array_equal(fit(T, y.T).x, fit(T, Y.T).x)
     assert SLOPES.to_numpy()[:3] == slopes(T, y[:3].T.drop_vars("depth"))
     assert SLOPES.to_numpy() == slopes(T, xr.DataArray(Y))
     with pytest.warns(UserWarning, match="'time' is taken") as said:
@@ -57,6 +59,53 @@ def test_the_points_axis_by_its_coordinate_its_length_or_else_its_place():
 @pytest.mark.parametrize("y", [TABLE, TABLE.T])
 def test_the_points_axis_of_a_table(t, y):
     assert SLOPES.to_numpy() == slopes(t, y) and fit(t, y).labels == WELLS
+
+
+@pytest.mark.parametrize("index", [pd.Index([1, 2, 3, 4]), pd.Index([0, 1, 2, 3], name="id")])
+def test_a_square_table_is_not_turned_for_labels_that_happen_to_equal_t(index):
+    y = pd.DataFrame(Y, index, list("abcd"))
+    with pytest.warns(UserWarning, match="last axis is taken"):
+        assert SLOPES.to_numpy() == slopes(index.to_numpy(float), y)
+    assert SLOPES.to_numpy() == slopes(index, pd.DataFrame(Y.T, index, WELLS))
+
+
+def test_labels_with_nothing_in_common_pair_by_place():
+    with pytest.warns(UserWarning, match="paired by place") as said:
+        assert slopes(pd.Series(T, range(10, 14)), pd.Series(Y[0], range(20, 24))) == 2
+    assert said[0].filename == __file__
+    low, high = pd.Series({"p": -50.0, "q": 4}), pd.Series({"p": 50.0, "q": 9})
+    for bounds in ((low, high), (low, high[::-1]), pd.Series({"p": (-50, 50), "q": (4, 9)})):
+        with pytest.warns(UserWarning, match="paired by place"):
+            assert fit(T, Y[0], bounds=bounds).x == pytest.approx([7, 4])
+    with pytest.raises(ValueError, match="parameter in bounds"):
+        fit(T, Y[0], bounds=(low.rename({"p": "a"}), np.inf))
+
+
+def test_x_scale_is_matched_by_name():
+    def first_step(x_scale):
+        return fit(T, Y[0], x_scale=x_scale, method="fr", gtol=1e-9, maxiter=1).x.tolist()
+
+    assert first_step(pd.Series({"b": 8.0, "a": 1})) == first_step([1, 8]) != first_step([8, 1])
+    with pytest.raises(ValueError, match="no value for a"):
+        first_step(pd.Series({"b": 8.0, "A": 1}))
+
+
+@pytest.mark.parametrize(
+    "solve", [gpucg.minimize, lambda fun, x0, **options: gpucg.multistart(fun, starts=x0, **options)]
+)
+def test_solvers_refuse_the_same_labels_in_another_order(solve):
+    starts, other = pd.DataFrame({"u": SLOPES, "v": OFFSETS}), OFFSETS.iloc[SHUFFLED]
+    scales = pd.Series({"v": 1.0, "u": 2.0})
+    for x0, options in (
+        (starts, {"data": other}),
+        ([0.0], {"data": {"a": SLOPES, "b": other}}),
+        (starts, {"x_scale": scales}),
+        (starts.iloc[0], {"bounds": (scales, None)}),
+    ):
+        with pytest.raises(ValueError, match="different orders"):
+            solve(lambda x: x @ x, x0, backend="numpy", **options)
+    found = solve(lambda x, d: np.sum((x - d) ** 2), starts, data=OFFSETS, x_scale=scales[::-1], backend="numpy")
+    assert found.best.fun == pytest.approx(0)
 
 
 def test_a_series_gives_its_index_as_t():

@@ -3,6 +3,7 @@
 import errno
 import functools
 import os
+import pickle
 import runpy
 import subprocess
 import sys
@@ -92,6 +93,48 @@ def test_out_never_replaces_the_files_of_a_dataset(out):
         for starts in ("view.h5", view["x"]):
             with pytest.raises(ValueError, match="this call reads"):
                 gpucg.multistart("sum(x^2)", starts=starts, out=out, overwrite=True, backend="numpy")
+
+
+def test_out_never_replaces_a_global_of_a_generator():
+    with h5py.File("d.h5", "w") as file:
+        file["h"] = np.ones((2, 2))
+    with h5py.File("d.h5") as file:
+        fun = eval("lambda x: sum((x[0] - H[k, 1]) ** 2 for k in range(2))", {"H": file["h"]})
+        with pytest.raises(ValueError, match="this call reads"):
+            gpucg.minimize(fun, [0.0], out="d.h5", overwrite=True, backend="numpy")
+
+
+def test_a_run_can_start_from_the_one_that_it_overwrites():
+    how = {"out": "run.h5", "overwrite": True, "chunk": 2, "backend": "numpy"}
+    with gpucg.multistart("sum(x^2)", n=2, starts=4, box=(1, 2), maxiter=0, **how) as first:
+        starts = first.x[()]
+        with gpucg.multistart("sum(x^2)", starts=first.x, **how) as second:
+            assert second.x[()] == pytest.approx(np.zeros((4, 2)))
+        assert np.array_equal(first.x, starts)
+
+
+@pytest.mark.parametrize("text", ["1\n", "1\n2\n", "1\n2\n3\n", "1\nhost\nand my notes\n"])
+def test_a_lock_file_that_begins_with_a_number_is_kept(text):
+    Path("run.h5.lock").write_text(text)
+    with pytest.raises(FileExistsError, match="gpucg did not"):
+        sweep()
+    assert Path("run.h5.lock").read_text() == text
+
+
+@pytest.mark.parametrize("text", ["12\nnode-3.lab\n", "12\n3f2a\n4567\n"])
+def test_a_soft_lock_left_behind_is_cleared(text):
+    Path("run.h5.lock").write_text(text)
+    assert sweep() == 4 and os.listdir() == ["run.h5"]
+
+
+def test_results_find_their_files_from_another_folder():
+    fitted = gpucg.fit(line, T, Y, out="fit.h5", backend="numpy")
+    swept = gpucg.multistart("sum((x-1)^2)", starts=[[0.0, 0.0]], out="run.h5", backend="numpy")
+    os.mkdir("other")
+    os.chdir("other")
+    for result, x in ((fitted, [1, 2]), (swept, [1, 1])):
+        with result, pickle.loads(pickle.dumps(result)) as copy:
+            assert np.ravel(copy.x) == pytest.approx(x) and np.array_equal(result.x, copy.x)
 
 
 def test_out_never_replaces_a_problem_or_a_function():
