@@ -27,6 +27,7 @@ from ..solving.shapes import warn_of_shape
 from ..solving.solve import Progress, Watcher, ask, progress_of, solve
 from ..store import hdf
 from ..store.arrays import labels_of, left_in_place, opened
+from ..store.journal import out_path
 from ..store.reading import Reading
 from ..studies.study import Study, read_study
 from ..sweeps.merging import read_merge
@@ -112,7 +113,7 @@ def minimize(
     lanes = len(data[0]) if data else len(x0)
     if out is not None:
         how = SweepOptions(
-            out=Path(out),
+            out=out_path(out),
             resume=resume,
             overwrite=overwrite,
             chunk=lanes,

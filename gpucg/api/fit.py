@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..base.arrays import host_copies, on_gpu
+from ..base.arrays import host_copies, is_pandas, on_gpu
 from ..base.box import Box
 from ..base.sources import tracked
 from ..fitting.alignment import Alignment
@@ -19,10 +19,11 @@ from ..fitting.axes import coordinates_of, is_labelled, with_points_last
 from ..fitting.chunks import Plan
 from ..fitting.empty import no_fits
 from ..fitting.files import from_files, is_file
+from ..fitting.frames import NO_T, ignores_t, with_implied_t
 from ..fitting.inputs import Inputs, read_y
 from ..fitting.model import Model, Signature, declared_names, signature
 from ..fitting.objective import pose
-from ..fitting.parameters import Parameters, default_start, read_p0, with_fixed
+from ..fitting.parameters import Parameters, default_start, read_p0, with_fixed, without_nan_ends
 from ..fitting.result import Fit
 from ..fitting.run import Fitter, Subject
 from ..fitting.starts import Spread
@@ -105,8 +106,12 @@ def fit(
     """
     p0, bounds, box, fixed = host_copies((p0, bounds, box, fixed))
     given = _with_its_method(replace(Options.among(locals()), bounds=None))
+    implies_t = t is None and is_pandas(y) and y.ndim == 2 and not ignores_t(model)
     if isinstance(y, str | os.PathLike):
         t, y, sigma = _with_files(t, y, sigma)
+    elif implies_t:
+        t, y, sigma = with_implied_t(y, sigma)
+        t, sigma = _beside_an_array(t, sigma, y)
     else:
         t, y, sigma = with_points_last(t, y, sigma)
         t, sigma = _beside_an_array(t, sigma, y)
@@ -136,9 +141,11 @@ def fit(
     low, high = parameters.limits("bounds", bounds)
     x0 = default_start(low, high) if values is None else parameters.starts(values, told)
     x0, low, high = parameters.fix(fixed, x0, low, high)
+    posed = Model(function, names, by_name, y.shape[-1], None, args, keywords)
+    if implies_t and t is None and not posed.gives_curve(x0[0], inputs.first_rows()):
+        raise ValueError(NO_T)
     if y.shape[-1] < n and y.shape[-1] < (free := (low < high).sum(1).min()):
         raise ValueError(f"the points lie along the last axis of y, of shape {y.shape}: too few for {free} parameters")
-    posed = Model(function, names, by_name, y.shape[-1], None, args, keywords)
     posed = replace(posed, t=inputs.variables(t, lambda t, rows: replace(posed, t=t).gives_curve(x0[0], rows)))
     misfit = inputs.misfit(y, sigma, loss, f_scale)
 
@@ -150,6 +157,7 @@ def fit(
     elif box is not None:
         raise ValueError("box is where further starts are drawn: say how many with starts, or give bounds")
 
+    x0, low, high = without_nan_ends(x0, low, high)
     given = replace(given, bounds=read_bounds(Box(low, high), n))
     posing = Posing.of(given, n, x0, inputs.items)
     objective, curve = pose(posed, misfit, x0, inputs.items, posing, given.jac, given.batched, on_gpu(y))

@@ -13,7 +13,7 @@ from ..store.reading import Loaded
 from .coordinates import Coordinate, Coordinates
 
 # Narrower than a table's `NAMES_AN_AXIS`: in an array, x, dose or wavelength may well count the fits.
-NAMES_TIME = re.compile(r"(t|times?)([\W_].*)?", re.IGNORECASE)
+NAMES_TIME = re.compile(r"(t|(?P<word>times?))([\W_].*)?", re.IGNORECASE)
 
 
 class Axis(NamedTuple):

@@ -33,6 +33,6 @@ def why_not_finite(misfit: Misfit, answers: Answers, data: Sequence[Array]) -> l
         ),
     }
     model = f"the model or its slope is not finite{', or it is not positive,' * poisson} at p0: start elsewhere, or"
-    model += " look for NaN in what it reads"
+    model += " look for NaN in what it reads or in the bounds"
     model += f"; or {out_of_range(answers.x.dtype)}" * (answers.x.dtype == np.float32)
     return [next((cause for cause, holds in causes.items() if holds), model)]

@@ -2,7 +2,6 @@
 
 import itertools
 import os
-import re
 import shlex
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,11 +13,11 @@ from ..store.arrays import log, read_file
 from ..store.blocks import SURELY_IN_ORDER, is_in_order
 from ..store.headers import NAMES_AN_AXIS
 from ..store.reading import Loaded, Reading, parse_spec
+from .axes import NAMES_TIME
 from .times import FORMS, are_moments, as_places
 
 Spec = str | os.PathLike[str]
 
-_NAMES_TIME = re.compile(r"time(\W.*)?", re.IGNORECASE)
 FEWEST_POINTS = 2  # rows no longer than this are hardly curves
 
 
@@ -29,7 +28,7 @@ def from_files(t: Sequence[Any], y: Spec, sigma: Any, how: Reading) -> tuple[Any
     table, (path, own) = read_file(y, how), parse_spec(os.fspath(y), how)
     plain, columns, rows = how.for_any_file(), list[str](), list[str]()
     if not t and not own.transpose:
-        t = _implied_t(table, y)
+        t = implied_t(table, y)
     if own.transpose:
         table = table.turned()
 
@@ -69,10 +68,11 @@ def from_files(t: Sequence[Any], y: Spec, sigma: Any, how: Reading) -> tuple[Any
     return _independent(variables or [_from_names(table)], table.values.shape), table, sigma
 
 
-def _implied_t(table: Loaded, y: Spec) -> list[str]:
+def implied_t(table: Loaded, y: Spec) -> list[str]:
     """What is t if none is given: a row or first column named like a time. Raises if in doubt."""
     headed_by_t = as_places(table.names or []) is not None
-    timed = [label for label in table.labels or () if _NAMES_TIME.fullmatch(label)]
+    matches = filter(None, map(NAMES_TIME.fullmatch, table.labels or ()))
+    timed = [match.string for match in matches if match["word"]]  # a row called T or T-1 may well be a sample
     if len(timed) == 1:
         log.info("t is the row %r", timed[0])
         return timed

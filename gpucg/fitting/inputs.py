@@ -51,14 +51,14 @@ class Inputs:
     def variables(self, t: Any, suits: Callable[[Any, list[np.ndarray]], bool]) -> Any:
         """As `curve_fit` would pass them. `suits` says whether the model takes a t, beside the first fit's data."""
         if (numbers := dates_as_numbers(t)) is not t:  # a model that is written for dates gets them
-            t = t if suits(t, self._first_rows()) else numbers
+            t = t if suits(t, self.first_rows()) else numbers
         if isinstance(t, list):  # which NumPy makes one array of
             t = [to_host(as_array(part)) if on_gpu(part) else part for part in t]
         elif on_gpu(t) and len(t.shape) == 2 and t.shape[0] in FEW:  # so that the model can be tried on it
             t = to_host(as_array(t))
         table = isinstance(t, np.ndarray | list) and np.iterable(t) and len(t) in FEW and np.ndim(t[0]) == 1
         if table and self.fits == (len(t),):
-            rows = self._first_rows()
+            rows = self.first_rows()
             t = tuple(t) if not suits(np.asarray(t[0]), rows) and suits(np.array(t), rows) else t
         if not isinstance(t, tuple | list) or all(np.ndim(part) == 0 for part in t):
             return self._variable(t)
@@ -68,7 +68,7 @@ class Inputs:
         alike = all(type(part) is np.ndarray and part.shape == parts[0].shape for part in parts)
         return np.stack(parts) if alike else parts
 
-    def _first_rows(self) -> list[np.ndarray]:
+    def first_rows(self) -> list[np.ndarray]:
         return [to_host(item[:1])[0] for item in self.items]
 
     def _variable(self, t: Any) -> Any:

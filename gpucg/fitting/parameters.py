@@ -125,7 +125,10 @@ class Parameters:
         return rows
 
     def limits(self, what: str, given: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Rows of low and of high ends. Two items are always (low, high), as in `curve_fit`."""
+        """Rows of low and of high ends. Two items are always (low, high), as in `curve_fit`.
+
+        An end may be NaN in some fits, as one computed from an empty pixel is.
+        """
         n, given = len(self.names), self._by_name(what, given)
         open_ends = np.full((1, n), -np.inf), np.full((1, n), np.inf)
         if isinstance(given, Mapping):
@@ -135,14 +138,19 @@ class Parameters:
             given = tuple({name: pair[side] for name, pair in given.items()} for side in (0, 1))
         if hasattr(given, "lb"):
             given = given.lb, given.ub
+        gaps: list[Any] = [np.False_, np.False_]
         if isinstance(given, tuple | list | np.ndarray) and len(given) == 2:
             ends = [self._end(what, *own) for own in zip(given, open_ends, strict=True)]
-            given = Box(*ends)
+            gaps = [_nan_in_some_fits(end) for end in ends]
+            sides = zip(gaps, open_ends, ends, strict=True)
+            given = Box(*(np.where(gap, open_end, end) if gap.any() else end for gap, open_end, end in sides))
         try:
             box = read_bounds(given, n)
         except ValueError as error:
             raise ValueError(self._with_names(str(error))) from None
         low, high = (np.broadcast_to(end, (len(np.atleast_2d(end)), n)) for end in box) if box else open_ends
+        pairs = zip(gaps, (low, high), strict=True)
+        low, high = (np.where(gap, np.nan, end) if gap.any() else end for gap, end in pairs)
         return low, high
 
     def _end(self, what: str, end: Any, open_end: np.ndarray) -> Any:
@@ -165,10 +173,25 @@ class Parameters:
         starts, held = self._replaced("fixed", starts, values), np.zeros(len(self.names), bool)
         for name, own in fixed.items():
             held[self._place("fixed", name)] = name in values or own
-        if not np.isfinite(starts[:, held]).all():
+        if not (np.isfinite(starts) | _nan_in_some_fits(starts))[:, held].all():
             raise ValueError("a fixed parameter must be finite in every fit")
         at = starts[:1] if (starts[:, held] == starts[:1, held]).all() else starts
         return (starts, np.where(held, at, low), np.where(held, at, high)) if held.any() else (starts, low, high)
+
+
+def _nan_in_some_fits(rows: Any) -> Any:
+    """Where rows with one for each fit hold NaN, but for a parameter that has NaN in all: that is a mistake."""
+    if not (isinstance(rows, np.ndarray) and rows.ndim == 2 and rows.dtype.kind == "f"):
+        return np.False_
+    gaps = np.isnan(rows)
+    return gaps & ~gaps.all(0)
+
+
+def without_nan_ends(starts: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The starts and the ends. A parameter with a NaN end is unbounded and starts at NaN, so that its fit fails."""
+    if not (gaps := np.isnan(low) | np.isnan(high)).any():
+        return starts, low, high
+    return np.where(gaps, np.nan, starts), np.where(gaps, -np.inf, low), np.where(gaps, np.inf, high)
 
 
 def default_start(low: np.ndarray, high: np.ndarray) -> np.ndarray:

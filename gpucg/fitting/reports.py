@@ -45,7 +45,7 @@ class Reports:
         """The errors and the degrees of freedom, as a `Fit` has them."""
         stderr = self.ports[errors.STDERR]
         fits, n = stderr.shape
-        dof = np.einsum("ij->i", self.fixed, dtype=np.int32) + (points - n) - self.missing
+        dof = np.maximum(np.einsum("ij->i", self.fixed, dtype=np.int32) + (points - n) - self.missing, 0)
         return {"stderr": stderr, "covariance": self.ports[errors.COVARIANCE].reshape(fits, n, n), "dof": dof}
 
     def count_undetermined(self) -> np.ndarray:

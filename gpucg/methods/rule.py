@@ -1,7 +1,11 @@
 """What a rule is, and the door through which built-in and users' rules enter alike."""
 
+import contextlib
 import inspect
 import math
+import pickle
+import pkgutil
+import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from numbers import Real
@@ -90,6 +94,22 @@ class Rule:
     def __call__(self, step: Any, *values: Any, **options: Any) -> Any:
         return self.function(step, *values, **options)
 
+    def __deepcopy__(self, memo: Any) -> "Rule":
+        return self
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        """By reference, if the decorator put it in its function's place, where pickle would look for the function.
+
+        A remote worker may lack that module, so where cloudpickle is in use, the rule's fields go along too.
+        """
+        module, name = (getattr(self.function, part, "") for part in ("__module__", "__qualname__"))
+        if module not in sys.modules or _named(f"{module}:{name}") is not self:
+            return super().__reduce_ex__(protocol)
+        fields = None
+        with contextlib.suppress(KeyError, TypeError, pickle.PicklingError):
+            fields = sys.modules["cloudpickle"].dumps(vars(self))
+        return _restored, (f"{module}:{name}", fields)
+
     @property
     def curvature(self) -> Curvature:
         return "hessian" if self.second_order else "gauss-newton" if self.gauss_newton else None
@@ -114,6 +134,22 @@ class Rule:
                 raise ValueError(f"option {name} of {self.name} must be {kind} in [{low:g}, {high:g}], not {value!r}")
             options[name] = int(value) if whole else float(value)
         return options
+
+
+def _named(reference: str) -> Any:
+    """What `module:name` refers to, or None."""
+    try:
+        return pkgutil.resolve_name(reference)
+    except (ImportError, AttributeError, ValueError):
+        return None
+
+
+def _restored(reference: str, fields: bytes | None) -> Rule:
+    if isinstance(found := _named(reference), Rule):
+        return found
+    if fields is None:
+        raise pickle.UnpicklingError(f"the rule {reference} cannot be imported here")
+    return Rule(**pickle.loads(fields))
 
 
 @overload

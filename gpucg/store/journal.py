@@ -104,6 +104,13 @@ def _is_piece(path: Path) -> bool:
         return bool(re.match(rb"\x93NUMPY.{4}\{'descr': '[<>]U", file.read(32), re.DOTALL))
 
 
+def out_path(out: str | os.PathLike[str]) -> Path:
+    """The file that `out` names. A `Path` would drop the last slash of a folder's name, and so name a file."""
+    if (text := os.fspath(out)) and os.path.basename(text) in ("", "."):
+        raise FileNotFoundError(f"cannot write {text}: it is a folder's name; name a file in it")
+    return Path(out)
+
+
 class Journal:
     def __init__(self, out: Path) -> None:
         self.out, self.folder = out, partial_folder(out)

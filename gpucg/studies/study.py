@@ -26,7 +26,7 @@ from ..solving.posing import as_problem, prepare
 from ..solving.request import Options, Request
 from ..solving.solve import Watcher, solve
 from ..store import hdf
-from ..store.journal import Arrays, Journal, check_same
+from ..store.journal import Arrays, Journal, check_same, out_path
 from ..sweeps import identity
 from ..tracing.recording import outside_trace
 
@@ -209,7 +209,7 @@ class _Work:
             if resume:
                 raise ValueError("resume needs out, the file to continue")
             return _solve(works, None, progress)
-        out = Path(out)
+        out = out_path(out)
         added = {
             f"set of {name} runs digest": identity.digest(work._texts(), work.starts, work.spread, work.seed)
             for name, work in further.items()

@@ -10,6 +10,7 @@ from typing import Any
 from ..base.arrays import as_number
 from ..methods.settings import whole
 from ..solving.solve import Progress
+from ..store.journal import out_path
 from .invariants import Fingerprint
 
 
@@ -36,7 +37,7 @@ class SweepOptions:
     @classmethod
     def of(cls, *, out: Any, chunk: Any, **others: Any) -> "SweepOptions":
         """From what a caller gave."""
-        path, size = None if out is None else Path(out), None if chunk is None else whole("chunk", chunk, 1)
+        path, size = None if out is None else out_path(out), None if chunk is None else whole("chunk", chunk, 1)
         return cls(out=path, chunk=size, **{name: as_number(value) for name, value in others.items()})
 
     def __post_init__(self) -> None:

@@ -296,3 +296,55 @@ def test_t_and_sigma_from_files_beside_an_array(tmp_path):
     assert np.array_equal(fit(str(tmp_path / "both.txt"), y, model=model).x, fit((T, T**2), y, model=model).x)
     with pytest.raises(FileNotFoundError, match="no file"):
         fit("absent.npy", y)
+
+
+DOWN = TABLE.T.rename_axis(columns=None)
+
+
+@pytest.mark.parametrize(
+    "frame",
+    [
+        DOWN,
+        DOWN.set_axis([1, 2, 5, 9], axis=1),
+        DOWN.reset_index(),
+        DOWN.set_axis(pd.Index(pd.Timestamp("2024-03-01") + pd.to_timedelta(T, "s"), name="time")),
+        TABLE.set_axis([f"{t:g} s" for t in T], axis=1),
+        pd.DataFrame([T, *Y], ["Time [s]", *WELLS], list("pqrs")),
+        pd.DataFrame(Y, list("ACGT"), list("pqrs")),
+    ],
+)
+def test_a_frame_with_no_t_is_read_as_its_file_is(frame, tmp_path):
+    frame.to_csv(tmp_path / "y.csv", index=not isinstance(frame.index, pd.RangeIndex))
+    assert slopes(None, frame) == SLOPES.to_numpy()
+    assert slopes(None, tmp_path / "y.csv") == SLOPES.to_numpy()
+
+
+def test_a_frame_whose_t_is_in_doubt_serves_only_a_model_that_ignores_t():
+    with pytest.raises(ValueError, match="which numbers are t"):
+        fit(None, DOWN.rename_axis(None).set_axis(T / 2))
+    for frame in DOWN, DOWN.set_axis(T / 2):
+        assert fit(None, frame, [1], lambda t, c: c + 0 * T).x[:, 0] == pytest.approx(Y.mean(0))
+
+
+@pytest.mark.parametrize("backend", ["numpy", "cpu"])
+@pytest.mark.parametrize("starts", [1, 3])
+@pytest.mark.parametrize("what", ["bounds", "fixed"])
+def test_nan_in_one_fits_bounds_fails_only_that_fit(what, starts, backend):
+    y, a = Y.copy(), OFFSETS.to_numpy().copy()
+    y[1] = a[1:3] = np.nan
+    options = {what: {"a": (0, 2 * a) if what == "bounds" else a}, "box": (0, 50) if starts > 1 else None}
+    found = fit(T, y, starts=starts, backend=backend, **options)
+    assert found.success.tolist() == [True, False, False, True] and found.dof[1] == 0
+    assert found.params["b"][[0, 3]] == pytest.approx([2, 7])
+
+
+def test_nan_in_every_fits_bounds_is_refused():
+    with pytest.raises(ValueError, match="hold NaN"):
+        fit(T, Y, bounds={"a": (0, np.nan), "b": (0, SLOPES.to_numpy())})
+
+
+def test_out_may_not_be_a_folders_name(tmp_path):
+    for call in lambda out: fit(T, Y, out=out), lambda out: gpucg.minimize(np.sum, [1.0], backend="numpy", out=out):
+        with pytest.raises(FileNotFoundError, match="folder's name"):
+            call(f"{tmp_path}/new/")
+    assert not list(tmp_path.iterdir())
