@@ -22,6 +22,7 @@ from ..methods.rule import Rule
 from ..methods.settings import whole
 from ..solving.posing import as_problem
 from ..store.arrays import read_file
+from ..store.journal import out_path
 from ..store.reading import Loaded, Reading, line_range, table_number
 from ..studies.tables import FORMATS
 from ..sweeps import cluster
@@ -117,7 +118,13 @@ problem_flags = together(
     click.option("--trace", help="Keep each step: scalars or x."),
 )
 file_flags = together(
-    click.option("--out", "-o", type=click.Path(path_type=Path), help="The HDF5 file to write."),
+    click.option(
+        "--out",
+        "-o",
+        type=click.Path(),
+        callback=lambda _, __, out: None if out is None else out_path(out),
+        help="The HDF5 file to write.",
+    ),
     click.option("--resume", is_flag=True, help="Continue an interrupted run."),
     click.option("--overwrite", is_flag=True, help="Replace the file."),
     click.option("--progress/--no-progress", default=lambda: sys.stderr.isatty(), help="[on a terminal]"),

@@ -106,8 +106,8 @@ class Masked(Symbolic):
 
 
 def _masked(value: Any, where: Any = False) -> Masked:
-    value = lift(value)
-    return Masked(value.data, value.mask | where) if type(value) is Masked else Masked(value, lift(where))
+    value, where = lift(value), lift(where).astype(bool)
+    return Masked(value.data, value.mask | where) if type(value) is Masked else Masked(value, where)
 
 
 def _average(a: Any, axis: Any = None, weights: Any = None) -> Any:
