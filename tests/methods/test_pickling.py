@@ -39,7 +39,7 @@ def test_results_of_a_rule_can_be_copied(method):
     ]
     for result in results:
         for twin in pickle.loads(pickle.dumps(result)), copy.deepcopy(result):
-            np.testing.assert_allclose(twin.x, 1, atol=1e-4)
+            np.testing.assert_allclose(twin.best.x, 1, atol=1e-4)
     study = gpucg.bench([method], ["ext-powell3"], [6], backend="numpy")
     for twin in pickle.loads(pickle.dumps(study)), copy.deepcopy(study):
         np.testing.assert_array_equal(twin.nfev, study.nfev)
