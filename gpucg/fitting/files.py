@@ -152,7 +152,7 @@ def _has_points_first(table: Loaded, points: int | None, beside_t: bool) -> bool
 def _from_names(table: Loaded) -> np.ndarray:
     """With no t, numbers that head the points are t. Otherwise it counts them."""
     if (places := as_places(table.names or [])) is None:
-        log.info("no t was given, so it is 0, 1, 2, …")
+        log.debug("no t was given, so it is 0, 1, 2, …")
         return np.arange(float(table.values.shape[-1] if table.values.shape else 0))
     log.info("t is what heads the points: %g to %g", places[0], places[-1])
     return places
