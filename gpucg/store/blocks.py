@@ -75,8 +75,8 @@ def find_blocks(rows: list[Row], keep_summaries: bool, header_given: bool) -> li
                 pending.append(run)
                 continue
             for piece in (piece for piece in _pieces(run) if any(row.is_numeric for row in piece)):
-                own_kind = _Kind.commonest_in(piece)
-                if own_kind.labelled != kind.labelled and len(piece) < len(part):  # it is only as wide as they are
+                own_kind = kind if len(piece) == len(part) else _Kind.commonest_in(piece)
+                if own_kind.labelled != kind.labelled:  # it is only as wide as they are
                     pending.append(piece)
                     continue
                 start, stop = own_kind.data_span(piece, keep_summaries)

@@ -91,6 +91,8 @@ class Row(NamedTuple):
         return len(self.number_columns())
 
     def number_columns(self) -> list[int]:
+        if None not in self.values and math.isfinite(sum(self.values)):  # type: ignore[arg-type]
+            return list(range(len(self.values)))
         return [k for k, value in enumerate(self.values) if value is not None and value == value]
 
     def word_columns(self) -> list[int]:
@@ -101,7 +103,7 @@ class Row(NamedTuple):
     @property
     def is_numeric(self) -> bool:
         """Whether it has a number; or no word, but only missing or misspelt numbers."""
-        return self.numbers > 0 or not self.word_columns()
+        return not self.word_columns() or self.numbers > 0
 
     @property
     def begins_with_word(self) -> bool:

@@ -85,6 +85,8 @@ def _contenders(lines: Sequence[Line], asked: Sequence[Line], how: Reading) -> l
         dialects.append(_Dialect(separator, mark, blocks, read - _with_a_likelier_separator(asked, separator)))
     if not dialects:
         raise ValueError(str(errors[0]))
+    if len(dialects) == 1:
+        return dialects
     digits = {line.number: len(line.text) - len(line.text.translate(_NO_DIGITS)) for line in asked}
     amounts = [sum(digits[number] for number in dialect.lines_read) for dialect in dialects]
     good = [dialect for dialect, amount in zip(dialects, amounts, strict=True) if 2 * amount >= max(amounts)]
@@ -107,8 +109,20 @@ def _outranks(dialect: _Dialect, other: _Dialect, listed: set[int]) -> bool:
     return all(row.line in cut for row in largest.rows if row.numbers)
 
 
+def _only_separator(lines: Sequence[Line]) -> str | None:
+    """The one sign that every line has equally often, if all but a header hold only that and numbers with points."""
+    rows = "".join(line.text for line in lines[1:])
+    signs = set(rows.translate(_NO_DIGITS)) - set("+-.eE")
+    if len(signs) != 1 or "." not in rows or (sign := signs.pop()) not in SEPARATORS:
+        return None
+    return sign if len({line.text.count(sign) for line in lines}) == 1 else None
+
+
 def _ways(lines: Sequence[Line], how: Reading) -> Iterator[tuple[str, str]]:
     """The separators and decimal marks that the lines might have."""
+    if not how.separator and how.decimal != "," and (sign := _only_separator(lines)):
+        yield sign, "."
+        return
     whole = "\n".join(line.text for line in lines)
     bare = _without_text(whole)
     for separator in how.separator or [sign for sign in SEPARATORS if sign in bare or sign == " "]:

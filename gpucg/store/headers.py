@@ -115,12 +115,12 @@ def _is_header_of_numbers(body: Sequence[Row], how: Reading, notes: list[str]) -
         top.line,
         f"{', '.join(top.cells[:3]):.40}, … could be column names or a row; say which with --header or --no-header",
     )
-    decimals = not any(re.fullmatch(r"[+-]?\d+", cell) for row in beneath for cell in row.cells[start:])
+    whole_above_decimals = all(map(str.isdecimal, rest)) and not any(
+        re.fullmatch(r"[+-]?\d+", cell) for row in beneath for cell in row.cells[start:]
+    )
     orderly, even = is_axis(top, start, False), is_axis(top, start, True)
     # In whole numbers above decimals, or in steps that no other row has.
-    stands_out = (orderly and decimals and all(map(str.isdecimal, rest))) or (
-        even and not any(is_axis(row, start, True) for row in beneath)
-    )
+    stands_out = (orderly and whole_above_decimals) or (even and not any(is_axis(row, start, True) for row in beneath))
     if not rest:
         return False
     if (
@@ -146,7 +146,7 @@ def _is_header_of_numbers(body: Sequence[Row], how: Reading, notes: list[str]) -
         if even or (orderly and all(re.search(r"\d", cell) for cell in side)):
             raise doubt
     elif not heads and len(rest) > 1:
-        if (_counts(rest, 0) and decimals) or (stands_out and how.of_fits):
+        if (_counts(rest, 0) and whole_above_decimals) or (stands_out and how.of_fits):
             raise doubt
         if _counts(rest, 0) or stands_out:
             notes.append("the first line was taken for numbers (--header if it names the columns)")
