@@ -61,6 +61,8 @@ def is_summary(cell: str) -> bool:
 
 def find_blocks(rows: list[Row], keep_summaries: bool, header_given: bool) -> list[Block]:
     """The blocks, in the file's order. Those of the commonest kind of row are found first, then the rest."""
+    if rows and all(_is_plain(row, len(rows[0].cells)) for row in rows):
+        return [Block(rows, [], 0)]
     runs, pending = list[list[Row]](), [rows]
     while pending:
         part = pending.pop()
@@ -86,6 +88,11 @@ def find_blocks(rows: list[Row], keep_summaries: bool, header_given: bool) -> li
     runs = sorted((run for run in runs if any(row.is_numeric for row in run)), key=lambda run: run[0].line)
     blocks = [Block(run, rows[max((k := places[run[0].line]) - ROWS_ABOVE, 0) : k], k) for run in runs]
     return _with_narrow_headers(blocks, header_given)
+
+
+def _is_plain(row: Row, width: int) -> bool:
+    """Whether it is so many numbers and nothing else, directly beneath the row before."""
+    return len(row.cells) == row.numbers == width and not row.spaced and not row.comments
 
 
 @dataclass(frozen=True)

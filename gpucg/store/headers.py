@@ -106,6 +106,8 @@ def _counts(cells: Sequence[str], start: int) -> bool:
 def _is_header_of_numbers(body: Sequence[Row], how: Reading, notes: list[str]) -> bool:
     """Whether the first row names the columns, though it holds numbers."""
     top, beneath, start = body[0], body[1:], corner(body[0])
+    if not start and not top.quoted and top.cells[0] != "0" and not is_axis(top, 0, evenly=False):
+        return False
     heads, rest, side = top.cells[:start], top.cells[start : top.filled], [row.cells[0] for row in beneath]
     if not any(cell for row in body for cell in row.cells[:start]):  # a margin, and not the corner above labels
         heads = []
