@@ -156,6 +156,11 @@ def _label_columns(
         # Before a header's numbers stand the names of labels; pandas leaves those of its index empty.
         by_numbers = how.of_fits and header.numbers > 1 and not NAMES_AN_AXIS.fullmatch(names[0])
         heads = corner(header) if by_numbers else len([*itertools.takewhile(_UNNAMED.fullmatch, names)])
+        for k in (
+            k for k in range(1, heads * by_numbers) if header.cells[k] and k not in {*found, *header.word_columns()}
+        ):
+            cause = f"column {k + 1}: the heading {header.cells[k]!r:.30} is not a number; mend it, or give --labels 1"
+            raise Misfit(header.line, cause, len(body) * len(names))
         found = sorted({*found, *range(heads if heads < len(names) else 0)})
     if 0 in found or len(names) < 2:
         return found

@@ -306,3 +306,9 @@ def test_a_bad_first_row_a_count_and_an_overflowing_column_are_left_out_by_name(
     assert "left out line 1" in read(["40", *rows_of(40, " ")]).describe()
     found = read(["time,A1,A2", *(f"{t},OVER,2.5" for t in range(5))])
     assert (found.labels, "left out column 'A1'" in found.describe()) == (None, True)
+
+
+@pytest.mark.parametrize("heading", ["NA", "#DIV/0!", "\N{FULLWIDTH DIGIT ZERO}"])
+def test_a_spoilt_first_heading_does_not_turn_its_points_into_labels(heading):
+    with pytest.raises(ValueError, match=r"line 1: column 2: .* is not a number"):
+        read([f"well,{heading},10,20,30", "A1,4.5,2.5,1.5,0.5", "A2,5.5,3.5,2.5,0.5"], of_fits=True)
