@@ -177,7 +177,7 @@ def force(request, monkeypatch):
             assert choice.cuda_trouble(None) is None
         monkeypatch.setattr(module, "layout", chooser(layout))
         monkeypatch.setattr(cuda_layouts, "TRIPS_PER_THREAD", 1)
-        monkeypatch.setattr(cuda, "PASSES_PER_LOOK", 6)
+        monkeypatch.setattr(cuda, "PASSES_PER_READ_BACK", 6)
         return "cpu" if module is cpu else "cuda"
 
     return force

@@ -2,7 +2,6 @@
 
 import os
 import time
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
 from pathlib import Path
@@ -15,6 +14,7 @@ from ..base.arrays import as_number, device_of, host_copies, namespace, to_host
 from ..base.box import Box
 from ..base.progress import bar
 from ..base.sources import note_read, tracked
+from ..base.warning import warn_caller
 from ..fitting.result import Fit
 from ..methods.rule import Rule
 from ..methods.settings import whole
@@ -244,7 +244,7 @@ def _common_labels(found: list[list[str] | None], lanes: int) -> list[str] | Non
     """Rows are paired by their places, so tables that list the same labels in another order are a mistake."""
     whole = [own for own in found if own and len(own) == lanes]
     if any(own != whole[0] and sorted(own) == sorted(whole[0]) for own in whole):
-        warnings.warn("two tables list the same labels in different orders, but rows are paired by place", stacklevel=5)
+        warn_caller("two tables list the same labels in different orders, but rows are paired by place")
     return whole[0] if whole else None
 
 

@@ -109,11 +109,8 @@ def fit(
     implies_t = t is None and is_pandas(y) and y.ndim == 2 and not ignores_t(model)
     if isinstance(y, str | os.PathLike):
         t, y, sigma = _with_files(t, y, sigma)
-    elif implies_t:
-        t, y, sigma = with_implied_t(y, sigma)
-        t, sigma = _beside_an_array(t, sigma, y)
     else:
-        t, y, sigma = with_points_last(t, y, sigma)
+        t, y, sigma = with_implied_t(y, sigma) if implies_t else with_points_last(t, y, sigma)
         t, sigma = _beside_an_array(t, sigma, y)
     match, coordinates = Alignment(y), coordinates_of(y)
     t, sigma = match.per_point("t", t), match.per_point("sigma", sigma)

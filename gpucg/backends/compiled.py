@@ -62,10 +62,6 @@ class KernelRun(Run):
     def _address(self, array: Array) -> int:
         raise NotImplementedError
 
-    def _to_host(self, array: Array) -> np.ndarray:
-        """A copy on the host."""
-        return array.copy() if isinstance(array, np.ndarray) else to_host(array)
-
     def _launch(self) -> bool:
         """Run every slot up to `self.steps`. Returns whether any still holds a lane."""
         raise NotImplementedError
@@ -127,7 +123,7 @@ class KernelRun(Run):
         self.steps += steps
         more = self._launch()
         for worker in self.workers if self.task.tracing else ():
-            count = int(self._to_host(worker["trace_rows"])[0])
+            count = int(to_host(worker["trace_rows"])[0])
             lanes, rows = all_to_host([worker["trace_lane"][:count], worker["trace"][:count]])
             self.trace.append((lanes.copy(), rows.copy()) if self.xp is np else (lanes, rows))
             worker["trace_rows"].fill(0)

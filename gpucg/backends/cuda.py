@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..base.arrays import Array, cupy
+from ..base.arrays import Array, cupy, to_host
 from ..base.resources import TooLarge, Unavailable, readable
 from .compiled import KernelRun
 from .compiler import complaint
@@ -25,14 +25,12 @@ OUT_OF_MEMORY = 2  # both the runtime's cudaErrorMemoryAllocation and the driver
 LANES_SHARE = 0.4  # of the free memory, for a chunk's starts, data and answers; slots take up to half of what is left
 THREADS_PER_PROCESSOR = 1024  # every card holds at least so many
 SCALAR_CYCLES = 100  # of a step's scalar work
-FIRST_SLICE, FIRST_WATCHED_SLICE = (
-    2**14,
-    2**12,
-)  # cycles of a thread's work; the second where a watchdog ends long kernels
+FIRST_SLICE = 2**14  # cycles of a thread's work
+FIRST_WATCHED_SLICE = 2**12  # likewise, where a watchdog ends long kernels
 WAVES = 4  # of resident blocks, in a staged pass
 OWN_KERNELS_FROM = 2**22  # trips of all slots in one pass; from here a pass takes much longer than an idle launch
-PASSES_PER_LOOK = 32  # passes launched between two read-backs, at most
-PASSES_PER_STEP = 4  # about; a slice of few steps is looked at sooner
+PASSES_PER_READ_BACK = 32  # passes launched between two read-backs, at most
+PASSES_PER_STEP = 4  # about; a slice of few steps is read back sooner
 
 
 def device_count() -> int:
@@ -222,22 +220,22 @@ class CudaRun(KernelRun):
             return self._launch_in_stages()
         self.live.data.memset_async(0, self.live.nbytes)
         self._advance_teams()
-        return bool(self._to_host(self.live)[0])
+        return bool(to_host(self.live)[0])
 
     def _launch_in_stages(self) -> bool:
         """Launches passes ahead, without asking which the slots wait for, until every slot has paused.
 
         A kernel does nothing for a slot that has paused, or that waits for another pass.
         """
-        between_looks = min(PASSES_PER_LOOK, PASSES_PER_STEP * max(self.steps - self.steps_made, 1))
+        between_read_backs = min(PASSES_PER_READ_BACK, PASSES_PER_STEP * max(self.steps - self.steps_made, 1))
         self.steps_made, job, passes = self.steps, self.jobs[0], self._passes()
         self._call("advance", self.slots, self.steps)
         while True:
-            for number in itertools.islice(passes, between_looks):
+            for number in itertools.islice(passes, between_read_backs):
                 job["launched_pass"] = number
                 self._call(_pass_name(number), self.slots * self.parts)
                 self._call("advance", self.slots, self.steps)
-            if (live := self._to_host(self.live)).min() >= 0:
+            if (live := to_host(self.live)).min() >= 0:
                 return bool(live.any())
 
     def _passes(self) -> Iterator[int]:

@@ -12,6 +12,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
+from .arrays import is_xarray
+
 Arguments = ParamSpec("Arguments")
 Outcome = TypeVar("Outcome")
 
@@ -83,7 +85,7 @@ def files_of(item: Any) -> list[Any]:
         others = [part[0] for part in getattr(item, "external", None) or ()]
         others += [part.file_name for part in item.virtual_sources()] if getattr(item, "is_virtual", False) else []
         return [own, *others, *(Path(own).parent / name for name in others)]
-    if _is_from("xarray", item):
+    if is_xarray(item):
         return [getattr(item, "encoding", {}).get("source")]
     if isinstance(item, np.lib.npyio.NpzFile):
         return [item.zip and item.zip.filename]
@@ -108,7 +110,7 @@ def _parts_of(item: Any) -> list[Any]:
             with contextlib.suppress(ValueError):  # it is not yet filled
                 parts.append(cell.cell_contents)
         return [*parts, *(item.__defaults__ or ()), *(item.__kwdefaults__ or {}).values()]
-    if _is_from("xarray", item) and hasattr(type(item), "variable"):
+    if is_xarray(item) and hasattr(type(item), "variable"):
         return [getattr(item.variable, "_data", None)]
     if inspect.ismodule(item) or inspect.isclass(item) or isinstance(item, Mapping):
         return []

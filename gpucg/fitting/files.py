@@ -14,7 +14,7 @@ from ..store.blocks import SURELY_IN_ORDER, is_in_order
 from ..store.headers import NAMES_AN_AXIS
 from ..store.reading import Loaded, Reading, parse_spec
 from .axes import NAMES_TIME
-from .times import FORMS, are_moments, as_places
+from .times import FORMS, are_moments, as_t_values
 
 Spec = str | os.PathLike[str]
 
@@ -70,13 +70,13 @@ def from_files(t: Sequence[Any], y: Spec, sigma: Any, how: Reading) -> tuple[Any
 
 def implied_t(table: Loaded, y: Spec) -> list[str]:
     """What is t if none is given: a row or first column named like a time. Raises if in doubt."""
-    headed_by_t = as_places(table.names or []) is not None
+    headed_by_t = as_t_values(table.names or []) is not None
     matches = filter(None, map(NAMES_TIME.fullmatch, table.labels or ()))
     timed = [match.string for match in matches if match["word"]]  # a row called T or T-1 may well be a sample
     if len(timed) == 1:
         log.info("t is the row %r", timed[0])
         return timed
-    labels_may_be_t = not headed_by_t and as_places(table.labels or []) is not None
+    labels_may_be_t = not headed_by_t and as_t_values(table.labels or []) is not None
     for name in [table.labels_name] * labels_may_be_t + (table.names or [])[:1]:
         if NAMES_AN_AXIS.fullmatch(name):
             log.info("t is the column %r", name)
@@ -127,7 +127,7 @@ def _column(wanted: str, y: Spec, table: Loaded, how: Reading) -> tuple[list[str
     """Its key among the table's columns, and its numbers. It may be the table's labels, or one that was not picked."""
     by_number = [wanted] == [str(number) for number in table.label_numbers] and wanted not in (table.names or ())
     if wanted.casefold() == table.labels_name.casefold() or by_number:
-        if (places := as_places(table.labels or [])) is None:
+        if (places := as_t_values(table.labels or [])) is None:
             raise ValueError(f"the column {wanted!r:.40} of {y} must hold {FORMS}")
         return [""], places
     if table.names and table.names.count(wanted) == 1:
@@ -151,7 +151,7 @@ def _has_points_first(table: Loaded, points: int | None, beside_t: bool) -> bool
 
 def _from_names(table: Loaded) -> np.ndarray:
     """With no t, numbers that head the points are t. Otherwise it counts them."""
-    if (places := as_places(table.names or [])) is None:
+    if (places := as_t_values(table.names or [])) is None:
         log.debug("no t was given, so it is 0, 1, 2, …")
         return np.arange(float(table.values.shape[-1] if table.values.shape else 0))
     log.info("t is what heads the points: %g to %g", places[0], places[-1])

@@ -12,7 +12,7 @@ from ..store.headers import NAMES_AN_AXIS
 from ..store.reading import Loaded
 from .axes import NAMES_TIME, axes_of, is_labelled
 from .files import implied_t
-from .times import as_places
+from .times import as_t_values
 
 NO_T = (
     "t is None, and y does not show which numbers are t; give them, or the name of y's column or index that holds them"
@@ -60,7 +60,7 @@ def _places(values: Any) -> np.ndarray | None:
     """The numbers that an Index or a Series holds or spells."""
     if values.dtype.kind in "iuf":
         return np.asarray(values.to_numpy(float, na_value=np.nan))
-    return as_places([str(value) for value in values])
+    return as_t_values([str(value) for value in values])
 
 
 def _turned(sigma: Any, shape: tuple[int, ...]) -> Any:

@@ -17,8 +17,12 @@ _DURATION_PART = re.compile(rf"(\d+(?:[.,]\d+)?) ?({'|'.join(SECONDS)})\b ?")
 FORMS = "numbers, durations such as 1 min 30 s, times such as 0:01:30, or dates such as 2024-03-01 14:30:00"
 
 
-def as_places(texts: Sequence[str]) -> np.ndarray | None:
-    """Numbers, if all have one unit or none. Otherwise seconds: of durations, of a clock, or since the first date."""
+def as_t_values(texts: Sequence[str]) -> np.ndarray | None:
+    """The values of t that these texts spell, or None.
+
+    They are the numbers themselves, if all have one unit or none. Otherwise they are seconds: of durations, of a clock,
+    or since the first date.
+    """
     if not texts:
         return None
     readers = _clock_readings, _dates, _numbers, _durations
